@@ -1,0 +1,1 @@
+"""Dynamical large deviations of lattice jump processes."""

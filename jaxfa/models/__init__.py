@@ -1,0 +1,1 @@
+"""Rates, moves and observables: physics and nothing else."""

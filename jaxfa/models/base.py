@@ -1,0 +1,62 @@
+"""The interface that a model gives to the cloning engine and to the exact solver."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+class Model(eqx.Module):
+    """A Markov jump process, and an observable A = Σ_jumps increment + ∫ integrand dt.
+
+    A configuration is an integer array of any fixed shape. The moves are numbered from 0, and there are
+    equally many in every configuration: a forbidden move has rate 0. Every method takes one
+    configuration and must be traceable by JAX.
+
+    A subclass gives `initial`, `rates`, `apply` and `max_rate`, an upper bound on the rate of any one
+    move. The other members are optional.
+    """
+
+    max_rate: eqx.AbstractVar[float | Array]
+
+    @abc.abstractmethod
+    def initial(self, key: Array) -> Array:
+        """A configuration to start from. It fixes any conserved quantity, so that must not vary with `key`."""
+
+    @abc.abstractmethod
+    def rates(self, config: Array) -> Array:
+        """The rate of every move, as a vector."""
+
+    @abc.abstractmethod
+    def apply(self, config: Array, move: Array) -> Array:
+        """The configuration after move number `move`."""
+
+    def increments(self, config: Array) -> Array:
+        """What every move adds to the observable. The default, 1, makes it the activity."""
+        return jnp.ones(self.rates(config).shape)
+
+    def integrand(self, config: Array) -> Array:
+        """The function f whose time integral is added to the observable. It needs `max_integrand`."""
+        return jnp.zeros(())
+
+    @property
+    def max_integrand(self) -> float | Array:
+        """An upper bound on |integrand|."""
+        return 0.0
+
+    def log_equilibrium(self, config: Array) -> Array | None:
+        """log p_eq up to a constant, or None (the default) to make no claim of detailed balance.
+
+        The claim covers the observable too: a move and its reverse must have equal increments, which
+        holds for an activity and not for a current.
+        """
+        return None
+
+    def confined(self, key: Array, extent: Array) -> Array:
+        """A configuration whose activity is confined to a fraction `extent` of the lattice.
+
+        Learning and the check for a wrong phase start clones from here, with `extent` from 0 (the least
+        active configuration) to 1 (a typical one). The default knows of no second phase.
+        """
+        return self.initial(key)
