@@ -1,0 +1,217 @@
+"""Checks that a model keeps the contract of `Model`, on configurations that its dynamics reaches."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfa.errors import JaxfaError, ModelError
+from jaxfa.models.base import Model
+from jaxfa.models.ring import RingModel, all_windows
+
+# A model may hold float32 parameters even in float64 mode, so both modes get the same allowance.
+_ROUNDING = 16 * float(np.finfo(np.float32).eps)
+# Array elements that one compiled call may handle. This bounds the memory for any size of lattice.
+_BUDGET = 2**21
+
+# For code that runs only a few times, where optimising would cost more than it saves.
+_QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
+jit_unoptimised = eqx.filter_jit(**_QUICK_COMPILE)
+
+
+class _Probe(NamedTuple):
+    """A move and its reverse. `forward` and `backward` sum rate × increment^(0, 1, 2) over parallel moves."""
+
+    move: Array
+    forward: Array
+    backward: Array
+    log_before: Array
+    log_after: Array
+
+
+def check_model(model: Model, configs: Array | np.ndarray) -> None:
+    """Raise `ModelError` if `model` is faulty at any of `configs`, which are stacked along the first axis.
+
+    Rates, increments and the integrand are checked at every configuration, and for a `RingModel` at every
+    window too. A claim of detailed balance is checked on a bounded sample of the moves.
+
+    >>> from jaxfa.models.constrained import East
+    >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))
+    Traceback (most recent call last):
+    jaxfa.errors.ModelError: East: no move has a positive rate, so the dynamics is frozen at configuration [0 0 0 0]
+    """  # noqa: E501
+    configs = np.asarray(configs)
+    moves = eqx.filter_eval_shape(_check_shapes, model, configs[0]).size
+    ring = isinstance(model, RingModel)
+    if ring:
+        _require(model, "a spin is neither 0 nor 1", configs, (configs == 0) | (configs == 1))
+
+    size = configs[0].size
+    rows = max(1, min(2048, _BUDGET // (2 * (moves + size))))
+    probes = max(1, min(rows, 512, _BUDGET // (size * len(_rival_offsets(model, moves)))))
+    order = np.random.default_rng(0).permutation(moves).astype(np.int32)
+    for first in range(0, len(configs), rows):
+        # Repeats fill a short batch, so there is one compiled shape, and each repeat probes another move.
+        repeat, index = np.divmod(np.arange(rows), min(rows, len(configs) - first))
+        batch = configs[first + index]
+        starts = order[(first + index + repeat)[:probes] % moves]
+        table, values, bounds, probe = jax.device_get(_evaluate(model, batch, starts))
+        if ring:
+            _check_values(model, all_windows(2 * model.reach + 1), table, bounds, "window")
+        _check_values(model, batch, values, bounds, "configuration")
+        _require(model, "no move has a positive rate, so the dynamics is frozen", batch, values[0].any(1))
+        if probe is not None:
+            _check_balance(model, batch, probe)
+
+
+def fault(model: Model, cause: str, config: np.ndarray, place: str = "configuration") -> ModelError:
+    """The error for a fault of `model` that shows at `config`."""
+    text = np.array2string(config, threshold=128, edgeitems=8, max_line_width=sys.maxsize).replace("\n", "")
+    return ModelError(f"{type(model).__name__}: {cause} at {place} {text}")
+
+
+def _require(
+    model: Model, cause: str, configs: np.ndarray, good: Any, *shown: Any, place: str = "configuration"
+) -> None:
+    """Raise at the first entry that is not `good`, with the entries of `shown` filled into `cause`."""
+    if not good.all():
+        at = np.unravel_index(np.argmin(good), good.shape)
+        values = (np.broadcast_to(array, good.shape)[at] for array in shown)
+        raise fault(model, cause.format(*values), configs[at[0]], place)
+
+
+@eqx.filter_jit
+def _check_shapes(model: Model, config: Array) -> Array:
+    """Raise while tracing if a member has the wrong shape or type. This is never compiled."""
+
+    def checked(name: str, call: Callable[[], Any], *shapes: tuple[int, ...], kinds: str = "biuf") -> Array:
+        try:
+            value = jnp.asarray(call())
+        except JaxfaError:
+            raise
+        except Exception as error:
+            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            raise ModelError(f"{type(model).__name__}: {name} fails when JAX traces it ({reason})") from error
+        if value.dtype.kind not in kinds:
+            wanted = "integers" if kinds == "iu" else "real numbers"
+            raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not {value.dtype}")
+        if value.shape not in (shapes or [(max(1, value.size),)]):
+            wanted = f"shape {shapes[0]}" if shapes else "a vector with an entry for each move"
+            raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not shape {value.shape}")
+        return value
+
+    shape = (model.L,) if isinstance(model, RingModel) else config.shape
+    checked("initial", lambda: config, shape, kinds="iu")
+    if isinstance(model, RingModel):
+        window, per_kind = config[: 2 * model.reach + 1], (len(model.flips),)
+        checked("local_rates", lambda: model.local_rates(window), per_kind, ())
+        checked("local_increments", lambda: model.local_increments(window), per_kind, ())
+        checked("local_integrand", lambda: model.local_integrand(window), ())
+    rates = checked("rates", lambda: model.rates(config))
+    after = checked("apply", lambda: model.apply(config, jnp.zeros((), jnp.int32)), shape, kinds="iu")
+    # Float64 mode widens default integers, which is no fault of the model.
+    if after.dtype not in (config.dtype, np.int64):
+        raise ModelError(
+            f"{type(model).__name__}: apply must keep the type {config.dtype}, not {after.dtype}"
+        )
+    checked("increments", lambda: model.increments(config), rates.shape)
+    checked("integrand", lambda: model.integrand(config), ())
+    checked("max_rate", lambda: model.max_rate, ())
+    checked("max_integrand", lambda: model.max_integrand, ())
+    checked("log_equilibrium", lambda: 0 if (log := model.log_equilibrium(config)) is None else log, ())
+    return rates
+
+
+def _rival_offsets(model: Model, moves: int) -> np.ndarray:
+    """Offsets from a move's number to all the moves that could repeat or undo it."""
+    if isinstance(model, RingModel):
+        span = (2 * model.reach + 1) * len(model.flips)
+        if 2 * span < moves:
+            return np.arange(-span, span + 1, dtype=np.int32)
+    return np.arange(moves, dtype=np.int32)
+
+
+def _probe(model: Model, config: Array, start: Array) -> _Probe | None:
+    """Follow the first allowed move from number `start` onwards, there and back."""
+    if model.log_equilibrium(config) is None:
+        return None
+    rates = model.rates(config)
+    moves = len(rates)
+    move = jnp.argmin(jnp.where(rates > 0, (jnp.arange(moves) - start) % moves, moves)).astype(jnp.int32)
+    rivals = (move + _rival_offsets(model, moves)) % moves
+
+    def moments(here: Array, there: Array) -> Array:
+        joins = jax.lax.map(
+            lambda rival: (model.apply(here, rival) == there).all(),
+            rivals,
+            batch_size=max(1, _BUDGET // config.size),
+        )
+        rate = jnp.where(joins, model.rates(here)[rivals], 0)
+        increment = model.increments(here)[rivals]
+        return jnp.stack([rate, rate * increment, rate * increment**2]).sum(1)
+
+    pair = jnp.stack([config, model.apply(config, move).astype(config.dtype)])
+    forward, backward = jax.vmap(moments)(pair, pair[::-1])
+    log_before, log_after = jnp.asarray(jax.vmap(model.log_equilibrium)(pair))
+    return _Probe(move, forward, backward, log_before, log_after)
+
+
+@jit_unoptimised
+def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, _Probe | None]:
+    table = model.rule(all_windows(2 * model.reach + 1)) if isinstance(model, RingModel) else None
+    values = jax.vmap(lambda c: (model.rates(c), model.increments(c), model.integrand(c)))(configs)
+    probe = jax.vmap(lambda c, start: _probe(model, c, start))(configs[: len(starts)], starts)
+    return table, values, (model.max_rate, model.max_integrand), probe
+
+
+def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, place: str) -> None:
+    rates, increments, integrand = values
+    max_rate, max_integrand = map(float, bounds)
+
+    def require(cause: str, good: Any, *shown: Any) -> None:
+        _require(model, cause, configs, good, *shown, place=place)
+
+    move = np.arange(rates.shape[1])
+    require("move {} has a rate that is not finite ({:g})", np.isfinite(rates), move, rates)
+    require("move {} has a negative rate ({:g})", rates >= 0, move, rates)
+    require("move {} has an increment that is not finite ({:g})", np.isfinite(increments), move, increments)
+    require("the integrand is not finite ({:g})", np.isfinite(integrand), integrand)
+    for name, bound in (("max_rate", max_rate), ("max_integrand", max_integrand)):
+        if not np.isfinite(bound):
+            raise ModelError(f"{type(model).__name__}: {name} must be finite, not {bound}")
+    below = rates <= max_rate * (1 + _ROUNDING)
+    require("move {} has rate {:g}, above max_rate = {:g},", below, move, rates, max_rate)
+    # A float32 sum over many sites collects rounding error.
+    below = np.abs(integrand) <= max_integrand * (1 + _ROUNDING * np.sqrt(configs[0].size))
+    require("|integrand| is {:g}, above max_integrand = {:g},", below, np.abs(integrand), max_integrand)
+
+
+def _check_balance(model: Model, configs: np.ndarray, probe: _Probe) -> None:
+    move, forward, backward, before, after = (np.asarray(part, float) for part in probe)
+
+    def require(cause: str, good: Any, *shown: Any) -> None:
+        claim = "log_equilibrium claims detailed balance, but "
+        _require(model, claim + cause, configs, good, move, *shown)
+
+    require("it is not finite on both sides of move {:.0f}", np.isfinite(before) & np.isfinite(after))
+    require("move {:.0f} has no reverse move", backward[:, 0] != 0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        log_ratio = np.log(forward[:, 0]) - np.log(backward[:, 0])
+        allowance = _ROUNDING * (1 + np.abs(before) + np.abs(log_ratio))
+        require(
+            "the rates of move {:.0f} and its reverse ({:g} and {:g}) do not balance a ratio p_eq of {:g}",
+            np.abs(log_ratio - (after - before)) <= allowance,
+            *(forward[:, 0], backward[:, 0], np.exp(after - before)),
+        )
+    there, back = forward[:, 1:] / forward[:, :1], backward[:, 1:] / backward[:, :1]
+    scale = (there[:, 1:] + back[:, 1:]) ** np.array([0.5, 1])
+    require(
+        "the increments of move {:.0f} and its reverse differ ({:g} and {:g})",
+        (np.abs(there - back) <= _ROUNDING * scale).all(1),
+        *(there[:, 0], back[:, 0]),
+    )
