@@ -1,1 +1,34 @@
-"""Dynamical large deviations of lattice jump processes."""
+"""Dynamical large deviations of lattice jump processes, by cloning with feedback control."""
+
+from jaxfa import cloning, exact, feedback, interface
+from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
+from jaxfa.estimation import estimate, scan
+from jaxfa.models.base import Model
+from jaxfa.models.constrained import East, FredricksonAndersen
+from jaxfa.models.exclusion import Exclusion
+from jaxfa.models.ring import RingModel
+from jaxfa.potentials.domain import DomainPotential
+from jaxfa.potentials.window import WindowPotential
+from jaxfa.result import Result
+
+__all__ = [
+    "DomainPotential",
+    "East",
+    "Exclusion",
+    "FileError",
+    "FredricksonAndersen",
+    "JaxfaError",
+    "Model",
+    "ModelError",
+    "Result",
+    "RingModel",
+    "RunError",
+    "SettingError",
+    "WindowPotential",
+    "cloning",
+    "estimate",
+    "exact",
+    "feedback",
+    "interface",
+    "scan",
+]

@@ -1,0 +1,64 @@
+"""Error bars and relaxation times from correlated series."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, signal
+
+
+class LongRun(NamedTuple):
+    """The sum of a series' autocovariances over all lags, and the degrees of freedom of that estimate."""
+
+    variance: float
+    freedom: float
+
+
+def covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1."""
+    return signal.correlate(first - first.mean(), second - second.mean(), method="direct") / len(first)
+
+
+def long_run_variance(series: np.ndarray, width: int) -> LongRun:
+    """n times the variance of the mean of n correlated values, which are known to stay correlated for `width`.
+
+    This is the larger of two estimates. Geyer's initial positive sequence finds its own window, but noise can end it
+    before a faint slow tail. A flat-topped window of the given width takes that tail in.
+    """
+    n = len(series)
+    auto = covariances(series, series)[n - 1 :]
+    pairs = auto[: n // 4 * 2].reshape(-1, 2).sum(axis=1)
+    positive = int(np.argmin(np.append(pairs > 0, False)))
+    lags = np.arange(n)
+    windows = [lags < max(2 * positive, 1), np.clip(2 - 2 * lags / (min(width, n // 4) + 1), 0, 1)]
+
+    def estimate(window: np.ndarray) -> LongRun:
+        span = 2 * window.sum() - 1
+        # Subtracting the sample mean lowers every covariance by the variance of that mean.
+        variance = (2 * window @ auto - auto[0]) / max(1 - span / n, 0.25)
+        return LongRun(max(float(variance), 0.0), n / (2 * np.sum(window**2.0) - 1))
+
+    return max(map(estimate, windows))
+
+
+def relaxation_blocks(means: np.ndarray, products: np.ndarray) -> float:
+    """The relaxation time of the observable along the lineages, in blocks, or 0 if it is too short to see.
+
+    `means` and `products` are those of `Lineages`. For block sums of a process that relaxes in a time τ, the share
+    of the long-run variance that lies between different blocks is τ (1 - exp(-1/τ)). That is solved for τ, so a
+    time well below one block is still measured.
+    """
+    blocks = len(means)
+    covariance, noise = [], []
+    for lag in range(min(means.shape[1], blocks // 4)):
+        now, then = means[lag:, 0], means[lag:, lag]
+        terms = products[lag:, lag] - now * then.mean() - now.mean() * then + now.mean() * then.mean()
+        covariance.append(terms.mean())
+        noise.append(terms.std() / np.sqrt(len(terms)))
+    # Differences of large sums leave round-off, which is no signal.
+    floor = 1e-12 * np.abs(products[:, 0]).mean()
+    seen = np.array(covariance[1:]) > np.maximum(3 * np.array(noise[1:]), floor)
+    between = 2 * sum(covariance[1 : 1 + int(np.argmin(np.append(seen, False)))])
+    if between <= 0:
+        return 0.0
+    share = between / (covariance[0] + between)
+    return float(optimize.brentq(lambda time: -time * np.expm1(-1 / time) - share, share / 2, 1e9))  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,83 @@
+"""What the population loop asks of a kernel, and the kernel that serves any model."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.cloning.selection import pick
+from jaxfa.models.base import Model
+from jaxfa.potentials.base import Control, controlled_rates
+
+
+class Survey(NamedTuple):
+    """What a kernel finds out about each clone's configuration."""
+
+    escape_rate: Array  # k_mod
+    weight_rate: Array  # V = k_mod - k - s f
+    integrand: Array | None  # f, or None where it is known to be 0
+    broken: Array | None  # whether the model breaks its contract here, or None if that shows as k_mod = 0
+    menu: Any  # whatever the kernel needs in order to choose a move
+
+
+class Kernel(eqx.Module):
+    """Controlled dynamics on some encoding of the configurations.
+
+    A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
+    """
+
+    @abc.abstractmethod
+    def encode(self, configs: Array) -> Any:
+        """The state for configurations that have the clones on their first axis."""
+
+    @abc.abstractmethod
+    def decode(self, state: Any) -> Array:
+        """The inverse of `encode`."""
+
+    @abc.abstractmethod
+    def survey(self, state: Any) -> Survey:
+        """The rates out of each clone's configuration."""
+
+    @abc.abstractmethod
+    def jump(self, state: Any, survey: Survey, uniform: Array, go: Array) -> tuple[Any, Array]:
+        """Where `go` holds, make a move chosen in proportion to w_mod. Also return each move's increment."""
+
+
+class GeneralKernel(Kernel):
+    """Evaluates the model and the control afresh at every jump."""
+
+    model: Model
+    control: Control
+    s: Array
+    tilt: Array
+
+    def encode(self, configs: Array) -> Array:
+        return jnp.moveaxis(configs, 0, -1)
+
+    def decode(self, state: Array) -> Array:
+        return jnp.moveaxis(state, -1, 0)
+
+    def survey(self, state: Array) -> Survey:
+        model = self.model
+        slack = 1 + 1e-6  # a rate that equals its bound may round either way
+
+        def one(config: Array) -> Survey:
+            rates, integrand = model.rates(config), model.integrand(config)
+            controlled = controlled_rates(model, self.control, self.tilt, config)
+            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate)) & jnp.any(rates > 0)
+            sound &= jnp.abs(integrand) <= slack * model.max_integrand
+            weight_rate = jnp.sum(controlled - rates) - self.s * integrand
+            return Survey(controlled.sum(), weight_rate, integrand, ~sound, controlled)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state)
+
+    def jump(self, state: Array, survey: Survey, uniform: Array, go: Array) -> tuple[Array, Array]:
+        def one(config: Array, rates: Array, uniform: Array, go: Array) -> tuple[Array, Array]:
+            move, _ = pick(rates, uniform)
+            after = self.model.apply(config, move).astype(config.dtype)
+            return jnp.where(go, after, config), self.model.increments(config)[move]
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state, survey.menu, uniform, go)

@@ -1,0 +1,112 @@
+"""The population loop: advance the clones, weigh them, resample them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxfa.cloning.process import Process
+from jaxfa.cloning.resampling import parents_of, systematic_offspring
+from jaxfa.cloning.schedule import finish, take
+from jaxfa.cloning.step import Walkers
+from jaxfa.models.base import Model
+
+MAX_STEPS = 2**24  # in one call, so that float32 counts steps and jumps exactly
+
+
+class Population(NamedTuple):
+    """The clones, along the first axis of each array. The weights have mean 1."""
+
+    configs: Array
+    log_weights: Array
+
+
+class Record(NamedTuple):
+    """What happened during one call of `advance` or `evolve`."""
+
+    log_growth: Array  # log of the factor by which the total weight grew; not finite if the call failed
+    ancestors: Array  # for each clone at the end, the clone at the start that it descends from
+    observable: Array  # for each clone at the end, what its lineage added to A
+    jumps: Array  # jumps really made in each place of the population
+    spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
+    mergers: Array  # the chance that two clones have the same parent, summed over the intervals
+
+
+def make_population(model: Model, key: Array, clones: int, extent: Array | float | None = None) -> Population:
+    """Equally weighted clones from `model.initial`, or from `model.confined` with one extent or one per clone."""
+    keys = jax.random.split(key, clones)
+    if extent is None:
+        return Population(jax.vmap(model.initial)(keys).astype(jnp.int32), jnp.zeros(clones))
+    extents = jnp.broadcast_to(jnp.asarray(extent, float), clones)
+    return Population(jax.vmap(model.confined)(keys, extents).astype(jnp.int32), jnp.zeros(clones))
+
+
+def resample(population: Population, key: Array) -> tuple[Population, Array]:
+    """Copy and remove clones in proportion to their weights. Also return each new clone's parent."""
+    parents = parents_of(systematic_offspring(key, population.log_weights))
+    return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
+
+
+def advance(process: Process, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
+    """Let every clone take `steps` steps of T, at most 2^24, with no resampling."""
+    return evolve(process, population, key, steps, 1, select=False)
+
+
+def evolve(
+    process: Process,
+    population: Population,
+    key: Array,
+    steps: Array | int,
+    intervals: Array | int,
+    *,
+    select: Array | bool = True,
+    mesh: Mesh | None = None,
+) -> tuple[Population, Record]:
+    """Alternate `steps` steps of T with resampling, `intervals` times: at most 2^24 steps in all.
+
+    Then G = Λ [exp(log_growth / (steps × intervals)) - 1], for many steps and clones. With `select` false the
+    clones keep their weights instead of being resampled. With a `mesh` they are sharded over its devices.
+
+    If a weight is not a number, all weights vanish or there are too many steps, `log_growth` is not finite and
+    the loop stops, with the clones as they were at the failure.
+    """
+    clones = len(population.log_weights)
+    numbers, zeros = jnp.arange(clones, dtype=jnp.int32), jnp.zeros(clones)
+    steps = jnp.asarray(steps, float)
+
+    def interval(carry: tuple[Array, Any, Array, Record]) -> tuple[Array, Any, Array, Record]:
+        count, state, log_weights, record = carry
+        move_key, select_key = jax.random.split(jax.random.fold_in(key, count))
+        survey = process.kernel.survey(state)
+        shift = survey.weight_rate.mean()
+        pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)
+        start = Walkers(state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers))
+        end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
+
+        top = end.log_weight.max()
+        weights = jnp.exp(end.log_weight - top)
+        log_mean = top + jnp.log(weights.mean())
+        selecting = select & jnp.isfinite(log_mean)
+        offspring = jnp.where(selecting, systematic_offspring(select_key, end.log_weight), 1)
+        state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents_of(offspring))
+        record = Record(
+            record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
+            ancestors,
+            observable,
+            record.jumps + end.jumps,
+            record.spread + jnp.log1p(weights.var() / weights.mean() ** 2),
+            record.mergers + jnp.mean(offspring * (offspring - 1.0)) / max(clones - 1, 1),
+        )
+        return count + 1, state, jnp.where(selecting, 0, end.log_weight - log_mean), record
+
+    def running(carry: tuple[Array, Any, Array, Record]) -> Array:
+        return (carry[0] < intervals) & jnp.isfinite(carry[3].log_growth)
+
+    zero = jnp.zeros(())
+    allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
+    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
+    carry = (jnp.int32(0), process.kernel.encode(population.configs), population.log_weights, record)
+    _, state, log_weights, record = lax.while_loop(running, interval, carry)
+    return Population(process.kernel.decode(state).astype(population.configs.dtype), log_weights), record

@@ -1,0 +1,64 @@
+"""The uniformised operator T = 1 + W_s/Λ of a model under a control."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.cloning.blocks import CODE_BITS
+from jaxfa.cloning.domain_kernel import DomainKernel
+from jaxfa.cloning.kernel import GeneralKernel, Kernel
+from jaxfa.cloning.window_kernel import WindowKernel
+from jaxfa.models.base import Model
+from jaxfa.models.constrained import ConstrainedRing
+from jaxfa.models.ring import RingModel, all_windows
+from jaxfa.potentials.base import Control, ZeroPotential
+from jaxfa.potentials.domain import DomainPotential
+from jaxfa.potentials.window import WindowPotential, move_window
+
+
+class Process(eqx.Module):
+    """Everything that fixes one step of the clones. Build it with `make_process`.
+
+    `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1).
+    """
+
+    kernel: Kernel
+    clock_rate: Array
+    jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
+
+
+def _kernel(model: Model, control: Control, s: Array, tilt: Array) -> Kernel:
+    if isinstance(model, RingModel):
+        window = WindowPotential(jnp.zeros(2)) if isinstance(control, ZeroPotential) else control
+        if isinstance(window, WindowPotential | DomainPotential):
+            fits = move_window(model, window.d)[1] <= min(model.L, CODE_BITS)
+            if fits and isinstance(window, WindowPotential):
+                return WindowKernel(model, window, s, tilt)
+            if fits and isinstance(window, DomainPotential) and isinstance(model, ConstrainedRing):
+                return DomainKernel(model, window, tilt)
+    return GeneralKernel(model, control, s, tilt)
+
+
+def _clock_rate(model: Model, s: Array) -> Array:
+    """Twice a bound on k + s f, and more where the tilt speeds the moves up.
+
+    Steps without a jump are skipped, so a generous Λ costs nothing. It keeps T close to continuous time.
+    """
+    config = model.initial(jax.random.key(0))
+    is_ring = isinstance(model, RingModel)
+    increments = model.rule(all_windows(2 * model.reach + 1))[1] if is_ring else model.increments(config)
+    speed_up = jnp.exp(jnp.max(jnp.where(jnp.isfinite(increments), -s * increments, 0), initial=0))
+    return 2 * (model.rates(config).size * model.max_rate * speed_up + jnp.abs(s) * model.max_integrand)
+
+
+def make_process(model: Model, s: Array | float, control: Control | None = None) -> Process:
+    """Clones that jump at the rates w_mod of `control` (Eq. 5) and are weighted by K_mod (Eq. 6).
+
+    With no control this is standard cloning (Eq. 4): the model's own rates, and a weight exp(-s a) for a jump
+    with increment a. A `RingModel` gets a table-driven kernel where its control allows one.
+    """
+    s = jnp.asarray(s, float)
+    tilt = jnp.zeros_like(s) if control is None else s
+    kernel = _kernel(model, ZeroPotential() if control is None else control, s, tilt)
+    return Process(kernel, _clock_rate(model, s), s - tilt)

@@ -1,0 +1,60 @@
+"""Choosing a move in proportion to its rate.
+
+Sums and searches are written out over slices, a few at a time. Under `vmap` XLA then vectorises them across
+clones, which on a CPU is several times faster than its reductions and cumulative sums.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.cloning.fusion import stored
+
+FAN_OUT = 10
+
+
+def add_up(terms: Sequence[Array]) -> Array:
+    """The sum of a short sequence."""
+    return functools.reduce(operator.add, terms)
+
+
+def _groups(values: Array) -> list[Array]:
+    """Cut `values` into a few rows of equal length, with zeros at the end. Each column is one group."""
+    depth = math.ceil(math.log(len(values), FAN_OUT) - 1e-9)
+    rows = math.ceil(len(values) ** (1 / depth))
+    columns = -(-len(values) // rows)
+    padded = jnp.pad(values, [(0, rows * columns - len(values))] + [(0, 0)] * (values.ndim - 1))
+    return [padded[row * columns : (row + 1) * columns] for row in range(rows)]
+
+
+def total(values: Array) -> Array:
+    """The sum over the first axis."""
+    return add_up(list(values)) if len(values) <= FAN_OUT else total(stored(add_up(_groups(values))))
+
+
+def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
+    """`pick` for a short sequence of rates."""
+    target = uniform * add_up(rates)
+    index, below, chosen, reached = jnp.int32(0), jnp.zeros_like(target), rates[0], rates[0]
+    for number, rate in enumerate(rates[1:], start=1):
+        # Asking for a positive rate means that no round-off can lead to a forbidden move.
+        here = (reached <= target) & (rate > 0)
+        index, below = jnp.where(here, number, index), jnp.where(here, reached, below)
+        chosen, reached = jnp.where(here, rate, chosen), reached + rate
+    return index, (target - below) / chosen
+
+
+def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:
+    """An index drawn in proportion to `rates`, and what is left of `uniform` as a fresh uniform number."""
+    if len(rates) <= FAN_OUT:
+        return pick_among(list(rates), uniform)
+    rows = _groups(rates)
+    columns = len(rows[0])
+    column, uniform = stored(pick(stored(add_up(rows)), uniform))
+    members = [row * columns + column for row in range(len(rows))]
+    row, uniform = pick_among(stored([jnp.where(i < len(rates), rates.at[i].get(mode='clip'), 0) for i in members]), uniform)
+    return row * columns + column, uniform

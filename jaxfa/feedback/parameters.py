@@ -1,0 +1,67 @@
+"""What the update rules share: the clones' paths, and a control as a vector of parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxfa.models.base import Model
+from jaxfa.potentials.base import Control, RingPotential, potential_changes
+
+MAX_PARAMETERS = 4096  # the rules solve dense linear systems of this size
+TRUST = 2.5  # the most that one update may alter ΔU of any sampled move
+
+
+class Paths(NamedTuple):
+    """A population seen at equally spaced times. Time is the first axis and the clones are the second."""
+
+    configs: Array  # one more row than the others
+    log_weights: Array  # what each stretch added to the clone's log weight, K_mod; only for free-running clones
+    ancestors: Array  # each clone's ancestor in the row before
+
+
+def flatten(control: Control) -> tuple[Array, Callable[[Any], Any]]:
+    """A control's float arrays as one vector, and the function that builds a control from such a vector."""
+    arrays, rest = eqx.partition(control, eqx.is_inexact_array)
+    parameters, unravel = ravel_pytree(arrays)
+    return parameters, lambda parameters: eqx.combine(unravel(parameters), rest)
+
+
+def gram(left: Array, right: Array) -> Array:
+    """Σ left ⊗ right over the first axis, at full precision on every backend."""
+    return jnp.matmul(left.T, right, precision="highest")
+
+
+def roughness_matrix(control: Control) -> Array:
+    """R such that θ·Rθ is the control's squared roughness. It is zero for a control that defines none."""
+    parameters, build = flatten(control)
+    if not isinstance(control, RingPotential):
+        return jnp.zeros((len(parameters), len(parameters)))
+    jacobian = jax.jacfwd(lambda parameters: build(parameters).roughness())(parameters)
+    return gram(jacobian, jacobian)
+
+
+def damped_solve(matrix: Array, vector: Array, ridge: Array | float) -> Array:
+    """Solve a system that is singular along the directions which change U by a constant."""
+    diagonal = jnp.abs(jnp.diag(matrix))
+    floor = 1e-2 * diagonal.mean() + jnp.finfo(diagonal.dtype).tiny ** 0.5
+    scale = jax.lax.rsqrt(diagonal + floor)
+    return scale * jnp.linalg.solve(scale[:, None] * matrix * scale + ridge * jnp.eye(len(vector)), scale * vector)
+
+
+def trusted_step(model: Model, control: Control, step: Array, configs: Array) -> Any:
+    """The control after `step`, shortened if it would alter the rates of the given configurations too much.
+
+    The steps are linear estimates, while the rates are exponential in U.
+    """
+    parameters, build = flatten(control)
+
+    def changes(parameters: Array) -> Array:
+        return jax.vmap(lambda config: potential_changes(model, build(parameters), config, model.rates(config)))(configs)
+
+    alteration = jnp.abs(jax.jvp(changes, (parameters,), (step,))[1]).max()
+    return build(parameters + step * TRUST / jnp.maximum(alteration, TRUST))

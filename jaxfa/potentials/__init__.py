@@ -1,0 +1,1 @@
+"""The control potential U, and its change under a move."""

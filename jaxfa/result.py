@@ -1,0 +1,56 @@
+"""What a run returns."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfa.analysis.checks import Caution
+
+
+class History(NamedTuple):
+    """The course of learning. Each array has an entry per round."""
+
+    scgf: np.ndarray  # a rough G, from the clones' growth under the control that the round began with
+    variance: np.ndarray  # of K_mod per unit time, under that control
+    change: np.ndarray  # the standard deviation, over the clones, of the round's change in U/2
+
+
+def with_error(value: float, error: float) -> str:
+    """`value ± error`, with two digits of the error.
+
+    >>> with_error(-0.0220616, 4.2e-6)
+    '-0.0220616 ± 0.0000042'
+    """
+    if not (0 < error < math.inf):
+        return f"{value:.8g} ± {error:g}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}" if decimals <= 12 else f"{value:.8g} ± {error:.2g}"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """G(s) and the mean -G'(s) at one field, for the whole system and per unit time. Errors are standard errors."""
+
+    s: float
+    scgf: float  # with the population bias removed
+    scgf_error: float
+    scgf_raw: float  # the population's plain growth rate, with its 1/N_c bias
+    mean: float  # from the clones' ancestors at a fixed lag
+    mean_error: float
+    mean_raw: float  # over the final population's whole history, as in the paper
+    relaxation_time: float  # of the observable along the lineages; 0 if too short to see
+    jumps: int  # made by all clones in the measuring run
+    warnings: tuple[Caution, ...]
+    control: Any  # the potential that was used, or None for standard cloning
+    history: History
+    settings: dict[str, Any]  # the model's parameters and every setting, given or chosen, as plain values
+
+    def __repr__(self) -> str:
+        lines = [
+            f"s    = {self.s:.8g}",
+            f"G    = {with_error(self.scgf, self.scgf_error)}",
+            f"mean = {with_error(self.mean, self.mean_error)}",
+        ]
+        return "\n".join(lines + [f"warning [{code}]: {message}" for code, message in self.warnings])

@@ -1,0 +1,1 @@
+"""The host side of a run: settings, devices, the stages of learning and measuring, and checkpoints."""

@@ -1,0 +1,2 @@
+def open_checkpoint(directory, identity):
+    raise NotImplementedError

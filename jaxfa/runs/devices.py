@@ -1,0 +1,32 @@
+"""Finding the devices that a run was asked to use."""
+
+import jax
+
+from jaxfa.errors import SettingError, require_integer
+
+MAX_DEVICES = 4096
+INSTALL = {
+    "cpu": "add cpu to JAX_PLATFORMS",
+    "gpu": "install JAX for CUDA with `pip install '.[cuda]'` in jaxfa's folder",
+    "tpu": "install JAX for TPU with `pip install '.[tpu]'` in jaxfa's folder",
+}
+
+
+def find_devices(backend: str | None, count: int | None) -> list[jax.Device]:
+    """`count` devices of `backend`, and never any others. The default is JAX's backend, and one device per host."""
+    if backend is not None and backend not in INSTALL:
+        raise SettingError("backend", f"must be cpu, gpu or tpu, not {backend!r}")
+    try:
+        found = jax.devices(backend)
+    except RuntimeError:
+        raise SettingError("backend", f"JAX finds no {backend} here; {INSTALL[backend or 'cpu']}") from None
+    hosts = jax.process_count()
+    count = hosts if count is None else require_integer("devices", count, 1, MAX_DEVICES)
+    if count > len(found):
+        remedy = ""
+        if found[0].platform == "cpu":
+            remedy = f"; call jax.config.update('jax_num_cpu_devices', {count}) before JAX's first use"
+        raise SettingError("devices", f"{count} were asked for, and JAX has {len(found)}{remedy}")
+    if count % hosts:
+        raise SettingError("devices", f"{count} devices cannot be shared equally among {hosts} hosts")
+    return [d for host in range(hosts) for d in [d for d in found if d.process_index == host][: count // hosts]]

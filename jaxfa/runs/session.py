@@ -1,0 +1,146 @@
+"""Running many fields: their order, their devices, the progress bar and the checkpoint."""
+
+import collections
+import concurrent.futures
+import contextlib
+import dataclasses
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from tqdm.auto import tqdm
+
+from jaxfa.models.base import Model
+from jaxfa.result import Result
+from jaxfa.runs.checkpoint import open_checkpoint
+from jaxfa.runs.devices import find_devices
+from jaxfa.runs.engine import Engine
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.point import run_point
+from jaxfa.runs.settings import Settings, describe_model, key_data_of
+
+
+def _digest(tree: Any) -> str:
+    """A short fingerprint of the arrays in a pytree."""
+    arrays = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+    return hashlib.sha256(b"".join(arrays)).hexdigest()[:16]
+
+
+def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
+    """A key that depends on the field's value, and not on its place in a scan."""
+    field_bits = np.array([s + 0.0]).view(np.uint32)
+    return np.random.SeedSequence([*key_data.tolist(), *field_bits.tolist(), replica]).generate_state(2)
+
+
+@dataclasses.dataclass
+class Session:
+    """A model with its checked settings, ready to be run at any fields."""
+
+    model: Model
+    settings: Settings
+    key_data: np.ndarray
+    devices: list[jax.Device]
+    described: dict[str, Any]
+    journal: Journal
+    bar: tqdm
+    replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
+
+    def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
+        """A result for each field, in the order given. `start` replaces the control that learning begins with.
+
+        Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
+        are given changes nothing. With enough fields each device takes its own; otherwise all share each population.
+        """
+        order = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i])))
+        names = {}
+        for i in order:
+            names[i] = fields[i], self.replicas[fields[i]]
+            self.replicas[fields[i]] += 1
+        self.bar.total = self.replicas.total()
+        results: dict[int, Result] = {}
+        x64 = bool(jax.config.read("jax_enable_x64"))
+
+        def work(share: list[int], devices: list[jax.Device]) -> None:
+            mesh, last = Mesh(np.array(devices), ("clones",)), None
+            first = self.settings.control if start is None else start
+            with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
+                for i in share:
+                    control = last.control if last is not None and (last.s < 0) == (fields[i] < 0) else first
+                    last = results[i] = self._point(*names[i], control, mesh)
+                    if on_result is not None:
+                        with self.journal.lock:
+                            on_result(last)
+
+        count = len(self.devices)
+        if count == 1 or len(fields) < count or jax.process_count() > 1:
+            work(order, self.devices)
+        else:
+            self._in_threads([lambda j=j: work(order[j::count], [self.devices[j]]) for j in range(count)])
+        return [results[i] for i in range(len(fields))]
+
+    def _point(self, s: float, replica: int, control: Any, mesh: Mesh) -> Result:
+        shown = 0.0
+
+        def report(stage: str, fraction: float) -> None:
+            nonlocal shown
+            self.bar.set_description_str(f"s = {s:.6g}, {stage}", refresh=False)
+            self.bar.update(max(0, min(fraction - shown, self.bar.total - self.bar.n)))
+            shown = max(shown, fraction)
+
+        engine = Engine(self.model, s, self.settings.clones, _point_key(self.key_data, s, replica), mesh)
+        settings = dataclasses.replace(self.settings, control=control)
+        result = run_point(engine, settings, self.described, self.journal, f"{s!r}#{replica}", report)
+        report("done", 1.0)
+        return result
+
+    def _in_threads(self, tasks: list[Callable[[], None]]) -> None:
+        """Run one task per device. JAX releases Python's lock while a device works."""
+        with concurrent.futures.ThreadPoolExecutor(len(tasks)) as pool:
+            try:
+                for future in concurrent.futures.as_completed([pool.submit(task) for task in tasks]):
+                    future.result()
+            except BaseException:
+                self.journal.cancelled = True
+                raise
+
+
+@contextlib.contextmanager
+def open_session(
+    model: Model,
+    settings: Settings,
+    task: dict[str, Any],
+    key: Any,
+    backend: str | None,
+    devices: int | None,
+    checkpoint: str | os.PathLike | None,
+    progress: bool,
+) -> Iterator[Session]:
+    """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run."""
+    found, key_data = find_devices(backend, devices), key_data_of(key)
+    described = describe_model(model) | settings.describe()
+    described |= {
+        "seed": int(key_data[0]) << 32 | int(key_data[1]),
+        "backend": found[0].platform,
+        "devices": len(found),
+        "dtype": jax.dtypes.canonicalize_dtype(float).name,
+    }
+    identity = described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
+    bar = tqdm(
+        total=1,
+        disable=not progress or jax.process_index() > 0,
+        delay=2,
+        leave=False,
+        # A log file gets a line now and then, and a terminal or a notebook a live bar.
+        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
+        maxinterval=60,
+        miniters=0,
+        bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
+    )
+    with bar, contextlib.nullcontext(Journal()) if checkpoint is None else open_checkpoint(checkpoint, identity) as journal:
+        yield Session(model, settings, key_data, found, described, journal, bar)
