@@ -14,8 +14,9 @@ from jaxfa.exact.poisson import Resolvent, Unresolved
 from jaxfa.exact.space import Graph
 
 _EPSILON = float(np.finfo(float).eps)
-_MAX_STEPS = 200
-_MAX_SWEEPS = 200
+# A step changes ψ by a bounded amount, so a long chain of states needs many. Small graphs can afford them.
+_MIN_STEPS, _MAX_STEPS, _STEPS_TIMES_JUMPS = 150, 3000, 10**7
+_MAX_SWEEPS, _MAX_RESCALINGS = 200, 20
 # The largest error in ψ that rounding may cause before the answer is refused.
 _MAX_ERROR = 1e-7
 
@@ -58,20 +59,23 @@ def log_eigenvector(
     graph = operator.graph
     psi = np.zeros(graph.size) if guess is None else guess
     loss = graph.total(operator.rate) - operator.potential
-    bound, last_step = np.inf, 1.0
-    for _ in range(_MAX_STEPS):
+    bound, last_step, polished = np.inf, 1.0, 0
+    for _ in range(min(_MAX_STEPS, _MIN_STEPS + _STEPS_TIMES_JUMPS // len(operator.rate))):
         rates, growth, rounding = operator.controlled(psi)
         bound = min(bound, (growth + rounding).max())
-        for _ in range(_MAX_SWEEPS):
-            if (fall := _sweep(graph.total(rates), bound, loss)).min() > -2:
+        for _ in range(_MAX_RESCALINGS):
+            if (fall := _relax(graph, rates, bound, loss)) is None:
                 break
             psi = psi + fall - (psi + fall).max()
             rates, growth, rounding = operator.controlled(psi)
             bound = min(bound, (growth + rounding).max())
         if not np.isfinite(rounding).all():
             break
-        if (growth - 8 * rounding).max() <= (growth + 8 * rounding).min():
-            _require_resolved(Resolvent(graph, rates), rounding)
+        # A row with little rounding error of its own still feels that of its neighbours, so it may never
+        # meet the first test. The second then ends the iteration.
+        polished += _is_constant(growth, rounding + _EPSILON * graph.total(rates))
+        if _is_constant(growth, rounding) or polished > 2:
+            _require_resolved(Resolvent(graph, rates), growth - growth[np.argmin(rounding)], rounding)
             return psi
         resolvent = Resolvent(graph, rates, np.maximum(bound - growth, 0))
         change = resolvent.solve(growth - bound, float(np.clip(1e-3 * last_step**2, 1e-7, 1e-3)))
@@ -84,16 +88,31 @@ def log_eigenvector(
     raise Unresolved
 
 
-def _sweep(outflow: np.ndarray, bound: float, loss: np.ndarray) -> np.ndarray:
-    """The change in ψ from one Jacobi sweep, which cheaply settles entries that are many orders too large."""
-    room = bound + loss
-    # In a trap, where G nearly cancels the escape rate, the ratio would be all rounding error.
-    usable = room > 1e-8 * np.abs(loss)
-    return np.log(np.clip(np.where(usable, outflow / room, 1), 1e-100, 1))
+def _is_constant(values: np.ndarray, rounding: np.ndarray) -> bool:
+    return (values - 8 * rounding).max() <= (values + 8 * rounding).min()
 
 
-def _require_resolved(resolvent: Resolvent, rounding: np.ndarray) -> None:
+def _relax(graph: Graph, rates: np.ndarray, bound: float, loss: np.ndarray) -> np.ndarray | None:
+    """The change in ψ from Jacobi sweeps, or None if they would change little.
+
+    They add only positive terms, so they settle entries that are too large by many orders of magnitude,
+    which a Krylov solve cannot do.
+    """
+    jumps, room = graph.matrix(rates), bound + loss
+    # No diagonal entry exceeds G, so `bound` is too high by at most the least `room`. States where that
+    # error or rounding would matter are held fixed.
+    usable = room > np.maximum(100 * room.min(), 1e-8 * np.abs(loss))
+    factor = np.ones(graph.size)
+    for _ in range(_MAX_SWEEPS):
+        fall = np.clip(np.where(usable, jumps @ factor / (room * factor), 1), 1e-100, 1)
+        if fall.min() > 0.9 or factor.min() < 1e-200:
+            break
+        factor *= fall
+    return np.log(factor) if factor.min() < 1 else None
+
+
+def _require_resolved(resolvent: Resolvent, residual: np.ndarray, rounding: np.ndarray) -> None:
     """A small residual is not a small error when two eigenvalues nearly meet, so measure the response."""
     noise = rounding * np.random.default_rng(0).standard_normal(len(rounding))
-    if not np.ptp(resolvent.solve(noise, 1e-5)) <= _MAX_ERROR:
+    if not np.ptp(resolvent.solve(residual + noise, 1e-5)) <= _MAX_ERROR:
         raise Unresolved
