@@ -25,7 +25,7 @@ def _packed(configs: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RingSpace(Space):
-    """Orbits of `group`, by their sorted `codes`. A jump's `operation` maps its end onto its target's code."""
+    """Orbits of `group`, with sorted `codes`. A jump's `operation` maps its end to its target's code."""
 
     group: RingGroup
     codes: np.ndarray
@@ -76,10 +76,10 @@ def require_room_for_ring(model: RingModel, orbit: int) -> None:
 
 
 def require_room_near(model: RingModel, start: np.ndarray) -> None:
-    """Refuse any ring model if the moves out of `start` that cannot affect each other give too many states."""
+    """Refuse any ring model if the independent moves out of `start` alone give too many states."""
     width = 2 * model.reach + 1
     windows = sum(np.roll(start, model.reach - j).astype(int) << j for j in range(width))
-    mobile = (_tables(model)[0] > 0).any(axis=1)[windows]
+    mobile = _tables(model)[0][windows].sum(axis=1) > 0
     independent = max(int(mobile[first : model.L - model.L % width : width].sum()) for first in range(width))
     require_room(2**independent // (2 * model.L), 0)
 
@@ -133,7 +133,8 @@ def ring_search(
             for first in range(0, len(frontier), _CHUNK):
                 chunks.append(expand(frontier[first : first + _CHUNK], done + first))
                 jumps += len(chunks[-1][0])
-                require_room(len(seen), jumps, 4 * L)
+                expanded = min(done + first + _CHUNK, len(seen))
+                require_room(len(seen), jumps * len(seen) // expanded, 4 * L)
                 bar.update(len(chunks[-1][-1]))
             columns.append(tuple(map(np.concatenate, zip(*chunks, strict=True))))
             source, ends, operation = columns[-1][:3]

@@ -14,6 +14,7 @@ from jaxfa.models.validation import jit_unoptimised
 
 # The state space may be infinite, and these bounds end the search long before memory would.
 MAX_STATES = 2**21
+MAX_BYTES = 2**30
 MAX_ROUNDS = 2**15
 
 
@@ -88,13 +89,13 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
             done += len(batch)
             bar.update(len(batch))
 
+            # An endless chain of states, such as an unbounded queue, yields only a few in each round.
             short_rounds += len(found) - done < 256
-            if len(found) > MAX_STATES or short_rounds > MAX_ROUNDS:
+            if len(found) > min(MAX_STATES, MAX_BYTES // start.nbytes) or short_rounds > MAX_ROUNDS:
                 raise too_large(f"the search stopped after {len(found):,} states with no end in sight")
             if len(found) > 1.1 * checked:
                 checked = len(found)
-                # The jumps of a state not yet expanded are unknown, so only those seen are counted.
-                require_room(checked, len(target), 3 * start.nbytes)
+                require_room(checked, len(target) * checked // done, 3 * start.nbytes)
 
     configs = decoded(found)
     source, rate, increment, integrand = map(np.concatenate, zip(*columns, strict=True))

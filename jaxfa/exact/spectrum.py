@@ -1,7 +1,8 @@
 """The gap below the top eigenvalue, one symmetry sector at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 from scipy.sparse import linalg
 
@@ -44,7 +45,7 @@ def _gap(states: States, doob: Doob, space: Space, orbit: np.ndarray, momenta: i
     log_rate = np.log(space.rate) - doob.s * space.increment
     jumps = np.exp(log_rate + graph.change(right - left) / 2)
     escape = graph.total(np.exp(log_rate + graph.change(right)))
-    scale = (escape + graph.total(space.rate) * (graph.size > 1)).max()
+    scale = escape.max()
     diagonal = sparse.diags_array(escape)
 
     gaps = [_slowest(graph.matrix(jumps) - diagonal, np.exp((left + right) / 2), hermitian, scale)]
@@ -82,9 +83,8 @@ def _slowest(
     if size <= _MAX_DENSE:
         dense = matrix.toarray() - 3 * np.outer(mode, mode)
         if hermitian:
-            return float(scale * (1 - scipy.linalg.eigvalsh(dense)[-1])), 1e-15 * scale
-        values, others = scipy.linalg.eigvals(dense), scipy.linalg.eigvals(dense.T[::-1, ::-1])
-        first, second = values.real.max(), others.real.max()
+            return float(scale * (1 - np.linalg.eigvalsh(dense)[-1])), 1e-15 * scale
+        first, second = (np.linalg.eigvals(form).real.max() for form in (dense, dense.T))
     else:
         first = _rightmost(product, size, matrix.dtype, hermitian)
         second = first if hermitian else _rightmost(adjoint_product, size, matrix.dtype, hermitian)
@@ -92,7 +92,9 @@ def _slowest(
     return float(scale * (1 - first)), float(scale * (abs(first - second) + 4e-15))
 
 
-def _rightmost(product: object, size: int, dtype: np.dtype, hermitian: bool) -> float:
+def _rightmost(
+    product: Callable[[np.ndarray], np.ndarray], size: int, dtype: np.dtype, hermitian: bool
+) -> float:
     operator = linalg.LinearOperator((size, size), product, dtype=dtype)  # type: ignore
     start = np.random.default_rng(0).standard_normal(size).astype(dtype)
     options = {"v0": start, "tol": 1e-12, "maxiter": _MAX_RESTARTS, "return_eigenvectors": False}

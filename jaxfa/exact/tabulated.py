@@ -49,7 +49,7 @@ class TabulatedPotential(eqx.Module):
             word = jnp.argmax(words[trial] != key)
             return jnp.where(words[trial, word] <= key[word], trial, index), None
 
-        strides = 1 << np.arange(last.bit_length(), dtype=np.int32)[::-1]
+        strides = 1 << jnp.arange(last.bit_length(), dtype=jnp.int32)[::-1]
         index, _ = jax.lax.scan(descend, jnp.zeros((), jnp.int32), strides)
         listed = (words[index] == key).all() & (config.min() >= self.lowest) & (config.max() <= self.highest)
         return jnp.where(listed, jnp.asarray(self.values)[index], 0)
