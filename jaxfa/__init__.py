@@ -1,6 +1,7 @@
 """Dynamical large deviations of lattice jump processes, by cloning with feedback control."""
 
 from jaxfa import cloning, exact, feedback, interface
+from jaxfa.analysis.rate_function import rate_function
 from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
 from jaxfa.estimation import estimate, scan
 from jaxfa.models.base import Model
@@ -30,5 +31,6 @@ __all__ = [
     "exact",
     "feedback",
     "interface",
+    "rate_function",
     "scan",
 ]
