@@ -1,2 +1,128 @@
-def open_checkpoint(directory, identity):
-    raise NotImplementedError
+"""A journal that is kept in a folder, so that a run which was killed can carry on."""
+
+import contextlib
+import json
+import os
+import reprlib
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxfa.atomic import remove_leftovers, require_writable
+from jaxfa.errors import FileError
+from jaxfa.runs.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
+from jaxfa.runs.hosts import failing_together, from_every_host
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.signals import Interrupted, on_stop_signals
+
+# Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
+FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
+
+
+class Checkpoint(Journal):
+    """Saves its entries at the first change, and then at the first change after each pause."""
+
+    def __init__(self, directory: Path, contents: Contents, writes: bool) -> None:
+        super().__init__()
+        self.directory, self.contents, self.writes = directory, contents, writes
+        self.entries = contents.entries
+        self.pause, self.due = FIRST_PAUSE, time.monotonic()
+        self.signal: int | None = None
+        self.closing = False
+
+    def changed(self) -> None:
+        # Python drops an exception that a handler raises during garbage collection, so it is raised again.
+        if self.signal is not None:
+            raise Interrupted(self.signal)
+        if time.monotonic() >= self.due:
+            self.save()
+            self.pause, self.due = min(2 * self.pause, LONGEST_PAUSE), time.monotonic() + self.pause
+
+    def save(self) -> None:
+        """Write the entries, if they are newer than those on disk."""
+        with self.lock:
+            if self.writes and self.entries is not self.contents.entries:
+                contents = self.contents._replace(entries=self.entries)
+                write_checkpoint(self.directory, contents)
+                self.contents = contents
+
+    def stop(self, number: int) -> None:
+        """Handle a signal. Only the first interrupts, and none may cut the last save short."""
+        is_first, self.signal = self.signal is None, self.signal or number
+        if is_first and not self.closing:
+            raise Interrupted(number)
+
+
+@contextlib.contextmanager
+def _claimed(directory: Path) -> Iterator[None]:
+    """Hold the folder's lock, which the operating system releases when the process dies."""
+    # filelock brings asyncio and sqlite3 with it, which a run with no checkpoint need not wait for.
+    import filelock
+
+    if os.path.lexists(directory) and not os.path.isdir(directory):
+        raise FileError(f"{directory} is not a folder")
+    lock = filelock.FileLock(directory / "lock")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise FileError(
+            f"{directory} is in use by a running job; wait for it, or use another folder"
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        raise FileError(f"{directory} cannot be written and locked: {error}") from error
+    try:
+        require_writable(directory / FILE_NAME, overwrite=True)
+        yield
+    finally:
+        lock.release()
+
+
+def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any]) -> None:
+    differences = [
+        f"{name} was {reprlib.repr(saved.get(name))} and is now {reprlib.repr(given.get(name))}"
+        for name in saved | given
+        if saved.get(name) != given.get(name)
+    ]
+    if differences:
+        raise FileError(
+            f"{directory} was made with other settings: {'; '.join(differences)}. "
+            "Repeat the first settings, or use another folder"
+        )
+
+
+@contextlib.contextmanager
+def open_checkpoint(directory: str | os.PathLike, identity: dict[str, Any]) -> Iterator[Journal]:
+    """The journal in `directory`, which must have been made with the same `identity`, or else a new one.
+
+    It is saved as the run goes, and when the run ends, fails, or gets SIGINT or SIGTERM. A checkpoint that is
+    refused is left as it is. With several hosts all read it, and the first alone locks and writes.
+    """
+    directory, writes = Path(directory), jax.process_index() == 0
+    identity = json.loads(json.dumps(identity))
+    with contextlib.ExitStack() as stack:
+        with failing_together():
+            if writes:
+                stack.enter_context(_claimed(directory))
+            if (saved := read_checkpoint(directory)) is not None:
+                _require_same(directory, saved.identity, identity)
+        if len(set(from_every_host("" if saved is None else saved.run_id))) > 1:
+            raise FileError(f"{directory} is not the same on all hosts; put it on a shared file system")
+        if writes:
+            remove_leftovers(directory / FILE_NAME)
+
+        journal = Checkpoint(directory, saved or Contents(secrets.token_hex(16), identity, {}), writes)
+        with on_stop_signals(journal.stop):
+            try:
+                yield journal
+            except Interrupted as interruption:
+                journal.signal = interruption.number
+            finally:
+                journal.closing = True
+                journal.save()
+        if journal.signal is not None:
+            raise Interrupted(journal.signal, f"; progress is saved in {directory}, so run again to carry on")

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxfa.errors import FileError
+
 State = TypeVar("State", bound=tuple)
 Entry = dict[str, np.ndarray]
 
@@ -13,15 +15,22 @@ Entry = dict[str, np.ndarray]
 def _to_entry(state: Any, prefix: str = "") -> Entry:
     entry = {}
     for field, value in state._asdict().items():
-        is_nested = isinstance(value, tuple)
-        entry |= _to_entry(value, f"{prefix}{field}.") if is_nested else {prefix + field: np.asarray(value)}
+        if isinstance(value, tuple):
+            entry |= _to_entry(value, f"{prefix}{field}.")
+        else:
+            entry[prefix + field] = np.asarray(value, order="C")
     return entry
 
 
 def _from_entry(kind: Any, entry: Entry, prefix: str = "") -> Any:
     def field_value(field: str) -> Any:
         if prefix + field not in entry:
-            return _from_entry(kind.__annotations__[field], entry, f"{prefix}{field}.")
+            if not hasattr(nested := kind.__annotations__[field], "_fields"):
+                raise FileError(
+                    f"the checkpoint has no {prefix}{field}, so another version of jaxfa made it; "
+                    "finish the run with that version, or use another folder"
+                )
+            return _from_entry(nested, entry, f"{prefix}{field}.")
         value = entry[prefix + field]
         return value.item() if value.ndim == 0 else value
 
@@ -31,7 +40,7 @@ def _from_entry(kind: Any, entry: Entry, prefix: str = "") -> Any:
 class Journal:
     """Holds the latest state of every stage. A subclass keeps `entries` on disk.
 
-    A state is a named tuple of Python numbers, NumPy arrays and other such tuples, and is never changed in place.
+    A state is a named tuple of Python numbers, NumPy arrays and such tuples, and is never changed in place.
     Each next state must follow from the last alone, so that a resumed run repeats the same bits.
     """
 
@@ -41,23 +50,25 @@ class Journal:
         self.cancelled = False
 
     def changed(self) -> None:
-        """Called, with the lock held, after every change to `entries`."""
+        """Called, with the lock held, whenever `entries` has been replaced."""
 
-    def _put(self, name: str, state: tuple) -> None:
+    def _put(self, name: str, state: State) -> State:
+        entry = _to_entry(state)
         with self.lock:
-            self.entries = {k: v for k, v in self.entries.items() if not k.startswith(f"{name}/")}
-            self.entries[name] = _to_entry(state)
+            # With one assignment, a signal cannot find the entries half changed.
+            kept = {k: v for k, v in self.entries.items() if not k.startswith(f"{name}/")}
+            self.entries = kept | {name: entry}
             self.changed()
         if self.cancelled:
             raise InterruptedError("another point of the scan has stopped")
+        # Scalar types and memory layout affect rounding, so go on from just what a resumed run would read.
+        return _from_entry(type(state), entry)
 
     def once(self, name: str, kind: type[State], compute: Callable[[], State]) -> State:
         """The result of `compute`, which then replaces all the entries below `name/`."""
         if name in self.entries:
             return _from_entry(kind, self.entries[name])
-        state = compute()
-        self._put(name, state)
-        return state
+        return self._put(name, compute())
 
     def loop(
         self, name: str, kind: type[State], start: Callable[[], State], step: Callable[[State], State | None]
@@ -65,6 +76,5 @@ class Journal:
         """Apply `step` until it gives None, beginning with the last state recorded or else with `start()`."""
         state = _from_entry(kind, self.entries[name]) if name in self.entries else start()
         while (following := step(state)) is not None:
-            state = following
-            self._put(name, state)
+            state = self._put(name, following)
         return state
