@@ -14,8 +14,8 @@ from scipy import sparse
 
 from jaxfa.errors import SettingError
 
-# Peak use by the search and the solver together, measured and rounded up.
-_BYTES_PER_JUMP = 130
+# Peak use by the search and the solver, with room for the transposed graph that a driven model needs.
+_BYTES_PER_JUMP = 160
 _BYTES_PER_STATE = 500
 _MAX_JUMPS = 2**31 - 1
 

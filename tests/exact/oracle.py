@@ -20,7 +20,7 @@ class Dense(NamedTuple):
     p_ave: np.ndarray
 
 
-@eqx.filter_jit
+@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 0})
 def moves(model, config):
     rates = model.rates(config)
     ends = jax.vmap(lambda move: model.apply(config, move))(jnp.arange(rates.size))
