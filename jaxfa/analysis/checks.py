@@ -9,6 +9,7 @@ from jaxfa.analysis.estimators import Estimates
 
 RELAXATION_TIMES = 25  # that a run must last
 MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
+SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
 FEW_CLONES = 10
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
 TAKEOVER = 1.5  # log of the advantage with which one clone from another phase upsets the population
@@ -47,6 +48,8 @@ def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Ca
     if mergers > MERGERS:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         needed = 4 * clones * mergers / MERGERS
+    elif estimates.surge > SURGE:
+        cause, needed = "a rare clone outweighed all the others, and such events were too few to average", 10 * clones
     elif clones < FEW_CLONES and estimates.growth_variance / 2 > estimates.resolution:
         cause, needed = f"{clones} clones are too few for weights that fluctuate", 10 * FEW_CLONES
     else:

@@ -34,6 +34,7 @@ class Estimates(NamedTuple):
     relaxation_time: float  # 0 if too short to see
     lag: float  # after which the mean is read off the lineages
     growth_variance: float  # of the log of the population's weight, per unit time
+    surge: float  # the largest log growth of a block above the median, less what normal scatter would give
     merger_rate: float  # at which two lineages merge
     resolution: float  # the error of G that round-off alone causes
 
@@ -71,6 +72,7 @@ def estimate_from(series: Series) -> Estimates:
     # One jump more or less is the least that the count can be off by, even if no clone ever jumped.
     granularity = 1 / (clones * time) + series.epsilon * abs(mean)
 
+    spread = 1.4826 * np.median(np.abs(growth - np.median(growth)))  # a standard deviation that outliers leave alone
     scgf_raw = rate(growth.mean())
     return Estimates(
         scgf=scgf,
@@ -83,6 +85,7 @@ def estimate_from(series: Series) -> Estimates:
         relaxation_time=relaxation * block_time,
         lag=lag * block_time,
         growth_variance=noise.variance / block_time,
+        surge=float(growth.max() - np.median(growth) - 5 * spread),
         merger_rate=series.mergers / time,
         resolution=resolution,
     )

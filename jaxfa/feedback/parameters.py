@@ -20,8 +20,8 @@ class Paths(NamedTuple):
     """A population seen at equally spaced times. Time is the first axis and the clones are the second."""
 
     configs: Array  # one more row than the others
-    log_weights: Array  # what each stretch added to the clone's log weight, K_mod; only for free-running clones
-    ancestors: Array  # each clone's ancestor in the row before
+    log_weights: Array  # K_mod of the stretch that led to each clone of the later row; S10 and S11 do not use it
+    ancestors: Array  # the clone of the earlier row from which that stretch began
 
 
 def flatten(control: Control) -> tuple[Array, Callable[[Any], Any]]:
@@ -45,7 +45,7 @@ def roughness_matrix(control: Control) -> Array:
     return gram(jacobian, jacobian)
 
 
-def damped_solve(matrix: Array, vector: Array, ridge: Array | float) -> Array:
+def damped_solve(matrix: Array, vector: Array, ridge: float = 1e-5) -> Array:
     """Solve a system that is singular along the directions which change U by a constant."""
     diagonal = jnp.abs(jnp.diag(matrix))
     floor = 1e-2 * diagonal.mean() + jnp.finfo(diagonal.dtype).tiny ** 0.5
@@ -53,12 +53,13 @@ def damped_solve(matrix: Array, vector: Array, ridge: Array | float) -> Array:
     return scale * jnp.linalg.solve(scale[:, None] * matrix * scale + ridge * jnp.eye(len(vector)), scale * vector)
 
 
-def trusted_step(model: Model, control: Control, step: Array, configs: Array) -> Any:
-    """The control after `step`, shortened if it would alter the rates of the given configurations too much.
+def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> Any:
+    """The control after `step`, shortened if it would alter the rates too much on the paths.
 
     The steps are linear estimates, while the rates are exponential in U.
     """
     parameters, build = flatten(control)
+    configs = paths.configs[len(paths.configs) // 16]
 
     def changes(parameters: Array) -> Array:
         return jax.vmap(lambda config: potential_changes(model, build(parameters), config, model.rates(config)))(configs)

@@ -38,7 +38,8 @@ def variance_update(
     moment even with U = 0, and only its integral over a long stretch shows the slow modes. Each K_mod is exact,
     and its derivative is summed over the rows, which are `spacing` apart in time.
 
-    `paths` must come from clones that ran under `control` without resampling, for a multiple of 16 rows.
+    `paths` must come from clones that ran under `control` for a multiple of 16 rows, and were resampled only between
+    the long stretches.
     """
     parameters, build = flatten(control)
 
@@ -50,7 +51,7 @@ def variance_update(
 
     slopes = lax.map(
         lambda configs: lax.map(lambda c: jax.grad(integral)(parameters, c), configs.swapaxes(0, 1), batch_size=64),
-        stretches(paths.configs[:-1]),
+        stretches(paths.configs[1:]),
     )
     jacobian, residuals = _residuals(slopes), _residuals(stretches(paths.log_weights).sum(axis=1))
     prior = PRIOR * roughness_matrix(control)
@@ -68,4 +69,4 @@ def variance_update(
     )
     origin = jnp.zeros_like(parameters)
     step, _ = optimizer.update(jax.grad(loss)(origin), optimizer.init(origin))
-    return trusted_step(model, control, jnp.asarray(step), paths.configs[SHORT])
+    return trusted_step(model, control, jnp.asarray(step), paths)

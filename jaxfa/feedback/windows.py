@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxfa.feedback.parameters import Paths, damped_solve, gram
 from jaxfa.models.ring import RingModel, all_windows, window_codes
-from jaxfa.potentials.window import WindowPotential, flip_masks, move_window
+from jaxfa.potentials.window import WindowPotential, change_matrix, flip_masks, move_window
 
 PSEUDO_COUNT = 0.5  # added to every count, so that a window that was never seen gives a finite logarithm
 PRIOR = 20.0  # in counts: an entry of φ that rests on fewer sightings than this is shrunk towards zero
@@ -38,12 +38,12 @@ def _project(model: RingModel, control: WindowPotential, table: Array, counts: A
     """
     after, rates = _moves(model, control.d)
     sightings = jnp.where(rates > 0, 1 / (1 / counts[:, None] + 1 / counts[after]) - PSEUDO_COUNT / 2, 0).ravel()
-    design = jax.jacfwd(lambda phi: WindowPotential(phi).change_table(model).ravel())(control.phi)
+    design = jnp.asarray(change_matrix(model, control.d), float).reshape(len(sightings), -1)
     weighted = design * sightings[:, None]
     miss = jnp.where(rates > 0, table - control.change_table(model), 0).ravel()
     prior = PRIOR / (1 + jnp.mean(control.phi**2))
     matrix = gram(weighted, design) + prior * jnp.eye(len(control.phi))
-    return WindowPotential(control.phi + damped_solve(matrix, gram(weighted, miss) - prior * control.phi, 1e-5))
+    return WindowPotential(control.phi + damped_solve(matrix, gram(weighted, miss) - prior * control.phi))
 
 
 def fixed_point_update(model: RingModel, control: WindowPotential, paths: Paths) -> WindowPotential:
@@ -70,7 +70,7 @@ def descendants(ancestors: Array, lag: int) -> Array:
 
 
 def lineage_update(
-    model: RingModel, control: WindowPotential, paths: Paths, damping: Array | float = 0.5, lag: int = 8
+    model: RingModel, control: WindowPotential, paths: Paths, damping: Array | float = 0.5, lag: int = 16
 ) -> WindowPotential:
     """S10: u_d changes by -2a log[p_ave(C') p_end(C) / (p_ave(C) p_end(C'))], projected onto a potential.
 

@@ -23,6 +23,17 @@ def flip_masks(model: RingModel, first: int) -> np.ndarray:
     return np.array([sum(1 << (offset - first) for offset in kind) for kind in model.flips], np.int32)
 
 
+def change_matrix(model: RingModel, d: int) -> np.ndarray:
+    """How often each kind of move creates each pattern of d + 1 spins, less how often it destroys it, by window."""
+    first, width = move_window(model, d)
+    before = np.arange(2**width)[:, None]
+    matrix = np.zeros((2**width, len(model.flips), 2 ** (d + 1)), np.int8)
+    for codes, sign in ((before ^ flip_masks(model, first), 1), (before, -1)):
+        for start in range(width - d):
+            matrix[before, np.arange(len(model.flips)), (codes >> start) % 2 ** (d + 1)] += sign
+    return matrix
+
+
 class WindowPotential(RingPotential):
     """U = Σ_i φ(n_i … n_{i+d}), so that a flip changes U by u_d(n_{i-d} … n_{i+d}) (Eq. 7).
 
@@ -51,14 +62,7 @@ class WindowPotential(RingPotential):
 
     def change_table(self, model: RingModel) -> Array:
         """u_d: a row for each code of the model's `move_window`, and a column for each kind of move."""
-        first, width = move_window(model, self.d)
-        before = np.arange(2**width, dtype=np.int32)[:, None]
-        after = before ^ flip_masks(model, first)
-
-        def terms(codes: np.ndarray) -> Array:
-            return self.phi[(codes[..., None] >> np.arange(width - self.d)) % len(self.phi)]
-
-        return (terms(after) - terms(before)).sum(axis=-1)
+        return jnp.matmul(change_matrix(model, self.d), self.phi, precision="highest")
 
     def changes(self, model: RingModel, config: Array) -> Array | None:
         first, width = move_window(model, self.d)

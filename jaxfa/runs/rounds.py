@@ -1,0 +1,79 @@
+"""The runs whose paths a round of learning looks at."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfa.feedback import Paths
+from jaxfa.runs.engine import Engine, Stream
+
+ROWS = 256  # snapshots in a round
+FRESH = 0.6  # the share of the clones that start each round afresh
+GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Round(NamedTuple):
+    paths: Paths
+    growth: float  # of the log weights, per step
+    variance: float  # of the log weights, per step
+    interval: float  # steps between resamplings, as tuned so far
+
+
+def _paths(engine: Engine, configs: list, log_weights: np.ndarray, ancestors: list) -> Paths:
+    centred = (log_weights - log_weights.mean()).astype(engine.float)
+    return Paths._make((np.array(configs), centred, np.array(ancestors)))
+
+
+def cloning_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, interval: float) -> Round:
+    """The cloning algorithm itself, which samples p_end and the lineages that S10 and S11 need."""
+    configs, rows, lead = [start], [], ROWS // 8
+    for row in range(lead + ROWS):
+        population, record, steps, interval = engine.run_for(
+            configs[-1], (Stream.LEARNING, number, row), row_steps, interval
+        )
+        configs.append(np.asarray(population.configs))
+        rows.append((record.ancestors, record.log_growth, record.spread, steps))
+    # The first rows let the population adapt to the new control.
+    ancestors, growth, spread, steps = zip(*rows[lead:], strict=True)
+    paths = _paths(engine, configs[lead:], np.zeros(np.shape(ancestors)), list(ancestors))
+    return Round(paths, sum(map(float, growth)) / sum(steps), sum(map(float, spread)) / sum(steps), interval)
+
+
+def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
+    """Systematic resampling, softened where it would leave few parents: the rules need variety, not exact weights."""
+    relative = log_weights - log_weights.max()
+    while (weights := np.exp(relative)).var() > weights.mean() ** 2 / 2:
+        relative /= 2
+    reached = np.cumsum(weights)
+    return np.searchsorted(reached, (np.arange(len(weights)) + offset) / len(weights) * reached[-1]).astype(np.int32)
+
+
+def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, hold: int) -> Round:
+    """Clones that are resampled every `hold` rows, many of which start afresh with every extent of activity.
+
+    Those teach the control about phases and domain sizes that the population would seldom visit. Selection then
+    removes the ones that cannot matter, which the control could fit only at the cost of the ones that do.
+    """
+    clones = len(start)
+    fresh = round(clones * FRESH) if number else clones
+    extents = np.arange(clones) % fresh / (fresh - 1)
+    kept = np.linspace(0, clones - 1, clones - fresh).astype(int)
+    configs = [np.concatenate([engine.starts(Stream.LEARNING, number, extents)[0][:fresh], start[kept]])]
+    log_weights, ancestors = [], []
+    for row in range(ROWS):
+        parents = np.arange(clones, dtype=np.int32)
+        if row and row % hold == 0:
+            parents = _survivors(np.sum(log_weights[-hold:], axis=0), row * GOLDEN % 1)
+        population, record = engine.run(configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False)
+        configs.append(np.asarray(population.configs))
+        ancestors.append(parents)
+        log_weights.append(np.asarray(population.log_weights, float) + float(record.log_growth))
+
+    # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.
+    late, totals = range(ROWS // 2, ROWS), np.zeros(clones)
+    for row in late:
+        totals = totals[ancestors[row]] + log_weights[row]
+    steps = len(late) * row_steps
+    paths = _paths(engine, configs, np.array(log_weights), ancestors)
+    return Round(paths, np.mean(log_weights[late.start :]).item() / row_steps, totals.var() / steps, 1.0)
