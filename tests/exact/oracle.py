@@ -20,11 +20,13 @@ class Dense(NamedTuple):
     p_ave: np.ndarray
 
 
-@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 0})
 def moves(model, config):
     rates = model.rates(config)
     ends = jax.vmap(lambda move: model.apply(config, move))(jnp.arange(rates.size))
     return rates, model.increments(config), ends, model.integrand(config)
+
+
+compiled_moves = eqx.filter_jit(moves, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def dense_solution(model, s, start):
@@ -34,7 +36,9 @@ def dense_solution(model, s, start):
         while pending:
             config = pending.pop()
             if (key := tuple(config.ravel()[::-1])) not in found:
-                found[key] = rates, _, ends, _ = jax.device_get(moves(model, config.astype(np.int64)))
+                found[key] = rates, _, ends, _ = jax.device_get(
+                    compiled_moves(model, config.astype(np.int64))
+                )
                 pending += list(ends[rates > 0])
     index = {key: i for i, key in enumerate(sorted(found))}
     W, first, second = np.zeros((3, len(index), len(index)))
