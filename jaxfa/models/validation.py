@@ -69,6 +69,20 @@ def check_model(model: Model, configs: Array | np.ndarray) -> None:
             _check_balance(model, batch, probe)
 
 
+def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
+    """The shape of a configuration and the number of moves. This only traces the model, so it is quick."""
+    try:
+        config = eqx.filter_eval_shape(lambda key: jnp.asarray(model.initial(key)), jax.random.key(0))
+    except Exception as error:
+        raise _untraceable(model, "initial", error) from error
+    return config, eqx.filter_eval_shape(_check_shapes, model, config).size
+
+
+def _untraceable(model: Model, member: str, error: Exception) -> ModelError:
+    reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return ModelError(f"{type(model).__name__}: {member} fails when JAX traces it ({reason})")
+
+
 def fault(model: Model, cause: str, config: np.ndarray, place: str = "configuration") -> ModelError:
     """The error for a fault of `model` that shows at `config`."""
     text = np.array2string(config, threshold=128, edgeitems=8, max_line_width=sys.maxsize).replace("\n", "")
@@ -95,8 +109,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
         except JaxfaError:
             raise
         except Exception as error:
-            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            raise ModelError(f"{type(model).__name__}: {name} fails when JAX traces it ({reason})") from error
+            raise _untraceable(model, name, error) from error
         if value.dtype.kind not in kinds:
             wanted = "integers" if kinds == "iu" else "real numbers"
             raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not {value.dtype}")

@@ -10,6 +10,9 @@ from jaxfa.potentials.window import WindowPotential
 
 GAP_KNOTS = 36
 COUNT_KNOTS = 16
+# Kinks cost far more than slopes, so g and h stay smooth, and flatten slowly where no clone has been. A control
+# that is too flat there only wastes a few clones, while one that is too steep hides configurations that matter.
+SLOPE, KINK = 3.0, 20.0
 
 
 def gap_knots(L: int) -> np.ndarray:
@@ -85,9 +88,10 @@ class DomainPotential(RingPotential):
         return local + jnp.where(config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting)
 
     def roughness(self) -> Array:
-        def bending(knots: np.ndarray, values: Array) -> Array:
-            return jnp.diff(jnp.diff(values) / np.diff(knots)) / np.sqrt((knots[2:] - knots[:-2]) / 2)
+        def shape(knots: np.ndarray, values: Array) -> Array:
+            slopes = jnp.diff(values) / np.diff(knots)
+            kinks = jnp.diff(slopes) / np.sqrt((knots[2:] - knots[:-2]) / 2)
+            return jnp.concatenate([SLOPE * slopes * np.sqrt(np.diff(knots)), KINK * kinks])
 
-        # Kinks cost far more than size does, so g and h continue as straight lines where no clone has been.
-        kinks = [bending(gap_knots(self.L), self.gaps), bending(count_knots(self.L), self.counts)]
-        return jnp.concatenate([self.window.roughness(), *(10 * kink for kink in kinks)])
+        parts = shape(gap_knots(self.L), self.gaps), shape(count_knots(self.L), self.counts)
+        return jnp.concatenate([self.window.roughness(), *parts])

@@ -2,6 +2,7 @@
 
 import copy
 import enum
+import math
 from typing import Any
 
 import equinox as eqx
@@ -17,10 +18,12 @@ from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve, make
 from jaxfa.cloning.process import Process, make_process
 from jaxfa.errors import RunError
 from jaxfa.models.base import Model
-from jaxfa.models.validation import check_model, jit_unoptimised
+from jaxfa.models.validation import check_model, check_shapes, jit_unoptimised
 from jaxfa.potentials.base import Control, ZeroPotential, controlled_rates
 
-SPREAD = 0.4  # log(<w²>/<w>²) at which clones are resampled: a third of the population's worth is then lost
+# Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
+# tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
+LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 3.0
 CALL_WORK = 3e9  # sites times jumps in one call of the fast kernel: a few seconds, so that checkpoints are timely
 
 
@@ -73,10 +76,16 @@ def _potential(control: Control, configs: Any) -> Array:
 
 
 class Engine:
-    """Runs populations of one model at one field, under the control that `under` last set."""
+    """Runs populations of one model at one field, under the control that `under` sets."""
+
+    clock_rate: float
+    is_general: bool
+    _arrays: list
+    _static: tuple
 
     def __init__(self, model: Model, s: float, clones: int, key_data: np.ndarray, mesh: Mesh) -> None:
         self.model, self.s, self.clones, self.key_data, self.mesh = model, s, clones, key_data, mesh
+        self.size = math.prod(check_shapes(model)[0].shape)
         self.float = jnp.result_type(float)
         self.control: Control | None = None
 
@@ -102,20 +111,15 @@ class Engine:
         engine._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         return engine
 
-    clock_rate: float
-    is_general: bool
-    _arrays: list
-    _static: tuple
-
     @staticmethod
     def potential(control: Control | None, configs: np.ndarray) -> np.ndarray:
         """U of each configuration."""
         return np.zeros(len(configs)) if control is None else np.asarray(_potential(control, configs), float)
 
-    def longest_call(self, configs: np.ndarray, jumps_per_step: float) -> int:
+    def longest_call(self, jumps_per_step: float, clones: int | None = None) -> int:
         """The most steps that one call of `run` should take."""
-        size = configs[0].size
-        work = configs.size / self.mesh.size * (30 + 3 * size if self.is_general else 1 + 36 / size)
+        per_jump = self.size * (30 + 3 * self.size) if self.is_general else self.size + 36
+        work = (clones or self.clones) * per_jump
         return int(np.clip(CALL_WORK / work / max(jumps_per_step, 1 / MAX_STEPS), 1, MAX_STEPS))
 
     def run(
@@ -140,7 +144,9 @@ class Engine:
         intervals = int(np.ceil(length / interval))
         steps = max(1, length // intervals)
         population, record = self.run(configs, label, steps, intervals)
-        factor = np.clip(SPREAD * intervals / max(float(record.spread), 1e-9), 1 / 16, 4) ** 0.5
+        jumps = max(record.jumps.mean(dtype=float).item() / intervals, 1)
+        target = np.clip(SPREAD_TIMES_JUMPS / jumps, LEAST_SPREAD, MOST_SPREAD)
+        factor = np.clip(target * intervals / max(float(record.spread), 1e-9), 1 / 16, 4) ** 0.5
         # An interval that `length` has cut short is no evidence for a shorter one, unless it was still too long.
         better = max(interval, steps * factor) if factor > 1 else steps * factor
         return population, record, steps * intervals, float(np.clip(better, 1, MAX_STEPS))

@@ -17,7 +17,7 @@ from jaxfa.potentials.window import WindowPotential, move_window
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.rounds import ROWS, Round, cloning_round, exploring_round
-from jaxfa.runs.settings import Settings
+from jaxfa.runs.settings import MAX_ITERATIONS, Settings
 
 SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the memory
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
@@ -35,10 +35,10 @@ class Learning(NamedTuple):
     interval: float
 
 
-def _learners(clones: int, size: int) -> int:
+def _learners(engine: Engine) -> int:
     """The population that learns. It is the one that measures where that will do, which saves a compilation."""
-    most = max(32, min(1024, SNAPSHOT_SITES // (ROWS * size)))
-    return clones if min(100, most) <= clones <= most else min(400, most)
+    most = max(32, min(1024, SNAPSHOT_SITES // (ROWS * engine.size)))
+    return engine.clones if min(100, most) <= engine.clones <= most else min(400, most)
 
 
 def _is_finished(history: np.ndarray, iterations: int | None) -> bool:
@@ -54,14 +54,32 @@ def _is_finished(history: np.ndarray, iterations: int | None) -> bool:
     return (change[-2:].max() < SETTLED or at_floor) and not improving or len(history) >= MOST_ROUNDS
 
 
+def _row_steps(engine: Engine, sweep_time: float, sweeps: float | None = None) -> int:
+    """Steps between snapshots. On a larger lattice a domain wall needs longer to cross, so a round grows with it."""
+    sweeps = 0.5 * max(1, engine.size / 36) ** 0.75 if sweeps is None else sweeps
+    sweep_steps = sweep_time * engine.clock_rate
+    longest = engine.longest_call(engine.size / sweep_steps, _learners(engine)) // 64
+    return max(1, min(round(sweeps * sweep_steps), longest))
+
+
+def first_population(engine: Engine, sweep_time: float) -> np.ndarray:
+    """Clones for the burn-in. They start in all phases, so that selection can pick the one that wins.
+
+    Under a control, a start that it penalises has a large V, and full selection would let that one clone replace
+    all others. So they first go through a round of learning's softer selection.
+    """
+    clones = engine.clones if engine.control is None else _learners(engine)
+    configs = engine.starts(Stream.BURN_IN, 0, np.linspace(1, 0, clones))[0]
+    if engine.control is not None:
+        run = exploring_round(engine, configs, MAX_ITERATIONS, _row_steps(engine, sweep_time), hold=1)
+        configs = np.asarray(run.paths.configs[-1])
+    return configs[np.arange(engine.clones) * clones // engine.clones]
+
+
 def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learning) -> tuple[Round, Any]:
     """Run one round under the engine's control, and apply the rule that the settings name."""
-    model, control, number, size = engine.model, engine.control, len(state.history), state.configs[0].size
+    model, control, number = engine.model, engine.control, len(state.history)
     assert control is not None
-    sweep_steps = sweep_time * engine.clock_rate
-
-    def steps_of(sweeps: float) -> int:
-        return max(1, min(round(sweeps * sweep_steps), engine.longest_call(state.configs, size / sweep_steps) // 64))
 
     def scalar(value: float) -> Any:
         return np.asarray(value, engine.float)
@@ -73,14 +91,13 @@ def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learn
         and move_window(model, control.d)[1] <= model.L
     ):
         # These rules count windows, so their noise falls only with the length of a round. A long run earns longer ones.
-        steps = steps_of(max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
+        steps = _row_steps(engine, sweep_time, max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
         run = cloning_round(engine, state.configs, number, steps, state.interval)
         if settings.damping is None:
             return run, _fixed_point(model, control, run.paths)
         return run, _lineage(model, control, run.paths, scalar(settings.damping))
 
-    # On a larger lattice a domain wall needs longer to cross, and the round grows with it.
-    steps = steps_of(0.5 * max(1, size / 36) ** 0.75)
+    steps = _row_steps(engine, sweep_time)
     if settings.update == "variance":
         run = exploring_round(engine, state.configs, number, steps, hold=SHORT * LONG)
         spacing = steps / (engine.clock_rate * math.exp(run.growth))
@@ -98,8 +115,7 @@ def learn(
     parameters, build = flatten(settings.control)
 
     def start() -> Learning:
-        size = engine.starts(Stream.START, 0, np.full(engine.clones, np.nan))[0][0].size
-        configs = engine.starts(Stream.LEARNING, 0, np.linspace(1, 0, _learners(engine.clones, size)))[0]
+        configs = engine.starts(Stream.LEARNING, 0, np.linspace(1, 0, _learners(engine)))[0]
         return Learning(np.asarray(parameters), np.zeros((0, 3)), configs, 1.0)
 
     def step(state: Learning) -> Learning | None:

@@ -60,12 +60,11 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, sweep_time: float) 
     # A step of T lasts 1/(Λ + G), and G is never below -Λ/2.
     step_rate = engine.clock_rate * math.exp(growth)
     if time is None:
-        size = state.configs[0].size
-        budget = DEFAULT_JUMPS * min(1, 200 / size) / (10 if engine.is_general else 1)
+        budget = DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
         steps = min(budget / max(jumps, 1e-300), DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * sweep_time, 2.0**32 / step_rate):.2g}")
     total = time * step_rate
-    block, longest = max(1, total / BLOCKS), engine.longest_call(state.configs, jumps)
+    block, longest = max(1, total / BLOCKS), engine.longest_call(jumps)
     steps = max(1, math.floor(block / math.ceil(block / min(state.interval, longest))))
     intervals = max(1, round(block / steps))
     blocks = max(FEWEST_BLOCKS, round(total / (steps * intervals)))
@@ -74,6 +73,7 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, sweep_time: float) 
 
 def burn_in(
     engine: Engine,
+    starts: Callable[[], np.ndarray],
     time: float | None,
     sweep_time: float,
     journal: Journal,
@@ -81,11 +81,11 @@ def burn_in(
     attempt: int,
     report: Callable[[float], None],
 ) -> tuple[np.ndarray, Plan]:
-    """A relaxed population and the plan for measuring it. It starts in all phases, and selection picks among them."""
+    """A relaxed population and the plan for measuring it."""
 
     def start() -> BurnIn:
-        configs = engine.starts(Stream.BURN_IN, attempt, np.linspace(1, 0, engine.clones))[0]
-        one_jump = max(1.0, sweep_time * engine.clock_rate / configs[0].size)
+        configs = starts()
+        one_jump = max(1.0, sweep_time * engine.clock_rate / engine.size)
         return BurnIn(configs, 0, 0, min(one_jump, 2.0**20), np.array([1, 0, 1 / one_jump]))
 
     def step(state: BurnIn) -> BurnIn | None:

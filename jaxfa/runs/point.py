@@ -14,7 +14,7 @@ from jaxfa.models.validation import check_model
 from jaxfa.result import History, Result
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.learning import learn
+from jaxfa.runs.learning import first_population, learn
 from jaxfa.runs.measuring import Measuring, Plan, begin_measuring, burn_in, check_time, measure_on
 from jaxfa.runs.probes import run_probes
 from jaxfa.runs.settings import Settings
@@ -45,14 +45,14 @@ def sweep_time_of(engine: Engine, time: float | None) -> float:
         raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
     if time is not None:
         check_time(time, engine.clock_rate, engine.clones)
-    return configs[0].size / rate
+    return engine.size / rate
 
 
 def _measure(
     engine: Engine, time: float | None, sweep_time: float, journal: Journal, name: str, attempt: int, report: Report
 ) -> tuple[Measuring, Plan]:
     configs, plan = burn_in(
-        engine, time, sweep_time, journal, f"{name}/burn-in", attempt, lambda done: report("burn-in", 0.2 + done / 10)
+        engine, lambda: first_population(engine, sweep_time), time, sweep_time, journal, f"{name}/burn-in", attempt, lambda done: report("burn-in", 0.2 + done / 10)
     )
 
     def step(state: Measuring) -> Measuring | None:

@@ -28,9 +28,9 @@ def run_probes(
     """A probe from the least active start and one from a typical start, or none if the model knows no phases."""
     if type(engine.model).confined is Model.confined:
         return []
-    size, step_rate = measured[0].size, engine.clock_rate + estimates.scgf
+    size, step_rate = engine.size, engine.clock_rate + estimates.scgf
     duration = min(SWEEPS_PER_SITE * size * sweep_time, plan.time / 8)
-    longest = engine.longest_call(measured, size / (sweep_time * step_rate))
+    longest = engine.longest_call(size / (sweep_time * step_rate))
     row_steps = max(1, min(round(duration * step_rate / ROWS), longest))
     intervals = math.ceil(row_steps / plan.steps)
     steps = row_steps // intervals

@@ -9,7 +9,8 @@ from jaxfa.feedback import Paths
 from jaxfa.runs.engine import Engine, Stream
 
 ROWS = 256  # snapshots in a round
-FRESH = 0.6  # the share of the clones that start each round afresh
+LEAD = 128  # rows of selection before the first snapshot
+FRESH = 0.3  # the share of the clones that start each round afresh
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -27,7 +28,7 @@ def _paths(engine: Engine, configs: list, log_weights: np.ndarray, ancestors: li
 
 def cloning_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, interval: float) -> Round:
     """The cloning algorithm itself, which samples p_end and the lineages that S10 and S11 need."""
-    configs, rows, lead = [start], [], ROWS // 8
+    configs, rows, lead = [start], [], LEAD // 4
     for row in range(lead + ROWS):
         population, record, steps, interval = engine.run_for(
             configs[-1], (Stream.LEARNING, number, row), row_steps, interval
@@ -52,8 +53,8 @@ def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
 def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, hold: int) -> Round:
     """Clones that are resampled every `hold` rows, many of which start afresh with every extent of activity.
 
-    Those teach the control about phases and domain sizes that the population would seldom visit. Selection then
-    removes the ones that cannot matter, which the control could fit only at the cost of the ones that do.
+    Those teach the control about phases and domain sizes that the population would seldom visit. Selection first
+    removes the ones that cannot matter: no control of the family fits those, and trying drives it to extremes.
     """
     clones = len(start)
     fresh = round(clones * FRESH) if number else clones
@@ -61,15 +62,16 @@ def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: i
     kept = np.linspace(0, clones - 1, clones - fresh).astype(int)
     configs = [np.concatenate([engine.starts(Stream.LEARNING, number, extents)[0][:fresh], start[kept]])]
     log_weights, ancestors = [], []
-    for row in range(ROWS):
+    for row in range(LEAD + ROWS):
         parents = np.arange(clones, dtype=np.int32)
-        if row and row % hold == 0:
-            parents = _survivors(np.sum(log_weights[-hold:], axis=0), row * GOLDEN % 1)
+        if row and (row <= LEAD or (row - LEAD) % hold == 0):
+            parents = _survivors(np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1)
         population, record = engine.run(configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False)
         configs.append(np.asarray(population.configs))
         ancestors.append(parents)
         log_weights.append(np.asarray(population.log_weights, float) + float(record.log_growth))
 
+    configs, log_weights, ancestors = configs[LEAD:], log_weights[LEAD:], ancestors[LEAD:]
     # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.
     late, totals = range(ROWS // 2, ROWS), np.zeros(clones)
     for row in late:

@@ -16,7 +16,7 @@ from jaxfa.feedback.parameters import MAX_PARAMETERS
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import ConstrainedRing
 from jaxfa.models.ring import RingModel
-from jaxfa.models.validation import _check_shapes
+from jaxfa.models.validation import check_shapes
 from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import MAX_RANGE, WindowPotential, move_window
@@ -52,11 +52,6 @@ class Settings:
             "iterations": self.iterations,
             "damping": self.damping,
         }
-
-
-def check_shapes(model):
-    config = eqx.filter_eval_shape(model.initial, jax.random.key(0))
-    return config, eqx.filter_eval_shape(_check_shapes, model, config).size
 
 
 def describe_model(model: Model) -> dict[str, Any]:
