@@ -3,14 +3,14 @@
 from jaxfa import cloning, exact, feedback, interface
 from jaxfa.analysis.rate_function import rate_function
 from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
-from jaxfa.estimation import estimate, scan
+from jaxfa.estimation import estimate, scan, transition
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import East, FredricksonAndersen
 from jaxfa.models.exclusion import Exclusion
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import WindowPotential
-from jaxfa.result import Result
+from jaxfa.result import Result, Transition
 
 __all__ = [
     "DomainPotential",
@@ -25,6 +25,7 @@ __all__ = [
     "RingModel",
     "RunError",
     "SettingError",
+    "Transition",
     "WindowPotential",
     "cloning",
     "estimate",
@@ -33,4 +34,5 @@ __all__ = [
     "interface",
     "rate_function",
     "scan",
+    "transition",
 ]

@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
+from jaxfa.models.constrained import ConstrainedRing
 from jaxfa.potentials.base import Control
-from jaxfa.result import Result
+from jaxfa.result import Result, Transition
+from jaxfa.runs.peak import find_transition
 from jaxfa.runs.session import open_session
 from jaxfa.runs.settings import check_field, resolve
 
@@ -72,3 +74,31 @@ def scan(
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
     with open_session(model, settings, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress) as session:
         return session.run(fields, on_result=on_result)
+
+
+def transition(
+    model: Model,
+    *,
+    key: Array,
+    clones: int = 400,
+    time: float | None = None,
+    control: str | Control | None = None,
+    d: int | None = None,
+    update: str | None = None,
+    iterations: int | None = None,
+    damping: float | None = None,
+    backend: str | None = None,
+    devices: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> Transition:
+    """s_c and κ = G''(s_c) / L² at the peak of the susceptibility, by cloning. The options are `scan`'s.
+
+    Short runs close in on the drop of the mean. Passes of nine runs then cover the peak, and Eq. 11 is fitted to
+    their G and mean. If `time` is left open, up to four passes aim at errors of 4% in κ and 0.7% in s_c.
+    """
+    if not isinstance(model, ConstrainedRing):
+        raise SettingError("model", "the search for a transition is for the FA and East models")
+    settings = resolve(model, clones, time, control, d, update, iterations, damping)
+    with open_session(model, settings, {"s": "transition"}, key, backend, devices, checkpoint, progress) as session:
+        return find_transition(session, model.L)

@@ -53,4 +53,20 @@ class Result:
             f"G    = {with_error(self.scgf, self.scgf_error)}",
             f"mean = {with_error(self.mean, self.mean_error)}",
         ]
-        return "\n".join(lines + [f"warning [{code}]: {message}" for code, message in self.warnings])
+        return "\n".join(lines + [str(warning) for warning in self.warnings])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Transition:
+    """The peak of the susceptibility, found by cloning: κ = G''(s_c) / L². Errors are standard errors."""
+
+    s_c: float
+    s_c_error: float
+    kappa: float
+    kappa_error: float
+    warnings: tuple[Caution, ...]
+    points: tuple[Result, ...]  # the runs across the peak that were fitted, in order of s
+
+    def __repr__(self) -> str:
+        lines = [f"s_c   = {with_error(self.s_c, self.s_c_error)}", f"kappa = {with_error(self.kappa, self.kappa_error)}"]
+        return "\n".join(lines + [str(warning) for warning in self.warnings])

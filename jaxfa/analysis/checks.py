@@ -21,6 +21,9 @@ class Caution(NamedTuple):
     code: str
     message: str
 
+    def __str__(self) -> str:
+        return f"warning [{self.code}]: {self.message}"
+
 
 class Probe(NamedTuple):
     """A short run of a population that starts in one phase."""

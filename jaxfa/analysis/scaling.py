@@ -40,14 +40,36 @@ class _Curve:
     powers: tuple[int, ...]
 
     def __call__(self, parameters: NDArray, sL: ArrayLike, order: int = 0) -> NDArray:
-        """The curve, or its derivative of this order in sL."""
+        """The curve, or its derivative of this order in sL. Order -1 is its integral."""
         centre, log_width, A, h, *background = parameters
         t = (np.asarray(sL) - centre) / np.exp(log_width)
-        step = (t, 1, -3 * t, 12 * t**2 - 3)[order] / (1 + t**2) ** (order + 0.5)
+        step = (1, t, 1, -3 * t, 12 * t**2 - 3)[order + 1] / (1 + t**2) ** (order + 0.5)
         coefficients = np.zeros(max(self.powers, default=0) + 1, parameters.dtype)
         coefficients[[0, *self.powers]] = [A, *background]
-        smooth = polynomial.polyval(t, polynomial.polyder(coefficients, order))
+        smooth = polynomial.polyval(
+            t, polynomial.polyint(coefficients) if order < 0 else polynomial.polyder(coefficients, order)
+        )
         return (smooth - h * step) * np.exp(-order * log_width)
+
+
+class _Data(NamedTuple):
+    """The mean per site against sL, and perhaps G, which is minus its integral."""
+
+    sL: Vector
+    density: Vector
+    error: Vector
+    scgf: Vector | None = None
+    scgf_error: Vector | None = None
+
+    def scaled(self, density: NDArray, scgf: NDArray | None) -> NDArray:
+        """Values in units of their errors. Centring G fits its constant of integration."""
+        if scgf is None or self.scgf_error is None:
+            return density / self.error
+        centred = scgf - np.average(scgf, weights=self.scgf_error**-2)
+        return np.r_[density / self.error, centred / self.scgf_error]
+
+    def predicted(self, curve: _Curve, parameters: NDArray) -> NDArray:
+        return self.scaled(curve(parameters, self.sL), -curve(parameters, self.sL, -1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +109,14 @@ def fit_scaling(
     L: int,
     windows: Sequence[tuple[float, float]] | None = None,
     background: Sequence[int] = (),
+    scgf: ArrayLike | None = None,
+    scgf_error: ArrayLike | None = None,
 ) -> ScalingFit:
     """Fit mean / L = A - κ δ / √(1 + B κ² δ²) + Σ b_n δ^n, with δ = L (s - s_c), by least squares.
 
     `windows` are closed ranges of sL, and only points inside one are used. `background` lists the powers n:
     none for Eq. 11 itself, and `(2,)` to follow the skew of a real peak with data taken across it.
+    With `scgf` and `scgf_error` the curve's integral is fitted to G as well, which sharpens a narrow peak.
     Errors grow by √(reduced χ²) where that exceeds 1. Without `mean_error` they come from the scatter alone.
     Raises `RunError` if the data show no peak.
 
@@ -116,11 +141,19 @@ def fit_scaling(
             f"a fit of {count} parameters needs {count + 1} different fields, not {np.unique(sL).size}",
         )
 
-    def residuals(parameters: NDArray) -> NDArray:
-        return (curve(parameters, sL) - density) / error
+    data = _Data(sL, density, error)
+    if scgf is not None:
+        if scgf_error is None or mean_error is None:
+            raise SettingError("scgf_error", "fitting G beside the mean needs the errors of both")
+        values, errors = _column("scgf", scgf, s.size), _errors("scgf_error", scgf_error, s.size)
+        data = data._replace(scgf=values[chosen], scgf_error=errors[chosen])
+    observed = data.scaled(density, data.scgf)
 
-    best = _minimise(curve, sL, density, error)
-    reduced = float(np.sum(residuals(best) ** 2)) / (sL.size - count)
+    def residuals(parameters: NDArray) -> NDArray:
+        return data.predicted(curve, parameters) - observed
+
+    best = _minimise(curve, data)
+    reduced = float(np.sum(residuals(best) ** 2)) / (observed.size - count - (scgf is not None))
     factor = _covariance_factor(_gradient(residuals, best), reduced, known=mean_error is not None)
     summit = _summit(curve, best, sL)
 
@@ -138,23 +171,24 @@ def fit_scaling(
     return ScalingFit(L, A, A_error, B, B_error, kappa, kappa_error, s_c, s_c_error, reduced, curve, best)
 
 
-def _minimise(curve: _Curve, sL: Vector, density: Vector, error: Vector) -> Vector:
+def _minimise(curve: _Curve, data: _Data) -> Vector:
     """Search over the centre and the width only: the curve is linear in every other parameter."""
+    sL, density, observed = data.sL, data.density, data.scaled(data.density, data.scgf)
     if np.ptp(density) == 0:
         raise RunError("the mean is the same at every s, so there is no peak to fit")
     span = np.ptp(sL)
     # The tolerances of the search then do not depend on the units of the data.
-    weight = error.min() / error / np.ptp(density)
+    weight = data.error.min() / np.ptp(density)
 
     def completed(shape: Vector) -> Vector:
         nonlinear = [sL.min() + span * shape[0], np.log(span) + shape[1]]
-        design = np.transpose([curve(np.r_[nonlinear, unit], sL) for unit in np.eye(2 + len(curve.powers))])
-        design *= weight[:, None]
+        units = np.eye(2 + len(curve.powers))
+        design = np.transpose([data.predicted(curve, np.r_[nonlinear, unit]) for unit in units])
         norms = np.linalg.norm(design, axis=0)
-        return np.r_[nonlinear, np.linalg.lstsq(design / norms, density * weight)[0] / norms]
+        return np.r_[nonlinear, np.linalg.lstsq(design / norms, observed)[0] / norms]
 
     def residuals(shape: Vector) -> Vector:
-        return (curve(completed(shape), sL) - density) * weight
+        return (data.predicted(curve, completed(shape)) - observed) * weight
 
     # With a background, a rising step off to one side can mimic the data: a false minimum to start away from.
     grid = itertools.product(np.linspace(0.05, 0.95, 11), np.log([0.01, 0.1, 0.3, 1]))

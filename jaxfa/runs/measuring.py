@@ -11,6 +11,7 @@ from jaxfa.analysis.lineages import Lineages
 from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
+from jaxfa.runs.settings import Settings
 
 BLOCKS = 256  # in the summary series of a run of any length
 FEWEST_BLOCKS = 32
@@ -55,12 +56,12 @@ def check_time(time: float, clock_rate: float, clones: int) -> None:
         raise SettingError("time", f"{time:g} would never finish; with this s and these clones the limit is {longest:.3g}")
 
 
-def _plan(engine: Engine, state: BurnIn, time: float | None, sweep_time: float) -> Plan:
+def _plan(engine: Engine, state: BurnIn, settings: Settings, sweep_time: float) -> Plan:
     growth, jumps = state.recent[1:] / state.recent[0]
     # A step of T lasts 1/(Λ + G), and G is never below -Λ/2.
     step_rate = engine.clock_rate * math.exp(growth)
-    if time is None:
-        budget = DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
+    if (time := settings.time) is None:
+        budget = settings.effort * DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
         steps = min(budget / max(jumps, 1e-300), DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * sweep_time, 2.0**32 / step_rate):.2g}")
     total = time * step_rate
@@ -74,7 +75,7 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, sweep_time: float) 
 def burn_in(
     engine: Engine,
     starts: Callable[[], np.ndarray],
-    time: float | None,
+    settings: Settings,
     sweep_time: float,
     journal: Journal,
     name: str,
@@ -89,7 +90,7 @@ def burn_in(
         return BurnIn(configs, 0, 0, min(one_jump, 2.0**20), np.array([1, 0, 1 / one_jump]))
 
     def step(state: BurnIn) -> BurnIn | None:
-        plan = _plan(engine, state, time, sweep_time)
+        plan = _plan(engine, state, settings, sweep_time)
         needed = BURN_IN * plan.blocks * plan.intervals * plan.steps
         if state.elapsed >= needed and state.calls >= 24:
             return None
@@ -101,7 +102,7 @@ def burn_in(
         return BurnIn(population.configs, state.calls + 1, state.elapsed + steps, interval, recent)
 
     state = journal.loop(name, BurnIn, start, step)
-    return state.configs, _plan(engine, state, time, sweep_time)
+    return state.configs, _plan(engine, state, settings, sweep_time)
 
 
 def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan) -> Measuring:

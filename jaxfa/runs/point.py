@@ -1,5 +1,6 @@
 """One field, from learning to a checked result."""
 
+import dataclasses
 import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -49,10 +50,10 @@ def sweep_time_of(engine: Engine, time: float | None) -> float:
 
 
 def _measure(
-    engine: Engine, time: float | None, sweep_time: float, journal: Journal, name: str, attempt: int, report: Report
+    engine: Engine, settings: Settings, sweep_time: float, journal: Journal, name: str, attempt: int, report: Report
 ) -> tuple[Measuring, Plan]:
     configs, plan = burn_in(
-        engine, lambda: first_population(engine, sweep_time), time, sweep_time, journal, f"{name}/burn-in", attempt, lambda done: report("burn-in", 0.2 + done / 10)
+        engine, lambda: first_population(engine, sweep_time), settings, sweep_time, journal, f"{name}/burn-in", attempt, lambda done: report("burn-in", 0.2 + done / 10)
     )
 
     def step(state: Measuring) -> Measuring | None:
@@ -71,12 +72,12 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
         parameters, history = learned.parameters, learned.history
         engine = engine.under(flatten(settings.control)[1](parameters))
 
-    state, plan = _measure(engine, settings.time, sweep_time, journal, f"{name}/0", 0, report)
+    state, plan = _measure(engine, settings, sweep_time, journal, f"{name}/0", 0, report)
     estimates = estimate_from(state.series)
-    shortfall = ENOUGH_RELAXATION_TIMES * estimates.relaxation_time / estimates.time
+    shortfall = settings.effort * ENOUGH_RELAXATION_TIMES * estimates.relaxation_time / estimates.time
     if settings.time is None and shortfall > 1:
         longer = float(f"{plan.time * min(2 * shortfall, LONGEST_EXTENSION):.2g}")
-        state, plan = _measure(engine, longer, sweep_time, journal, f"{name}/1", 1, report)
+        state, plan = _measure(engine, dataclasses.replace(settings, time=longer), sweep_time, journal, f"{name}/1", 1, report)
         estimates = estimate_from(state.series)
 
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.

@@ -38,6 +38,7 @@ class Settings:
     update: str | None
     iterations: int | None
     damping: float | None
+    effort: float = 1.0  # scales a time that is left open
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, under their names on the command line."""

@@ -1,0 +1,127 @@
+"""Finding the peak of the susceptibility by cloning: close in on the drop of the mean, then fit across it."""
+
+import dataclasses
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.scaling import ScalingFit, fit_scaling
+from jaxfa.errors import RunError
+from jaxfa.result import Result, Transition
+from jaxfa.runs.session import Session
+from jaxfa.runs.settings import MAX_FIELD
+
+SEARCH_EFFORT = 0.15  # of a full run, for each point of the search
+MOST_SPLITS = 12
+POINTS = 9  # in each pass across the peak
+SPAN = 1.3  # half-widths on each side of the peak; further out the scaling form no longer holds
+MOST_PASSES = 4
+WANTED_KAPPA, WANTED_S_C = 0.04, 0.007  # relative errors at which runs of open length stop
+
+
+class Peak(NamedTuple):
+    centre: float
+    half_width: float
+
+
+def _nearest_control(points: list[Result], s: float) -> object:
+    return min(points, key=lambda point: abs(point.s - s)).control if points else None
+
+
+def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
+    """A first guess at the peak, from short runs."""
+    settings, points = session.settings, []
+    time = None if settings.time is None else settings.time / 4
+    quick = dataclasses.replace(session, settings=dataclasses.replace(settings, time=time, effort=SEARCH_EFFORT))
+
+    def add(s: float) -> None:
+        points.extend(quick.run([s], _nearest_control(points, s)))
+        points.sort(key=lambda point: point.s)
+
+    add(0.0)
+    # A first-order transition of a constrained model lies at a field of order 1/L.
+    s = 0.04 / size
+    while points[-1].mean > points[0].mean / 2.2:
+        if s > MAX_FIELD:
+            raise RunError(f"no-peak: the mean does not fall to half of its value at s = 0 for any s up to {s / 2:g}")
+        add(s)
+        s *= 2
+
+    drop = points[0].mean - points[-1].mean
+
+    def steepest() -> tuple[Result, Result]:
+        def slope(pair: tuple[Result, Result]) -> float:
+            low, high = pair
+            return (low.mean - high.mean - 2 * math.hypot(low.mean_error, high.mean_error)) / (high.s - low.s)
+
+        return max(itertools.pairwise(points), key=slope)
+
+    for _ in range(MOST_SPLITS):
+        low, high = steepest()
+        if low.mean - high.mean < drop / 3:
+            break
+        # G is nearly straight in each phase, so the two tangents cross close to the transition.
+        crossing = (low.scgf - high.scgf - high.mean * (high.s - low.s)) / (low.mean - high.mean)
+        add(low.s + float(np.clip(crossing, 0.2 * (high.s - low.s), 0.8 * (high.s - low.s))))
+
+    low, high = steepest()
+    if low.mean <= high.mean:
+        raise RunError("no-peak: noise hides the drop of the mean; raise the time or the clones")
+    return Peak((low.s + high.s) / 2, 0.4 * drop * (high.s - low.s) / (low.mean - high.mean)), points
+
+
+def _fit(points: list[Result], size: int) -> tuple[ScalingFit, Peak]:
+    columns = {name: [getattr(point, name) for point in points] for name in ("s", "mean", "mean_error", "scgf", "scgf_error")}
+    fit = fit_scaling(**columns, L=size, background=(2,))
+    # Eq. 11's susceptibility is half of its peak where B κ² L² (s - s_c)² = 2^(2/3) - 1.
+    return fit, Peak(fit.s_c, math.sqrt((2 ** (2 / 3) - 1) / fit.B) / (fit.kappa * size))
+
+
+def _warnings(fit: ScalingFit, points: list[Result]) -> tuple[Caution, ...]:
+    found: dict[str, Caution] = {}
+    for point in points:
+        for code, message in point.warnings:
+            count = sum(any(other.code == code for other in each.warnings) for each in points)
+            found.setdefault(code, Caution(code, f"at {count} of {len(points)} points, such as s = {point.s:.6g}: {message}"))
+    if fit.reduced_chi_squared > 3:
+        message = (
+            f"the points miss the scaling form, with a reduced χ² of {fit.reduced_chi_squared:.2g}, and the errors "
+            "were enlarged to match; raise the time or the clones, and for a small ring use the exact method"
+        )
+        found["poor-fit"] = Caution("poor-fit", message)
+    return tuple(found.values())
+
+
+def find_transition(session: Session, size: int) -> Transition:
+    """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
+    peak, scouts = _search(session, size)
+    points: list[Result] = []
+    for number in range(MOST_PASSES):
+        fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
+        points += session.run(fields.tolist(), _nearest_control(points or scouts, fields[0]))
+        # Points from a pass that was too wide or off centre would bend the fit. The latest always count.
+        used = [p for p in points[:-POINTS] if abs(p.s - peak.centre) <= 1.2 * SPAN * peak.half_width] + points[-POINTS:]
+        try:
+            fit, found = _fit(used, size)
+        except RunError:
+            if number == MOST_PASSES - 1:
+                raise
+            peak = peak._replace(half_width=1.5 * peak.half_width)
+            continue
+        covered = abs(found.centre - peak.centre) < 0.5 * found.half_width and 0.6 < peak.half_width / found.half_width < 1.3
+        precise = fit.kappa_error < WANTED_KAPPA * fit.kappa and fit.s_c_error < WANTED_S_C * abs(fit.s_c)
+        if covered and (precise or session.settings.time is not None) or number == MOST_PASSES - 1:
+            used.sort(key=lambda point: point.s)
+            return Transition(
+                s_c=fit.s_c,
+                s_c_error=fit.s_c_error,
+                kappa=fit.kappa,
+                kappa_error=fit.kappa_error,
+                warnings=_warnings(fit, used),
+                points=tuple(used),
+            )
+        peak = Peak(found.centre, float(np.clip(found.half_width, peak.half_width / 2, 2 * peak.half_width)))
+    raise AssertionError("the last pass returns or raises")
