@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.cloning.process import Process
@@ -103,18 +103,15 @@ def finish(process: Process, shift: Array, key: Array, pace: Array, walkers: Wal
     if mesh is None or mesh.size == 1:
         return run(process, shift, key, pace, walkers)
 
-    def sharded(walkers: Walkers) -> Walkers:
-        whole = PartitionSpec()
-        split = jax.tree.map(lambda x: PartitionSpec(*[None] * (x.ndim - 1), mesh.axis_names), walkers)
-        arrays, rest = eqx.partition(process, eqx.is_array)
-        walkers = jax.shard_map(
-            lambda arrays, *args: run(eqx.combine(arrays, rest), *args),
-            mesh=mesh,
-            in_specs=(whole, whole, whole, whole, split),
-            out_specs=split,
-            check_vma=False,
-        )(arrays, shift, key, pace, walkers)
-        # Every device gets all clones back, so that each makes the same global resampling.
-        return lax.with_sharding_constraint(walkers, NamedSharding(mesh, whole))
+    arrays, rest = eqx.partition(process, eqx.is_array)
 
-    return _padded(sharded, mesh.size, walkers)
+    # Every device starts and ends with all clones, so that each makes the same global resampling. Were any
+    # array split outside this function, XLA might split the results too, which each host must read whole.
+    @jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+    def sharded(arrays: Process, shift: Array, key: Array, pace: Array, walkers: Walkers) -> Walkers:
+        share = len(walkers.remaining) // mesh.size
+        own = take(walkers, share * lax.axis_index(mesh.axis_names) + jnp.arange(share))
+        own = run(eqx.combine(arrays, rest), shift, key, pace, own)
+        return jax.tree.map(lambda x: lax.all_gather(x, mesh.axis_names, axis=x.ndim - 1, tiled=True), own)
+
+    return _padded(functools.partial(sharded, arrays, shift, key, pace), mesh.size, walkers)
