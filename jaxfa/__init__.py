@@ -11,6 +11,7 @@ from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import WindowPotential
 from jaxfa.result import Result, Transition
+from jaxfa.storage import load, save
 
 __all__ = [
     "DomainPotential",
@@ -32,7 +33,9 @@ __all__ = [
     "exact",
     "feedback",
     "interface",
+    "load",
     "rate_function",
+    "save",
     "scan",
     "transition",
 ]

@@ -1,0 +1,155 @@
+"""Results as an xarray dataset, and back. Later releases must go on reading every released version of it."""
+
+import json
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfa.analysis.checks import Caution
+from jaxfa.result import History, Result, Transition
+from jaxfa.storage import controls
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FORMAT = "jaxfa results"
+FORMAT_VERSION = 1
+LIBRARIES = ("jaxfa", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "xarray", "h5netcdf")
+
+POINT_VALUES = {
+    "s": "biasing field",
+    "scgf": "G(s), with the population bias removed",
+    "scgf_error": "standard error of scgf",
+    "scgf_raw": "plain growth rate of the population",
+    "mean": "-G'(s), from ancestors at a fixed lag",
+    "mean_error": "standard error of mean",
+    "mean_raw": "-G'(s), over the final population's whole history",
+    "relaxation_time": "relaxation time of the observable",
+    "jumps": "jumps of all clones in the measuring run",
+}
+TRANSITION_VALUES = {
+    "s_c": "field at the peak of G''",
+    "s_c_error": "standard error of s_c",
+    "kappa": "G''(s_c) / L^2",
+    "kappa_error": "standard error of kappa",
+}
+HISTORY_VALUES = {
+    "scgf": "rough G in each round of learning",
+    "variance": "variance of K_mod per unit time in each round",
+    "change": "spread over the clones of each round's change in U/2",
+}
+CONTROL_VECTORS = {
+    "phi": ("window", "phi(n_i ... n_i+d), where n_i+j is bit j of the index"),
+    "gap_energy": ("gap", "g(length of a run of down spins)"),
+    "count_energy": ("up_spins", "h(number of up spins)"),
+    "parameters": ("parameter", "the arrays of a custom control, end to end"),
+}
+
+Saved = Result | list[Result] | Transition
+
+
+def points_of(saved: Saved) -> list[Result]:
+    """The results in anything that can be saved."""
+    if isinstance(saved, Transition):
+        return list(saved.points)
+    return [saved] if isinstance(saved, Result) else saved
+
+
+def _padded(rows: Sequence[Any]) -> np.ndarray:
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = row
+    return table
+
+
+def _warnings_json(warnings: Sequence[Caution]) -> str:
+    return json.dumps([warning._asdict() for warning in warnings])
+
+
+def _warnings_from(text: str) -> tuple[Caution, ...]:
+    return tuple(Caution(warning["code"], warning["message"]) for warning in json.loads(text))
+
+
+def _version(library: str) -> str:
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def to_dataset(saved: Saved) -> "Dataset":
+    """The dataset of format 1."""
+    import xarray
+
+    points, variables = points_of(saved), {}
+
+    def add(name: str, dimensions: tuple[str, ...], values: Any, meaning: str) -> None:
+        # NetCDF takes a dimension of length 0 to be unlimited, so what no point has is left out.
+        if np.size(values):
+            variables[name] = dimensions, np.asarray(values), {"long_name": meaning}
+
+    for name, meaning in POINT_VALUES.items():
+        values = np.array([getattr(point, name) for point in points], np.int64 if name == "jumps" else float)
+        add(name, ("point",), values, meaning)
+    add("seed", ("point",), np.array([p.settings["seed"] for p in points], np.uint64), "the key's 64 bits")
+    add("settings", ("point",), [json.dumps(p.settings) for p in points], "model and settings, as JSON")
+    add("warnings", ("point",), [_warnings_json(p.warnings) for p in points], "warnings, as JSON")
+
+    add("rounds", ("point",), [len(point.history.scgf) for point in points], "rounds of learning")
+    for name, meaning in HISTORY_VALUES.items():
+        add(
+            f"history_{name}",
+            ("point", "round"),
+            _padded([getattr(p.history, name) for p in points]),
+            meaning,
+        )
+
+    encoded = [controls.encode(point.control) for point in points]
+    add("control", ("point",), [json.dumps(kind) for kind, _ in encoded], "the kind of control, as JSON")
+    for name, (dimension, meaning) in CONTROL_VECTORS.items():
+        rows = [vectors.get(name, ()) for _, vectors in encoded]
+        add(f"control_{name}", ("point", dimension), _padded(rows), meaning)
+
+    kind = "result" if isinstance(saved, Result) else "scan"
+    if isinstance(saved, Transition):
+        kind = "transition"
+        for name, meaning in TRANSITION_VALUES.items():
+            add(name, (), float(getattr(saved, name)), meaning)
+        add("transition_warnings", (), _warnings_json(saved.warnings), "warnings on s_c and kappa, as JSON")
+
+    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
+    attributes |= {f"{library}_version": _version(library) for library in LIBRARIES}
+    attributes["python_version"] = platform.python_version()
+    return xarray.Dataset(variables, attrs=attributes).set_coords("s")
+
+
+def _point_from(row: dict[str, Any], template: Any) -> Result:
+    def vector(name: str) -> np.ndarray:
+        return row.get(name, np.zeros(0))
+
+    rounds = np.arange(row["rounds"])
+    vectors = {name: vector(f"control_{name}") for name in CONTROL_VECTORS}
+    return Result(
+        **{name: row[name].item() for name in POINT_VALUES},
+        warnings=_warnings_from(row["warnings"]),
+        control=controls.decode(json.loads(row["control"]), vectors, template),
+        history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
+        settings=json.loads(row["settings"]),
+    )
+
+
+def from_dataset(dataset: "Dataset", template: Any) -> Saved:
+    """What `to_dataset` was given."""
+    columns = {str(name): v.values for name, v in dataset.variables.items() if "point" in v.dims}
+    rows = ({name: column[i] for name, column in columns.items()} for i in range(dataset.sizes["point"]))
+    points = [_point_from(row, template) for row in rows]
+    if dataset.attrs["kind"] == "transition":
+        return Transition(
+            **{name: dataset[name].item() for name in TRANSITION_VALUES},
+            warnings=_warnings_from(dataset["transition_warnings"].item()),
+            points=tuple(points),
+        )
+    return points[0] if dataset.attrs["kind"] == "result" else points
