@@ -1,0 +1,69 @@
+"""JAX fixes its devices at first use, so each count needs a process of its own."""
+
+import socket
+
+import jaxfa
+from jaxfa.cli import hardware
+from tests.commands import MODEL, RUN, call, spawn, wait
+
+# No count of devices here divides 101.
+LINE = f"{RUN} --clones 101 --json"
+
+
+def assert_right(done, devices):
+    assert done.status == 0, done.err
+    assert done.rows
+    for row in done.rows:
+        exact = jaxfa.exact.solve(MODEL, row["s"])
+        assert (row["settings"]["clones"], row["settings"]["devices"]) == (101, devices)
+        assert abs(row["scgf"] - exact.scgf) < 4 * row["scgf_error"]
+        assert abs(row["mean"] - exact.mean) < 4 * row["mean_error"]
+
+
+def test_a_population_is_sharded_over_four_devices():
+    done = wait(spawn(f"{LINE} --s -0.2 --devices 4"))
+    assert_right(done, 4)
+
+
+def test_points_are_spread_over_two_devices_and_share_a_checkpoint(tmp_path):
+    done = wait(
+        spawn(f"{LINE} --s -0.2 0.01 -0.2 --devices 2 --checkpoint {tmp_path} --out {tmp_path}/scan.nc")
+    )
+    assert_right(done, 2)
+    assert done.rows[0]["scgf"] != done.rows[2]["scgf"]
+    assert call(f"show {tmp_path}/scan.nc --json").out == done.out
+
+
+def on_two_hosts(line):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    processes = [spawn(f"{line} --distributed {rank}/2@127.0.0.1:{port}") for rank in (0, 1)]
+    try:
+        return [wait(process) for process in processes]
+    finally:
+        processes[1].kill()
+
+
+def test_two_hosts_share_a_population_and_one_writes(tmp_path):
+    files = f"--checkpoint {tmp_path} --out {tmp_path}/scan.nc"
+    first, second = on_two_hosts(f"{LINE} --control domain --s -0.2 {files}")
+    assert_right(first, 2)
+    assert (second.status, second.out) == (0, "")
+    assert call(f"show {tmp_path}/scan.nc --json").out == first.out
+
+
+def test_a_path_that_the_first_host_refuses_stops_the_other(tmp_path):
+    first, second = on_two_hosts(f"{LINE} --s -0.2 --out {tmp_path}/absent/scan.nc")
+    assert first.status == second.status == 2
+    assert "--out" in first.err and "--out" not in second.err
+
+
+def test_slurm_is_the_only_cluster_that_is_looked_for(monkeypatch):
+    asked, updates = {}, {}
+    for name in hardware.SLURM_VARIABLES:
+        monkeypatch.setenv(name, "2")
+    monkeypatch.setattr(hardware, "_reserve_stdout", lambda: None)
+    monkeypatch.setattr("jax.distributed.initialize", asked.update)
+    monkeypatch.setattr("jax.config.update", updates.__setitem__)
+    hardware.prepare_devices(6, "slurm")
+    assert asked == {"cluster_detection_method": "slurm"} and updates["jax_num_cpu_devices"] == 3

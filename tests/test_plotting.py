@@ -1,0 +1,44 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa.analysis.checks import Caution
+from jaxfa.plotting import draw
+from jaxfa.result import History
+from tests.commands import call, small_scan
+
+
+@pytest.fixture(scope="module")
+def results():
+    return [dataclasses.replace(result, warnings=()) for result in small_scan([0.2, -0.1, 0.0])]
+
+
+def test_the_panels_show_the_results_and_their_doubts(results):
+    doubtful = dataclasses.replace(results[0], warnings=(Caution("code", "remedy"),))
+    scgf, mean, learning, rate = draw([doubtful, *results[1:]]).axes
+    for axes, name in ((scgf, "scgf"), (mean, "mean")):
+        (marked,), _ = axes.get_legend_handles_labels()
+        value, error = getattr(doubtful, name), getattr(doubtful, f"{name}_error")
+        np.testing.assert_allclose(
+            marked[2][0].get_segments(), [[[0.2, value - error], [0.2, value + error]]]
+        )
+    np.testing.assert_array_equal(learning.lines[-1].get_ydata(), doubtful.history.variance)
+    handles, labels = rate.get_legend_handles_labels()
+    assert labels == ["not resolved by the scan", "has a warning"]
+    assert handles[1][0].get_xdata() == [doubtful.mean]
+
+
+@pytest.mark.parametrize("ending, start", [("png", b"\x89PNG"), ("pdf", b"%PDF")])
+def test_one_point_with_no_learning_can_be_drawn(results, tmp_path, ending, start):
+    jaxfa.save(tmp_path / "one.nc", dataclasses.replace(results[0], history=History(*np.zeros((3, 0)))))
+    assert call(f"plot {tmp_path}/one.nc --out {tmp_path}/one.{ending}").status == 0
+    assert (tmp_path / f"one.{ending}").read_bytes().startswith(start)
+
+
+def test_an_image_cannot_replace_its_results(results, tmp_path):
+    jaxfa.save(path := tmp_path / "scan.nc", results)
+    done = call(f"plot {path} --out {path}")
+    assert done.status == 2 and "--out" in done.err and ".png" in done.err
+    assert len(jaxfa.load(path)) == 3
