@@ -1,6 +1,6 @@
 """Dynamical large deviations of lattice jump processes, by cloning with feedback control."""
 
-from jaxfa import cloning, exact, feedback, interface
+from jaxfa import analysis, cloning, exact, feedback, interface
 from jaxfa.analysis.rate_function import rate_function
 from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
 from jaxfa.estimation import estimate, scan, transition
@@ -11,6 +11,7 @@ from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import WindowPotential
 from jaxfa.result import Result, Transition
+from jaxfa.runs.trajectory import trajectory
 from jaxfa.storage import load, save
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "SettingError",
     "Transition",
     "WindowPotential",
+    "analysis",
     "cloning",
     "estimate",
     "exact",
@@ -37,5 +39,6 @@ __all__ = [
     "rate_function",
     "save",
     "scan",
+    "trajectory",
     "transition",
 ]

@@ -68,5 +68,8 @@ class Transition:
     points: tuple[Result, ...]  # the runs across the peak that were fitted, in order of s
 
     def __repr__(self) -> str:
-        lines = [f"s_c   = {with_error(self.s_c, self.s_c_error)}", f"kappa = {with_error(self.kappa, self.kappa_error)}"]
+        lines = [
+            f"s_c   = {with_error(self.s_c, self.s_c_error)}",
+            f"kappa = {with_error(self.kappa, self.kappa_error)}",
+        ]
         return "\n".join(lines + [str(warning) for warning in self.warnings])

@@ -1,1 +1,6 @@
-"""Estimators, error bars, checks and scaling fits."""
+"""Estimators, error bars and checks; fits of the transition; and what a learned control says."""
+
+from jaxfa.analysis.interactions import couplings, pair_potential
+from jaxfa.analysis.scaling import fit_exponent, fit_scaling, scaling_form
+
+__all__ = ["couplings", "fit_exponent", "fit_scaling", "pair_potential", "scaling_form"]

@@ -47,12 +47,17 @@ def check_length(estimates: Estimates, sweep_time: float) -> Caution | None:
 
 def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Caution | None:
     """Whether lineages stay apart for longer than they take to relax, as the removal of the bias assumes."""
-    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(estimates.relaxation_time, sweep_time)
+    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(
+        estimates.relaxation_time, sweep_time
+    )
     if mergers > MERGERS:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         needed = 4 * clones * mergers / MERGERS
     elif estimates.surge > SURGE:
-        cause, needed = "a rare clone outweighed all the others, and such events were too few to average", 10 * clones
+        cause, needed = (
+            "a rare clone outweighed all the others, and such events were too few to average",
+            10 * clones,
+        )
     elif clones < FEW_CLONES and estimates.growth_variance / 2 > estimates.resolution:
         cause, needed = f"{clones} clones are too few for weights that fluctuate", 10 * FEW_CLONES
     else:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import optimize
 
 
 class LongRun(NamedTuple):
@@ -15,7 +15,7 @@ class LongRun(NamedTuple):
 
 def covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1."""
-    return signal.correlate(first - first.mean(), second - second.mean(), method="direct") / len(first)
+    return np.correlate(first - first.mean(), second - second.mean(), "full") / len(first)
 
 
 def long_run_variance(series: np.ndarray, width: int) -> LongRun:

@@ -13,4 +13,13 @@
 from jaxfa.cloning.population import Population, Record, advance, evolve, make_population, resample
 from jaxfa.cloning.process import Process, make_process
 
-__all__ = ["Population", "Process", "Record", "advance", "evolve", "make_population", "make_process", "resample"]
+__all__ = [
+    "Population",
+    "Process",
+    "Record",
+    "advance",
+    "evolve",
+    "make_population",
+    "make_process",
+    "resample",
+]

@@ -78,7 +78,9 @@ def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> 
     return jax.tree.map(lambda values: values[..., :clones], walkers)
 
 
-def _finish_on_device(on_cpu: bool, process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers) -> Walkers:
+def _finish_on_device(
+    on_cpu: bool, process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers
+) -> Walkers:
     work = functools.partial(burst, process, shift, key)
     if not on_cpu:
         return _until_done(work, walkers)
@@ -96,7 +98,9 @@ def _finish_on_device(on_cpu: bool, process: Process, shift: Array, key: Array, 
     return _padded(by_pool, pools, walkers)
 
 
-def finish(process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None) -> Walkers:
+def finish(
+    process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None
+) -> Walkers:
     """Run every clone through its remaining steps, which hold about `pace` jumps."""
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     run = functools.partial(_finish_on_device, platform == "cpu")

@@ -56,5 +56,7 @@ def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:
     columns = len(rows[0])
     column, uniform = stored(pick(stored(add_up(rows)), uniform))
     members = [row * columns + column for row in range(len(rows))]
-    row, uniform = pick_among(stored([jnp.where(i < len(rates), rates.at[i].get(mode='clip'), 0) for i in members]), uniform)
+    row, uniform = pick_among(
+        stored([jnp.where(i < len(rates), rates.at[i].get(mode="clip"), 0) for i in members]), uniform
+    )
     return row * columns + column, uniform

@@ -108,7 +108,12 @@ def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learn
 
 
 def learn(
-    engine: Engine, settings: Settings, sweep_time: float, journal: Journal, name: str, report: Callable[[float], None]
+    engine: Engine,
+    settings: Settings,
+    sweep_time: float,
+    journal: Journal,
+    name: str,
+    report: Callable[[float], None],
 ) -> Learning:
     """Improve `settings.control`. In a `sweep_time` a typical configuration makes one jump per site."""
     assert settings.control is not None
@@ -125,7 +130,9 @@ def learn(
         run, improved = _improve(current, settings, sweep_time, state)
         updated = np.concatenate([np.ravel(x) for x in jax.tree.leaves(improved) if eqx.is_inexact_array(x)])
         if not np.isfinite(updated).all():
-            raise RunError(f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite")
+            raise RunError(
+                f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite"
+            )
         configs = np.array(run.paths.configs[-1])
         change = np.std(engine.potential(improved, configs) - engine.potential(current.control, configs)) / 2
         clock_rate = current.clock_rate

@@ -27,7 +27,9 @@ class BurnIn(NamedTuple):
     calls: int
     elapsed: int  # steps
     interval: float  # steps
-    recent: np.ndarray  # sums of the steps, the log growth and the jumps per clone, which fade from call to call
+    recent: (
+        np.ndarray
+    )  # sums of the steps, the log growth and the jumps per clone, which fade from call to call
 
 
 class Plan(NamedTuple):
@@ -51,9 +53,13 @@ def check_time(time: float, clock_rate: float, clones: int) -> None:
     """Refuse a time that cannot be cut into blocks, or that no machine would finish."""
     shortest, longest = 2 * FEWEST_BLOCKS / clock_rate, MOST_WORK / (clones * clock_rate)
     if time < shortest:
-        raise SettingError("time", f"{time:g} is too short to hold {FEWEST_BLOCKS} intervals, which need {shortest:.3g}")
+        raise SettingError(
+            "time", f"{time:g} is too short to hold {FEWEST_BLOCKS} intervals, which need {shortest:.3g}"
+        )
     if time > longest:
-        raise SettingError("time", f"{time:g} would never finish; with this s and these clones the limit is {longest:.3g}")
+        raise SettingError(
+            "time", f"{time:g} would never finish; with this s and these clones the limit is {longest:.3g}"
+        )
 
 
 def _plan(engine: Engine, state: BurnIn, settings: Settings, sweep_time: float) -> Plan:
@@ -61,7 +67,9 @@ def _plan(engine: Engine, state: BurnIn, settings: Settings, sweep_time: float) 
     # A step of T lasts 1/(Λ + G), and G is never below -Λ/2.
     step_rate = engine.clock_rate * math.exp(growth)
     if (time := settings.time) is None:
-        budget = settings.effort * DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
+        budget = (
+            settings.effort * DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
+        )
         steps = min(budget / max(jumps, 1e-300), DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * sweep_time, 2.0**32 / step_rate):.2g}")
     total = time * step_rate
@@ -108,7 +116,12 @@ def burn_in(
 def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan) -> Measuring:
     epsilon = float(np.finfo(engine.float).eps)
     lineages = Lineages.start(len(configs))
-    return Measuring(configs, 0, 0.0, Series(np.zeros(0), lineages, plan.steps * plan.intervals, engine.clock_rate, 0, 0.0, epsilon))
+    return Measuring(
+        configs,
+        0,
+        0.0,
+        Series(np.zeros(0), lineages, plan.steps * plan.intervals, engine.clock_rate, 0, 0.0, epsilon),
+    )
 
 
 def measure_on(engine: Engine, plan: Plan, attempt: int, state: Measuring) -> Measuring | None:
@@ -116,7 +129,9 @@ def measure_on(engine: Engine, plan: Plan, attempt: int, state: Measuring) -> Me
     if state.done >= plan.blocks * plan.intervals:
         return None
     intervals = min(plan.per_call, plan.intervals - state.done % plan.intervals)
-    population, record = engine.run(state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals)
+    population, record = engine.run(
+        state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals
+    )
     done, growth = state.done + intervals, state.open_growth + float(record.log_growth)
     series = state.series._replace(
         lineages=state.series.lineages.extend(np.asarray(record.ancestors), np.asarray(record.observable)),
@@ -124,6 +139,8 @@ def measure_on(engine: Engine, plan: Plan, attempt: int, state: Measuring) -> Me
         mergers=state.series.mergers + float(record.mergers),
     )
     if done % plan.intervals == 0:
-        series = series._replace(log_growth=np.append(series.log_growth, growth), lineages=series.lineages.close_block())
+        series = series._replace(
+            log_growth=np.append(series.log_growth, growth), lineages=series.lineages.close_block()
+        )
         growth = 0.0
     return Measuring(np.asarray(population.configs), done, growth, series)

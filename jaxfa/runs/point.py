@@ -43,24 +43,41 @@ def sweep_time_of(engine: Engine, time: float | None) -> float:
     configs, rates = engine.starts(Stream.START, 0, np.full(engine.clones, np.nan))
     check_model(engine.model, configs[:512])
     if not 1e-12 < (rate := rates.mean(dtype=float)) < 1e25:
-        raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
+        raise SettingError(
+            "s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32"
+        )
     if time is not None:
         check_time(time, engine.clock_rate, engine.clones)
     return engine.size / rate
 
 
 def _measure(
-    engine: Engine, settings: Settings, sweep_time: float, journal: Journal, name: str, attempt: int, report: Report
+    engine: Engine,
+    settings: Settings,
+    sweep_time: float,
+    journal: Journal,
+    name: str,
+    attempt: int,
+    report: Report,
 ) -> tuple[Measuring, Plan]:
     configs, plan = burn_in(
-        engine, lambda: first_population(engine, sweep_time), settings, sweep_time, journal, f"{name}/burn-in", attempt, lambda done: report("burn-in", 0.2 + done / 10)
+        engine,
+        lambda: first_population(engine, sweep_time),
+        settings,
+        sweep_time,
+        journal,
+        f"{name}/burn-in",
+        attempt,
+        lambda done: report("burn-in", 0.2 + done / 10),
     )
 
     def step(state: Measuring) -> Measuring | None:
         report("measuring", 0.3 + 0.7 * state.done / (plan.blocks * plan.intervals))
         return measure_on(engine, plan, attempt, state)
 
-    return journal.loop(f"{name}/measuring", Measuring, lambda: begin_measuring(engine, configs, plan), step), plan
+    return journal.loop(
+        f"{name}/measuring", Measuring, lambda: begin_measuring(engine, configs, plan), step
+    ), plan
 
 
 def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, report: Report) -> Outcome:
@@ -68,7 +85,9 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
     engine = engine.under(settings.control)
     sweep_time = sweep_time_of(engine, settings.time)
     if settings.control is not None and settings.iterations != 0:
-        learned = learn(engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5))
+        learned = learn(
+            engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5)
+        )
         parameters, history = learned.parameters, learned.history
         engine = engine.under(flatten(settings.control)[1](parameters))
 
@@ -77,7 +96,9 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
     shortfall = settings.effort * ENOUGH_RELAXATION_TIMES * estimates.relaxation_time / estimates.time
     if settings.time is None and shortfall > 1:
         longer = float(f"{plan.time * min(2 * shortfall, LONGEST_EXTENSION):.2g}")
-        state, plan = _measure(engine, dataclasses.replace(settings, time=longer), sweep_time, journal, f"{name}/1", 1, report)
+        state, plan = _measure(
+            engine, dataclasses.replace(settings, time=longer), sweep_time, journal, f"{name}/1", 1, report
+        )
         estimates = estimate_from(state.series)
 
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
@@ -89,7 +110,9 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
         checks.check_population(estimates, engine.clones, sweep_time),
         checks.check_learning(History(*history.T).change),
     ]
-    return Outcome(parameters, history, estimates, plan, state.series.jumps, json.dumps([c for c in cautions if c]))
+    return Outcome(
+        parameters, history, estimates, plan, state.series.jumps, json.dumps([c for c in cautions if c])
+    )
 
 
 def run_point(

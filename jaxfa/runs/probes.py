@@ -23,7 +23,13 @@ class Probing(NamedTuple):
 
 
 def run_probes(
-    engine: Engine, measured: np.ndarray, plan: Plan, estimates: Estimates, sweep_time: float, journal: Journal, name: str
+    engine: Engine,
+    measured: np.ndarray,
+    plan: Plan,
+    estimates: Estimates,
+    sweep_time: float,
+    journal: Journal,
+    name: str,
 ) -> list[Probe]:
     """A probe from the least active start and one from a typical start, or none if the model knows no phases."""
     if type(engine.model).confined is Model.confined:
@@ -39,13 +45,18 @@ def run_probes(
     def probe(extent: int) -> Probe:
         def start() -> Probing:
             configs = engine.starts(Stream.PROBES, extent, np.full(engine.clones, extent))[0]
-            handicap = engine.potential(engine.control, configs).mean() - engine.potential(engine.control, measured).mean()
+            handicap = (
+                engine.potential(engine.control, configs).mean()
+                - engine.potential(engine.control, measured).mean()
+            )
             return Probing(configs, np.zeros(0), float(handicap / 2))
 
         def step(state: Probing) -> Probing | None:
             if len(state.log_growth) == ROWS:
                 return None
-            population, record = engine.run(state.configs, (Stream.PROBES, extent, len(state.log_growth)), steps, intervals)
+            population, record = engine.run(
+                state.configs, (Stream.PROBES, extent, len(state.log_growth)), steps, intervals
+            )
             log_growth = np.append(state.log_growth, float(record.log_growth) - expected)
             return state._replace(configs=population.configs, log_growth=log_growth)
 

@@ -47,7 +47,9 @@ def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
     while (weights := np.exp(relative)).var() > weights.mean() ** 2 / 2:
         relative /= 2
     reached = np.cumsum(weights)
-    return np.searchsorted(reached, (np.arange(len(weights)) + offset) / len(weights) * reached[-1]).astype(np.int32)
+    return np.searchsorted(reached, (np.arange(len(weights)) + offset) / len(weights) * reached[-1]).astype(
+        np.int32
+    )
 
 
 def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, hold: int) -> Round:
@@ -65,8 +67,12 @@ def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: i
     for row in range(LEAD + ROWS):
         parents = np.arange(clones, dtype=np.int32)
         if row and (row <= LEAD or (row - LEAD) % hold == 0):
-            parents = _survivors(np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1)
-        population, record = engine.run(configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False)
+            parents = _survivors(
+                np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1
+            )
+        population, record = engine.run(
+            configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False
+        )
         configs.append(np.asarray(population.configs))
         ancestors.append(parents)
         log_weights.append(np.asarray(population.log_weights, float) + float(record.log_growth))

@@ -51,7 +51,9 @@ class Session:
     bar: tqdm
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
-    def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
+    def run(
+        self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None
+    ) -> list[Result]:
         """A result for each field, in the order given. `start` replaces the control that learning begins with.
 
         Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
@@ -130,7 +132,9 @@ def open_session(
         "devices": len(found),
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
     }
-    identity = described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
+    identity = (
+        described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
+    )
     bar = tqdm(
         total=1,
         disable=not progress or jax.process_index() > 0,
@@ -142,5 +146,10 @@ def open_session(
         miniters=0,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
     )
-    with bar, contextlib.nullcontext(Journal()) if checkpoint is None else open_checkpoint(checkpoint, identity) as journal:
+    with (
+        bar,
+        contextlib.nullcontext(Journal())
+        if checkpoint is None
+        else open_checkpoint(checkpoint, identity) as journal,
+    ):
         yield Session(model, settings, key_data, found, described, journal, bar)

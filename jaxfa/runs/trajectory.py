@@ -1,0 +1,80 @@
+"""One trajectory of the biased ensemble, found by following a surviving clone back in time."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import psutil
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxfa.cloning.population import MAX_STEPS
+from jaxfa.errors import SettingError, require_finite, require_integer
+from jaxfa.models.base import Model
+from jaxfa.result import Result
+from jaxfa.runs.devices import find_devices
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.learning import first_population
+from jaxfa.runs.point import sweep_time_of
+from jaxfa.runs.settings import describe_model, key_data_of
+
+MARGIN = 5  # relaxation times before the first frame and after the last
+
+
+class Trajectory(NamedTuple):
+    """Configurations along the first axis, and the time of each."""
+
+    times: np.ndarray
+    configs: np.ndarray
+
+
+def trajectory(
+    model: Model, result: Result, *, key: Array, time: float, frames: int = 1000, backend: str | None = None
+) -> Trajectory:
+    """`frames` snapshots of a surviving lineage over about `time`, with the field, control and clones of `result`.
+
+    The run starts earlier and ends later than the frames, so each is a sample of p_ave.
+    """
+    for name, value in describe_model(model).items():
+        if result.settings.get(name) != value:
+            raise SettingError(
+                "result", f"is for {name} = {result.settings.get(name)}, and the model has {value}"
+            )
+    frames, clones = require_integer("frames", frames, 1, 10**7), result.settings["clones"]
+    mesh = Mesh(np.array(find_devices(backend, None)), ("clones",))
+    with jax.default_device(mesh.local_devices[0]):
+        engine = Engine(model, result.s, clones, key_data_of(key), mesh).under(result.control)
+        if 4 * frames * clones * (engine.size + 1) > psutil.virtual_memory().available:
+            raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")
+        step_rate, sweep_time = engine.clock_rate + result.scgf, sweep_time_of(engine, None)
+        length = require_finite("time", time) * step_rate / frames
+        if not 1 <= length <= MAX_STEPS:
+            shortest = frames / step_rate
+            raise SettingError(
+                "time", f"{frames} frames need a time from {shortest:.3g} to {shortest * MAX_STEPS:.3g}"
+            )
+        interval = max(1, round(result.settings["interval"] * step_rate))
+        intervals = math.ceil(length / interval)
+        steps = round(length / intervals)
+        margin = math.ceil(MARGIN * max(result.relaxation_time, sweep_time) * step_rate / interval)
+
+        configs = first_population(engine, sweep_time)
+        history, ancestry = [], []
+        for call in range(margin):
+            configs = engine.run(configs, (Stream.BURN_IN, 0, call), interval, 1)[0].configs
+        for call in range(frames):
+            history.append(configs)
+            (configs, _), record = engine.run(configs, (Stream.MEASURING, 0, call), steps, intervals)
+            ancestry.append(record.ancestors)
+        origins = np.arange(clones)
+        for call in range(margin):
+            (configs, _), record = engine.run(configs, (Stream.PROBES, 0, call), interval, 1)
+            origins = origins[record.ancestors]
+
+    # Resampling keeps the clones in order, so a fixed place would not be a fair choice.
+    clone, path = np.random.default_rng(key_data_of(key)).choice(origins), []
+    for snapshot, ancestors in zip(history[::-1], ancestry[::-1], strict=True):
+        clone = ancestors[clone]
+        path.append(snapshot[clone])
+    return Trajectory(np.arange(frames) * steps * intervals / step_rate, np.array(path[::-1]))

@@ -1,0 +1,59 @@
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxfa.cloning import Population, resample
+from jaxfa.cloning.randomness import threefry
+from jaxfa.cloning.resampling import systematic_offspring
+from jaxfa.cloning.selection import pick
+from tests.statistics import assert_frequencies, assert_mean
+
+KEYS = jax.random.split(jax.random.key(0), 4000)
+many_draws = jax.jit(jax.vmap(systematic_offspring, (0, None)))
+
+
+def test_resampling_is_unbiased():
+    weights = np.array([0.02, 0, 1.7, 0.4, 3.1, 0, 0.9])
+    population = Population(jnp.arange(7)[:, None], jnp.log(weights))
+    after, parents = jax.vmap(resample, (None, 0))(population, KEYS)
+    np.testing.assert_array_equal(after.configs[..., 0], parents)
+    assert not after.log_weights.any()
+    assert_mean((np.asarray(parents)[..., None] == np.arange(7)).sum(axis=1), weights / weights.mean())
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    st.lists(st.just(-np.inf) | st.floats(-200, 200), min_size=9, max_size=9).filter(
+        lambda x: max(x) > -np.inf
+    )
+)
+def test_offspring_are_the_expected_number_rounded_and_never_come_from_zero_weight(log_weights):
+    log_weights = np.array(log_weights, np.float32)
+    offspring = np.asarray(many_draws(KEYS[:200], log_weights))
+    weights = np.exp(log_weights.astype(float) - log_weights.max())
+    assert (offspring.sum(axis=1) == 9).all()
+    assert (np.abs(offspring - weights / weights.mean()) < 1 + 1e-4).all()
+    assert not offspring[:, weights == 0].any()
+
+
+def test_small_weights_late_in_a_large_population_get_their_share():
+    weights = np.r_[np.ones(2**19), np.tile([0, 0.01], 2**18)]
+    offspring = np.asarray(jax.jit(systematic_offspring)(KEYS[0], jnp.log(weights)))
+    assert offspring.sum() == len(weights) and not offspring[weights == 0].any()
+    assert abs(offspring[2**19 :].sum() - 2**18 * 0.01 / weights.mean()) <= 1
+
+
+def test_a_move_is_picked_in_proportion_to_its_rate_and_never_at_rate_zero():
+    rates = np.random.default_rng(0).random(137) * (np.arange(137) % 3 == 0)
+    choose = jax.jit(jax.vmap(lambda uniform: pick(jnp.asarray(rates), uniform)[0]))
+    assert_frequencies(choose(jax.random.uniform(KEYS[0], (40000,))), rates / rates.sum())
+    assert (rates[np.asarray(choose(jnp.array([0.0, 1 - 2.0**-24, 1.0])))] > 0).all()
+
+
+def test_the_written_out_hash_is_jax_s_threefry():
+    counters = jax.random.bits(KEYS[1], (2, 50), jnp.uint32)
+    expected = jax.extend.random.threefry_2x32(jax.random.key_data(KEYS[2]), counters)
+    np.testing.assert_array_equal(threefry(KEYS[2], *counters), expected)

@@ -1,0 +1,121 @@
+"""The kernels and the step, against the exact operator T and against each other."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxfa import DomainPotential, East, Exclusion, FredricksonAndersen, WindowPotential, exact
+from jaxfa.cloning import Population, advance, make_population, make_process
+from jaxfa.cloning.kernel import GeneralKernel
+from jaxfa.exact.states import tilted_generator
+from tests.controls import energies, scrambled, state_numbers
+from tests.models.examples import Queue, TableRing
+from tests.statistics import assert_frequencies, assert_mean
+
+KEY = jax.random.key(0)
+RANDOM = np.random.default_rng(0)
+TABLES = (jnp.asarray(RANDOM.uniform(low, 1, shape)) for low, shape in ((0.1, (8, 2)), (-1, (8, 2)), (-1, 8)))
+MIXED = TableRing(7, (1, 0, 0, 1, 0, 0, 0), ((0,), (-1, 1)), *TABLES)
+CASES = {
+    "standard": (FredricksonAndersen(7, 0.3), -1.0, None),
+    "window": (FredricksonAndersen(7, 0.3), -1.0, scrambled(WindowPotential.zero(2))),
+    "domain": (East(8, 0.35), 0.4, scrambled(DomainPotential.zero(8, 1))),
+    "current": (Exclusion(7, 3, 0.8, 0.2, "current"), 0.6, scrambled(WindowPotential.zero(2))),
+    "two kinds and an integrand": (MIXED, 0.5, scrambled(WindowPotential.zero(1))),
+    "general": (Queue(per_time=0.3), -0.7, lambda config: 0.2 * config[0] ** 2),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_steps_follow_the_exact_operator(case):
+    model, s, control = CASES[case]
+    states, generator = tilted_generator(model, s)
+    process = eqx.filter_jit(make_process)(model, s, control)
+    gauge = np.ones(len(states)) if control is None else np.exp(-energies(control, states) / 2)
+    operator = np.eye(len(states)) + generator.toarray() * gauge / gauge[:, None] / float(process.clock_rate)
+    first, clones = len(states) // 2, 30000
+    start = Population(jnp.tile(jnp.asarray(states[first], jnp.int32), (clones, 1)), jnp.zeros(clones))
+
+    def after(steps):
+        population, record = eqx.filter_jit(advance)(process, start, KEY, jnp.asarray(steps))
+        weights = np.exp(np.asarray(population.log_weights + record.log_growth, float))
+        return state_numbers(states, population.configs), weights, np.asarray(record.observable)
+
+    reached, weights, _ = after(1)
+    if control is None:
+        plain = np.eye(len(states)) + tilted_generator(model, 0.0)[1].toarray() / float(process.clock_rate)
+        assert_frequencies(reached, plain[first])
+        np.testing.assert_allclose(weights, np.where(reached == first, 1, np.exp(-s)), rtol=1e-5)
+    else:
+        assert_frequencies(reached, operator[first] / operator[first].sum())
+        np.testing.assert_allclose(weights, operator[first].sum(), rtol=1e-5)
+
+    # Over many steps, idle ones are skipped. The total weight must still be that of the power of T.
+    reached, weights, observable = after(25)
+    power = np.linalg.matrix_power(operator, 25)[first]
+    assert_mean(weights, power.sum())
+    assert_mean(weights * (reached % 2), power[1::2].sum())
+
+    def total_weight(s):
+        tilted = tilted_generator(model, s)[1].toarray() * gauge / gauge[:, None]
+        return np.linalg.matrix_power(np.eye(len(states)) + tilted / float(process.clock_rate), 25)[
+            first
+        ].sum()
+
+    assert_mean(weights * observable, (total_weight(s - 1e-5) - total_weight(s + 1e-5)) / 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "control"),
+    [
+        (FredricksonAndersen(3, 0.3), DomainPotential.zero(3, 1)),
+        (FredricksonAndersen(13, 0.2), DomainPotential.zero(13, 6)),
+        (FredricksonAndersen(67, 0.1), DomainPotential.zero(67, 4)),
+        (East(24, 0.3), DomainPotential.zero(24, 2)),
+        (FredricksonAndersen(1025, 0.3), WindowPotential.zero(4)),
+        (Exclusion(23, 9, 0.8, 0.2, "current"), WindowPotential.zero(6)),
+    ],
+    ids=lambda value: f"{type(value).__name__}{getattr(value, 'L', '')}",
+)
+def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_allowed(model, control):
+    control, s, clones = scrambled(control), jnp.asarray(0.3), 16
+
+    @eqx.filter_jit
+    def walk(control):
+        fast, general = make_process(model, s, control).kernel, GeneralKernel(model, control, s, s)
+        assert not isinstance(fast, GeneralKernel)
+
+        def step(state, uniforms):
+            configs, survey = fast.decode(state), fast.survey(state)
+            expected = general.survey(general.encode(configs))
+            state, _ = fast.jump(state, survey, uniforms, jnp.ones(clones, bool))
+
+            def is_allowed(before, after):
+                changed = jnp.argmax((before != after) & (jnp.roll(before, 1) == jnp.roll(after, 1)))
+                return (model.rates(before)[changed] > 0) & (model.apply(before, changed) == after).all()
+
+            return state, (
+                survey[:2],
+                expected[:2],
+                jax.vmap(is_allowed)(configs, fast.decode(state)),
+                configs.sum(1),
+            )
+
+        configs = make_population(model, KEY, clones, jnp.linspace(0, 1, clones)).configs
+        return jax.lax.scan(step, fast.encode(configs), jax.random.uniform(KEY, (300, clones)))[1]
+
+    found, expected, allowed, ups = walk(control)
+    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-6 * model.L)
+    assert allowed.all() and (ups > 0).all()
+
+
+@pytest.mark.parametrize("s", [-1.0, 0.5])
+def test_under_the_optimal_control_every_clone_has_the_same_weight(s):
+    model, steps = FredricksonAndersen(8, 0.3), 500
+    solution = exact.solve(model, s)
+    process = make_process(model, s, solution.control)
+    population, record = eqx.filter_jit(advance)(process, make_population(model, KEY, 50), KEY, steps)
+    assert record.jumps.sum() > 0 and np.abs(population.log_weights).max() < 1e-4
+    assert process.clock_rate * np.expm1(record.log_growth / steps) == pytest.approx(solution.scgf, rel=1e-5)

@@ -1,0 +1,65 @@
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxfa import DomainPotential, Exclusion, FredricksonAndersen, WindowPotential
+from jaxfa.analysis import couplings, pair_potential
+from jaxfa.potentials.base import potential_changes
+from tests.controls import energies, scrambled
+
+L = 13
+FA, ASEP = FredricksonAndersen(L, 0.3), Exclusion(L, 5, 0.8, 0.2)
+DOMAIN = scrambled(DomainPotential.zero(L, 2))
+spins = st.lists(st.integers(0, 1), min_size=L, max_size=L).filter(any).map(np.array)
+
+
+@eqx.filter_jit
+def both_ways(model, control, config):
+    rates = model.rates(config)
+    return [potential_changes(model, c, config, rates) for c in (control, lambda config: control(config))]
+
+
+@pytest.mark.parametrize(
+    ("model", "control"),
+    [(FA, scrambled(WindowPotential.zero(6))), (ASEP, scrambled(WindowPotential.zero(3))), (FA, DOMAIN)],
+)
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(config=spins)
+def test_the_shortcut_for_all_moves_is_the_difference_of_the_potential(model, control, config):
+    np.testing.assert_allclose(*both_ways(model, control, config), atol=1e-5)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(config=spins)
+def test_the_domain_potential_is_its_definition(config):
+    ups = np.flatnonzero(config)
+    gaps = np.diff(ups, append=ups[0] + L) - 1
+    windows = [sum(config[(i + j) % L] << j for j in range(3)) for i in range(L)]
+    tables = DOMAIN.window.phi, DOMAIN.gap_energy(), DOMAIN.count_energy()
+    expected = sum(
+        np.asarray(table)[at].sum() for table, at in zip(tables, (windows, gaps, len(ups)), strict=True)
+    )
+    assert eqx.filter_jit(DOMAIN)(config) == pytest.approx(expected, abs=1e-5)
+
+
+def test_couplings_recover_a_potential_of_their_form():
+    def control(config):
+        left, right = jnp.roll(config, 1), jnp.roll(config, -1)
+        return jnp.sum(0.7 * config - 0.4 * config * right + 0.2 * left * right + 0.1 * left * config * right)
+
+    assert couplings(control, L) == pytest.approx((0.7, -0.4, 0.2, 0.1), abs=1e-6)
+    distances, potential = pair_potential(control, L)
+    assert distances.tolist() == [1, 2, 3, 4, 5, 6]
+    assert potential == pytest.approx([-0.4, 0.2, 0, 0, 0, 0], abs=1e-6)
+
+
+def test_potentials_are_invariant_under_rotation():
+    config = np.asarray(FA.initial(jax.random.key(1)))
+    for control, shift in itertools.product((DOMAIN, DOMAIN.window), (1, 5)):
+        assert np.ptp(energies(control, [config, np.roll(config, shift)])) < 1e-5

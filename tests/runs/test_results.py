@@ -1,0 +1,150 @@
+"""Whole runs: their answers, their warnings and their failures."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxfa
+from jaxfa import exact
+from jaxfa.runs import engine as engine_module
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
+from tests.commands import MODEL, small_scan
+from tests.controls import state_numbers
+from tests.models.examples import Queue
+from tests.models.faults import faulty
+from tests.statistics import SIGMAS, assert_agrees, assert_frequencies
+
+KEY = jax.random.key(0)
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_one_clone_under_the_optimal_control_gives_g():
+    solution = exact.solve(MODEL, -1)
+    result = jaxfa.estimate(MODEL, -1, key=KEY, clones=1, time=300, control=solution.control, iterations=0)
+    assert_agrees(result, solution.scgf, solution.mean)
+    assert 0 < result.scgf_error < 1e-5 and not result.warnings
+
+
+def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_removed():
+    s, scgf = -0.5, exact.solve(MODEL, -0.5).scgf
+    runs = {n: jaxfa.estimate(MODEL, s, key=KEY, control="off", clones=n, time=6000) for n in (25, 100)}
+    bias = {n: scgf - run.scgf_raw for n, run in runs.items()}
+    assert bias[100] > SIGMAS * runs[100].scgf_error
+    assert abs(bias[25] - 4 * bias[100]) < SIGMAS * np.hypot(runs[25].scgf_error, 4 * runs[100].scgf_error)
+    assert abs(runs[100].scgf - scgf) < SIGMAS * runs[100].scgf_error
+
+
+def test_a_time_integral_is_biased_and_measured():
+    model = Queue(per_jump=0.0, per_time=1.0)
+    solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=1000)
+    assert result.control is None
+    assert_agrees(result, solution.scgf, solution.mean)
+
+
+def test_a_scan_does_not_depend_on_its_direction_and_compiles_nothing_new():
+    fields = [-0.5, 0.1, 0.1, 0.3]
+    forward = small_scan(fields)
+    compiled = engine_module._evolve_on_cpu._cache_size()
+    backward = small_scan([0.7, *fields[::-1]])[1:]
+    assert engine_module._evolve_on_cpu._cache_size() == compiled
+    assert [r.s for r in forward] == fields and forward[1].scgf != forward[2].scgf
+    assert sorted((r.s, r.scgf, r.mean) for r in forward) == sorted((r.s, r.scgf, r.mean) for r in backward)
+
+
+def test_a_scan_starts_each_point_from_its_neighbour_s_control():
+    first, second = small_scan([-0.5, -0.51], iterations=6)
+    assert second.history.variance[0] < first.history.variance[0] / 20
+
+
+def test_the_run_lasts_the_time_asked_for_and_counts_its_jumps():
+    (result,) = small_scan([-1], time=400, iterations=6)
+    assert result.jumps == pytest.approx(100 * 400 * result.mean, rel=0.02)
+    assert result.mean_raw == pytest.approx(result.mean, rel=0.05)
+
+
+def test_no_iterations_leave_the_control_at_zero():
+    (result,) = small_scan([-0.2], iterations=0)
+    assert not np.any(result.control.phi) and len(result.history.change) == 0
+
+
+@pytest.mark.parametrize(
+    ("s", "changes", "code"),
+    [
+        (0.01, {"time": 100}, "run-too-short"),
+        (-2, {"iterations": 0}, "population-too-small"),
+        (-2, {"iterations": 1}, "learning-not-converged"),
+    ],
+)
+def test_a_bad_run_warns_and_a_sound_one_does_not(s, changes, code):
+    assert code in codes(small_scan([s], **changes)[0])
+    assert not small_scan([s], time=3000, iterations=8)[0].warnings
+
+
+def test_a_population_that_misses_the_inactive_phase_warns():
+    model = jaxfa.FredricksonAndersen(48, 0.3)
+    stuck, sound = jaxfa.scan(model, [0.085 / 48, 0.02 / 48], key=KEY, control="off", clones=100, time=10000)
+    assert "wrong-phase" in codes(stuck) and not sound.warnings
+
+
+@pytest.mark.parametrize(
+    "name", ["Negative", "NotANumber", "TooFast", "Frozen", "Unbalanced", "NegativeWindow"]
+)
+def test_a_faulty_model_is_named_and_gives_no_number(name):
+    model, cause = faulty(name)
+    with pytest.raises(jaxfa.ModelError, match=f"{name}.*{cause}"):
+        jaxfa.estimate(model, 0.1, key=KEY, clones=20, time=100)
+
+
+class Wall(eqx.Module):
+    height: float
+
+    def __call__(self, config):
+        return jnp.where(config[0] == 0, 0.0, self.height)
+
+
+@pytest.mark.parametrize("height", [np.nan, np.inf, -1e4])
+def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
+    with pytest.raises(jaxfa.RunError, match="invalid-weights"):
+        jaxfa.estimate(Queue(), 0.1, key=KEY, clones=20, time=100, control=Wall(height))
+
+
+@pytest.mark.parametrize("preset", [2**24, 2**31, 2**32, 2**45])
+def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
+    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
+    engine = Engine(MODEL, -0.2, 100, np.array([0, 1], np.uint32), mesh).under(jaxfa.WindowPotential.zero(2))
+    configs, plan = engine.starts(Stream.START, 0, np.ones(100))[0], Plan(0.0, 101, 2**50, 32, 1)
+    fresh = begin_measuring(engine, configs, plan)._replace(done=preset)
+    lineages = fresh.series.lineages._replace(totals=np.full(100, float(preset)))
+    late = fresh._replace(
+        open_growth=float(preset), series=fresh.series._replace(jumps=preset, lineages=lineages)
+    )
+    small, large = (measure_on(engine, plan, 0, state) for state in (fresh, late))
+    assert large.done == preset + 1 and large.series.jumps - preset == small.series.jumps > 0
+    np.testing.assert_array_equal(large.series.lineages.totals - preset, small.series.lineages.totals)
+    assert large.open_growth - preset == pytest.approx(small.open_growth, abs=preset * 1e-15)
+    # The random numbers must not come round again either.
+    assert (measure_on(engine, plan, 0, fresh._replace(done=0)).configs != small.configs).any()
+
+
+def test_a_trajectory_samples_p_ave():
+    (result,), solution = small_scan([-0.5], time=500, iterations=6), exact.solve(MODEL, -0.5)
+    times, configs = jaxfa.trajectory(MODEL, result, key=KEY, time=8000, frames=1000)
+    assert times[-1] == pytest.approx(8000, rel=0.01)
+    # Frames are many relaxation times apart, so they are independent.
+    assert np.diff(times).min() * solution.symmetric_gap > 5
+    ups = solution.configs.sum(axis=1)
+    assert_frequencies(ups[state_numbers(solution.configs, configs)], np.bincount(ups, solution.p_ave))
+
+
+def test_the_transition_by_cloning_is_the_exact_one():
+    model = jaxfa.East(14, 0.3)
+    found, peak = jaxfa.transition(model, key=KEY, time=20000), exact.transition(model)
+    assert abs(found.kappa - peak.kappa) < SIGMAS * found.kappa_error < 0.3 * peak.kappa
+    assert abs(found.s_c - peak.s_c) < SIGMAS * found.s_c_error < 0.3 * peak.s_c
