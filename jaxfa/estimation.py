@@ -72,9 +72,7 @@ def scan(
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
     fields = [check_field(value) for value in s]
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    with open_session(
-        model, settings, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress
-    ) as session:
+    with open_session(model, settings, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress) as session:
         return session.run(fields, on_result=on_result)
 
 
@@ -102,7 +100,5 @@ def transition(
     if not isinstance(model, ConstrainedRing):
         raise SettingError("model", "the search for a transition is for the FA and East models")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    with open_session(
-        model, settings, {"s": "transition"}, key, backend, devices, checkpoint, progress
-    ) as session:
+    with open_session(model, settings, {"s": "transition"}, key, backend, devices, checkpoint, progress) as session:
         return find_transition(session, model.L)

@@ -71,9 +71,7 @@ def _draw_rate_function(axes: Axes, results: Sequence[Result]) -> None:
 
 def _title(results: Sequence[Result]) -> str:
     first = results[0].settings
-    shared = {
-        k: v for k, v in first.items() if v is not None and all(r.settings.get(k) == v for r in results)
-    }
+    shared = {k: v for k, v in first.items() if v is not None and all(r.settings.get(k) == v for r in results)}
     settings = ", ".join(f"{name} = {shared[name]}" for name in TITLE_SETTINGS if name in shared)
     return f"{shared.get('model', 'Several models')}: {settings}"
 

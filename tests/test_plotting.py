@@ -21,9 +21,7 @@ def test_the_panels_show_the_results_and_their_doubts(results):
     for axes, name in ((scgf, "scgf"), (mean, "mean")):
         (marked,), _ = axes.get_legend_handles_labels()
         value, error = getattr(doubtful, name), getattr(doubtful, f"{name}_error")
-        np.testing.assert_allclose(
-            marked[2][0].get_segments(), [[[0.2, value - error], [0.2, value + error]]]
-        )
+        np.testing.assert_allclose(marked[2][0].get_segments(), [[[0.2, value - error], [0.2, value + error]]])
     np.testing.assert_array_equal(learning.lines[-1].get_ydata(), doubtful.history.variance)
     handles, labels = rate.get_legend_handles_labels()
     assert labels == ["not resolved by the scan", "has a warning"]

@@ -36,9 +36,7 @@ def network(seed, width=3):
 
 def randomised(control):
     generator = np.random.default_rng(0)
-    return jax.tree.map(
-        lambda x: jnp.asarray(generator.normal(size=x.shape)) if eqx.is_array(x) else x, control
-    )
+    return jax.tree.map(lambda x: jnp.asarray(generator.normal(size=x.shape)) if eqx.is_array(x) else x, control)
 
 
 @pytest.fixture(scope="module")

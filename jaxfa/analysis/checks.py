@@ -47,9 +47,7 @@ def check_length(estimates: Estimates, sweep_time: float) -> Caution | None:
 
 def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Caution | None:
     """Whether lineages stay apart for longer than they take to relax, as the removal of the bias assumes."""
-    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(
-        estimates.relaxation_time, sweep_time
-    )
+    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(estimates.relaxation_time, sweep_time)
     if mergers > MERGERS:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         needed = 4 * clones * mergers / MERGERS

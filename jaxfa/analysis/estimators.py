@@ -49,9 +49,7 @@ def estimate_from(series: Series) -> Estimates:
     growth, lineages, clock_rate = series.log_growth, series.lineages, series.clock_rate
     blocks, clones = len(growth), len(lineages.totals)
     relaxation = relaxation_blocks(lineages.means, lineages.products)
-    lag = max(
-        1, min(math.ceil(LAG_IN_RELAXATION_TIMES * relaxation), blocks // 4, lineages.means.shape[1] - 1)
-    )
+    lag = max(1, min(math.ceil(LAG_IN_RELAXATION_TIMES * relaxation), blocks // 4, lineages.means.shape[1] - 1))
 
     def rate(log_growth: float) -> float:
         return clock_rate * math.expm1(log_growth / series.block_steps)
@@ -74,9 +72,7 @@ def estimate_from(series: Series) -> Estimates:
     # One jump more or less is the least that the count can be off by, even if no clone ever jumped.
     granularity = 1 / (clones * time) + series.epsilon * abs(mean)
 
-    spread = 1.4826 * np.median(
-        np.abs(growth - np.median(growth))
-    )  # a standard deviation that outliers leave alone
+    spread = 1.4826 * np.median(np.abs(growth - np.median(growth)))  # a standard deviation that outliers leave alone
     scgf_raw = rate(growth.mean())
     return Estimates(
         scgf=scgf,

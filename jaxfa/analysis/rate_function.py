@@ -26,9 +26,7 @@ class RateFunction(NamedTuple):
 
 def _columns(results: Iterable[Any]) -> np.ndarray:
     try:
-        rows = [
-            (r.s, r.scgf, r.mean, getattr(r, "scgf_error", 0), getattr(r, "mean_error", 0)) for r in results
-        ]
+        rows = [(r.s, r.scgf, r.mean, getattr(r, "scgf_error", 0), getattr(r, "mean_error", 0)) for r in results]
     except (AttributeError, TypeError) as error:
         raise SettingError("results", f"must be a list of objects with s, scgf and mean ({error})") from error
     table = np.array(sorted(rows), float)

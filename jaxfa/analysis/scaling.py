@@ -163,9 +163,7 @@ def fit_scaling(
         return np.array([parameters[2], parameters[3] ** -2, -curve(parameters, summit, 1), position / L])
 
     A, B, kappa, s_c = measured(best).tolist()
-    A_error, B_error, kappa_error, s_c_error = np.linalg.norm(
-        _gradient(measured, best) @ factor, axis=1
-    ).tolist()
+    A_error, B_error, kappa_error, s_c_error = np.linalg.norm(_gradient(measured, best) @ factor, axis=1).tolist()
     if not kappa_error < kappa:
         raise RunError("the fitted peak is lower than its error; widen the range of s, or reduce the errors")
     return ScalingFit(L, A, A_error, B, B_error, kappa, kappa_error, s_c, s_c_error, reduced, curve, best)
@@ -261,9 +259,7 @@ def fit_exponent(L: ArrayLike, kappa: ArrayLike, kappa_error: ArrayLike | None =
 
 def _gradient(function: Callable[[NDArray], NDArray], parameters: Vector) -> Vector:
     """The Jacobian by the complex step, which has no cancellation and so needs no tuned step size."""
-    return np.transpose(
-        [np.imag(function(parameters + 1e-30j * unit)) / 1e-30 for unit in np.eye(parameters.size)]
-    )
+    return np.transpose([np.imag(function(parameters + 1e-30j * unit)) / 1e-30 for unit in np.eye(parameters.size)])
 
 
 def _covariance_factor(jacobian: Vector, reduced_chi_squared: float, known: bool) -> Vector:

@@ -25,9 +25,7 @@ CODE_BITS = 16  # larger tables fall out of a core's cache
 def over_blocks(function: Callable, per_block: Any, per_clone: Any = None) -> Any:
     """Map `function(block number, block's data, clone's data)` over the clones, and then over the blocks."""
     numbers = jnp.arange(len(jax.tree.leaves(per_block)[0]), dtype=jnp.int32)
-    return stored(
-        jax.vmap(jax.vmap(function, (None, 0, 0)), (0, 0, None))(numbers, per_block, stored(per_clone))
-    )
+    return stored(jax.vmap(jax.vmap(function, (None, 0, 0)), (0, 0, None))(numbers, per_block, stored(per_clone)))
 
 
 class Layout(eqx.Module):
@@ -75,9 +73,7 @@ class Layout(eqx.Module):
         """From a table by window, a block table with a second axis for the sites. Sites off the ring get 0."""
         codes, sites = self.row_codes()[:, None], jnp.arange(self.sites)
         off_ring = (codes >> self.bits == 1) & (sites >= self.L % self.sites)
-        return jnp.where(
-            jnp.expand_dims(off_ring, range(2, table.ndim + 1)), 0, table[self.window(codes, sites)]
-        )
+        return jnp.where(jnp.expand_dims(off_ring, range(2, table.ndim + 1)), 0, table[self.window(codes, sites)])
 
     def invert(self, number: Array, code: Array, site: Array) -> Array:
         """A block's code after the spin at `site` of the ring is inverted."""
@@ -101,7 +97,5 @@ def site_tables(model: RingModel, control: WindowPotential, tilt: Array) -> tupl
     rule = model.rule(all_windows(2 * model.reach + 1))
     seen = (np.arange(2**width) >> (-model.reach - first)) % len(rule[0])
     rates, increments, integrand = (column[seen] for column in rule)
-    controlled = rates * jnp.exp(
-        jnp.where(rates > 0, -tilt * increments - control.change_table(model) / 2, 0)
-    )
+    controlled = rates * jnp.exp(jnp.where(rates > 0, -tilt * increments - control.change_table(model) / 2, 0))
     return Layout(model.L, first, width), SiteTables(rates, controlled, increments, integrand)

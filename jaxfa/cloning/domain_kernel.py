@@ -67,17 +67,13 @@ class DomainKernel(Kernel):
         parting = jnp.pad(g[0] - jnp.diff(g), (1, layout.sites + 1))
         self.layout = layout
         self.run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
-        self.count_factors = jnp.exp(
-            jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2
-        )
+        self.count_factors = jnp.exp(jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2)
         self.window_rates = layout.spread(tables.controlled_rates[:, 0])
 
         # The margin tells whether a run goes on beyond the block, and a run that does is given one more site.
         codes = layout.row_codes()
         left_open, right_open = (~codes >> (site - layout.first) & 1 for site in (-1, layout.sites))
-        up, left, right = (
-            jnp.stack(x, 1) for x in _sites(layout, Blocks(codes, left_open | right_open << HALF))
-        )
+        up, left, right = (jnp.stack(x, 1) for x in _sites(layout, Blocks(codes, left_open | right_open << HALF)))
         sites = np.arange(layout.sites)
         to_left, to_right = (left >= sites) & (left > 0), (right >= sites[::-1]) & (right > 0)
         inner = jnp.where(to_left | to_right, 0, self._run_factor(up, left, right))
@@ -110,23 +106,17 @@ class DomainKernel(Kernel):
 
         def block_rate(_: Array, parts: tuple[Array, ...], by_count: Array) -> Array:
             sums, left, right = parts
-            rising, falling = (
-                by_count[i] * (sums[i] + sums[2 + i] * left[i] + sums[4 + i] * right[i]) for i in (0, 1)
-            )
+            rising, falling = (by_count[i] * (sums[i] + sums[2 + i] * left[i] + sums[4 + i] * right[i]) for i in (0, 1))
             return rising + falling
 
         found, by_count = over_blocks(parts, state.blocks), stored(look_up(self.count_factors, state.count))
         rates = over_blocks(block_rate, found, by_count)
         return Survey(total(rates), total(rates - found[0][..., 6]), None, None, (rates, by_count.T))
 
-    def jump(
-        self, state: DomainState, survey: Survey, uniform: Array, go: Array
-    ) -> tuple[DomainState, Array]:
+    def jump(self, state: DomainState, survey: Survey, uniform: Array, go: Array) -> tuple[DomainState, Array]:
         layout, L = self.layout, self.layout.L
 
-        def choose(
-            blocks: Blocks, block_rates: Array, by_count: Array, uniform: Array
-        ) -> tuple[Array, Array]:
+        def choose(blocks: Blocks, block_rates: Array, by_count: Array, uniform: Array) -> tuple[Array, Array]:
             number, uniform = stored(pick(block_rates, uniform))
             block = stored(Blocks(*(look_up(part, number) for part in blocks)))
             sites = list(zip(*_sites(layout, block), strict=True))
@@ -157,6 +147,4 @@ class DomainKernel(Kernel):
 
         site, beside = stored(jax.vmap(choose, in_axes=-1)(state.blocks, *survey.menu, uniform))
         count = state.count + jnp.where(go, 1 - 2 * (beside & 1), 0)
-        return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count), jnp.ones_like(
-            uniform
-        )
+        return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count), jnp.ones_like(uniform)

@@ -49,9 +49,7 @@ def resample(population: Population, key: Array) -> tuple[Population, Array]:
     return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
 
 
-def advance(
-    process: Process, population: Population, key: Array, steps: Array | int
-) -> tuple[Population, Record]:
+def advance(process: Process, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
     """Let every clone take `steps` steps of T, at most 2^24, with no resampling."""
     return evolve(process, population, key, steps, 1, select=False)
 
@@ -84,9 +82,7 @@ def evolve(
         survey = process.kernel.survey(state)
         shift = survey.weight_rate.mean()
         pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)
-        start = Walkers(
-            state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers)
-        )
+        start = Walkers(state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers))
         end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
 
         top = end.log_weight.max()
@@ -94,9 +90,7 @@ def evolve(
         log_mean = top + jnp.log(weights.mean())
         selecting = select & jnp.isfinite(log_mean)
         offspring = jnp.where(selecting, systematic_offspring(select_key, end.log_weight), 1)
-        state, ancestors, observable = take(
-            (end.state, record.ancestors, end.observable), parents_of(offspring)
-        )
+        state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents_of(offspring))
         record = Record(
             record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
             ancestors,

@@ -23,6 +23,4 @@ def systematic_offspring(key: Array, log_weights: Array) -> Array:
 
 def parents_of(offspring: Array) -> Array:
     """The parent of each clone in the next generation, in increasing order."""
-    return jnp.repeat(
-        jnp.arange(len(offspring), dtype=jnp.int32), offspring, total_repeat_length=len(offspring)
-    )
+    return jnp.repeat(jnp.arange(len(offspring), dtype=jnp.int32), offspring, total_repeat_length=len(offspring))

@@ -98,9 +98,7 @@ def _finish_on_device(
     return _padded(by_pool, pools, walkers)
 
 
-def finish(
-    process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None
-) -> Walkers:
+def finish(process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None) -> Walkers:
     """Run every clone through its remaining steps, which hold about `pace` jumps."""
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     run = functools.partial(_finish_on_device, platform == "cpu")

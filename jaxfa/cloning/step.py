@@ -29,9 +29,7 @@ class Walkers(NamedTuple):
     jumps: Array
 
 
-def _wait(
-    clock_rate: Array, shift: Array, survey: Survey, remaining: Array, uniform: Array
-) -> tuple[Array, ...]:
+def _wait(clock_rate: Array, shift: Array, survey: Survey, remaining: Array, uniform: Array) -> tuple[Array, ...]:
     """One clone's steps up to its next jump or the interval's end: whether it jumps, and what the steps add."""
     # Λ - k - s f is at least Λ/2. The maximum only restores that after round-off in a huge k_mod.
     idle_rate = jnp.maximum(clock_rate + survey.weight_rate - survey.escape_rate, clock_rate / 2)
@@ -42,9 +40,7 @@ def _wait(
     go, steps = idle < remaining, jnp.minimum(idle + 1, remaining)
     log_weight = steps * jnp.log1p((survey.weight_rate - shift) / (clock_rate + shift))
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
-    observable = (
-        jnp.zeros_like(steps) if survey.integrand is None else (steps - go) * survey.integrand / idle_rate
-    )
+    observable = jnp.zeros_like(steps) if survey.integrand is None else (steps - go) * survey.integrand / idle_rate
     return go, steps, jnp.where(sound, log_weight, jnp.nan), observable
 
 

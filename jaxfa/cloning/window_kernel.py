@@ -56,9 +56,7 @@ class WindowKernel(Kernel):
             increment = jnp.ones_like(uniform)
             if self.increments is not None:
                 slot = stored(slot)
-                increment = look_up(
-                    self.increments, layout.window(code, slot // kinds) * kinds + slot % kinds
-                )
+                increment = look_up(self.increments, layout.window(code, slot // kinds) * kinds + slot % kinds)
             return number * layout.sites * kinds + slot, increment
 
         def move_block(number: Array, code: Array, move: Array) -> Array:

@@ -115,6 +115,4 @@ def transition(model: RingModel, *, progress: bool = False) -> Transition:
                 f"at L = {model.L} the dynamics relaxes too slowly for the peak to be resolved in float64. "
                 "Use a smaller ring or less extreme rates",
             ) from error
-    raise SettingError(
-        "L", f"at L = {model.L} the susceptibility has no peak at positive s. Use a larger ring"
-    )
+    raise SettingError("L", f"at L = {model.L} the susceptibility has no peak at positive s. Use a larger ring")

@@ -63,9 +63,7 @@ class Resolvent:
                 return size * y
             if cost > _BEARABLE_LU:
                 # Slower, but it cannot break down, and it copes with the complex spectrum of a driven system.
-                y, failed = linalg.gcrotmk(
-                    operator, b, rtol=tolerance, m=40, k=20, maxiter=_MAX_PRODUCTS // 40
-                )
+                y, failed = linalg.gcrotmk(operator, b, rtol=tolerance, m=40, k=20, maxiter=_MAX_PRODUCTS // 40)
                 if failed:
                     raise Unresolved
                 return size * y
@@ -90,12 +88,8 @@ class Resolvent:
     def _factorise(self) -> linalg.SuperLU:
         rows = np.arange(self.graph.size)
         border = (np.full(len(rows), self._gamma), (rows, np.full(len(rows), self._pin)))
-        matrix = (
-            sparse.diags_array(self._diagonal) - self._jumps + sparse.csr_array(border, self._jumps.shape)
-        )
+        matrix = sparse.diags_array(self._diagonal) - self._jumps + sparse.csr_array(border, self._jumps.shape)
         try:
-            return linalg.splu(
-                sparse.csc_array(sparse.diags_array(1 / self._scale) @ matrix), "MMD_AT_PLUS_A"
-            )
+            return linalg.splu(sparse.csc_array(sparse.diags_array(1 / self._scale) @ matrix), "MMD_AT_PLUS_A")
         except RuntimeError:
             raise Unresolved from None

@@ -41,9 +41,7 @@ class RingSpace(Space):
 
     def unfold(self) -> tuple[np.ndarray, np.ndarray]:
         count = int(self.multiplicity.sum())
-        require_memory(
-            count * (64 + self.group.L * (1 + self.dtype.itemsize)), f"all {count:,} configurations"
-        )
+        require_memory(count * (64 + self.group.L * (1 + self.dtype.itemsize)), f"all {count:,} configurations")
         images = np.concatenate([image for _, image in self.group.images(self.codes)])
         codes, first = np.unique(images, return_index=True)
         return self._configs(codes), first % len(self.codes)

@@ -62,9 +62,7 @@ def _gap(states: States, doob: Doob, space: Space, orbit: np.ndarray, momenta: i
     return gap
 
 
-def _slowest(
-    matrix: sparse.csr_array, top: np.ndarray | None, hermitian: bool, scale: float
-) -> tuple[float, float]:
+def _slowest(matrix: sparse.csr_array, top: np.ndarray | None, hermitian: bool, scale: float) -> tuple[float, float]:
     """The least decay rate of `matrix` apart from its zero mode `top`, and the error in that rate."""
     size = matrix.diagonal().size
     if size <= (top is not None):
@@ -92,9 +90,7 @@ def _slowest(
     return float(scale * (1 - first)), float(scale * (abs(first - second) + 4e-15))
 
 
-def _rightmost(
-    product: Callable[[np.ndarray], np.ndarray], size: int, dtype: np.dtype, hermitian: bool
-) -> float:
+def _rightmost(product: Callable[[np.ndarray], np.ndarray], size: int, dtype: np.dtype, hermitian: bool) -> float:
     operator = linalg.LinearOperator((size, size), product, dtype=dtype)  # type: ignore
     start = np.random.default_rng(0).standard_normal(size).astype(dtype)
     options = {"v0": start, "tol": 1e-12, "maxiter": _MAX_RESTARTS, "return_eigenvectors": False}

@@ -27,9 +27,7 @@ def moment_update(model: Model, control: Control, paths: Paths, damping: Array |
     parameters, build = flatten(control)
     gradient = jax.vmap(jax.grad(lambda parameters, config: build(parameters)(config)), (None, 0))
     features = lax.map(lambda configs: gradient(parameters, configs), paths.configs)
-    start = jnp.take_along_axis(features[:-1], paths.ancestors[..., None], axis=1).reshape(
-        -1, len(parameters)
-    )
+    start = jnp.take_along_axis(features[:-1], paths.ancestors[..., None], axis=1).reshape(-1, len(parameters))
     change = start - features[1:].reshape(start.shape)
     start -= start.mean(axis=0)
 

@@ -20,9 +20,7 @@ class Paths(NamedTuple):
     """A population seen at equally spaced times. Time is the first axis and the clones are the second."""
 
     configs: Array  # one more row than the others
-    log_weights: (
-        Array  # K_mod of the stretch that led to each clone of the later row; S10 and S11 do not use it
-    )
+    log_weights: Array  # K_mod of the stretch that led to each clone of the later row; S10 and S11 do not use it
     ancestors: Array  # the clone of the earlier row from which that stretch began
 
 
@@ -52,9 +50,7 @@ def damped_solve(matrix: Array, vector: Array, ridge: float = 1e-5) -> Array:
     diagonal = jnp.abs(jnp.diag(matrix))
     floor = 1e-2 * diagonal.mean() + jnp.finfo(diagonal.dtype).tiny ** 0.5
     scale = jax.lax.rsqrt(diagonal + floor)
-    return scale * jnp.linalg.solve(
-        scale[:, None] * matrix * scale + ridge * jnp.eye(len(vector)), scale * vector
-    )
+    return scale * jnp.linalg.solve(scale[:, None] * matrix * scale + ridge * jnp.eye(len(vector)), scale * vector)
 
 
 def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> Any:
@@ -66,9 +62,9 @@ def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> A
     configs = paths.configs[len(paths.configs) // 16]
 
     def changes(parameters: Array) -> Array:
-        return jax.vmap(
-            lambda config: potential_changes(model, build(parameters), config, model.rates(config))
-        )(configs)
+        return jax.vmap(lambda config: potential_changes(model, build(parameters), config, model.rates(config)))(
+            configs
+        )
 
     alteration = jnp.abs(jax.jvp(changes, (parameters,), (step,))[1]).max()
     return build(parameters + step * TRUST / jnp.maximum(alteration, TRUST))

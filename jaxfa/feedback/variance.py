@@ -44,17 +44,13 @@ def variance_update(
     parameters, build = flatten(control)
 
     def integral(parameters: Array, configs: Array) -> Array:
-        return (
-            spacing * jax.vmap(lambda config: weight_rate(model, build(parameters), s, config))(configs).sum()
-        )
+        return spacing * jax.vmap(lambda config: weight_rate(model, build(parameters), s, config))(configs).sum()
 
     def stretches(rows: Array) -> Array:
         return rows.reshape(-1, SHORT, *rows.shape[1:])
 
     slopes = lax.map(
-        lambda configs: lax.map(
-            lambda c: jax.grad(integral)(parameters, c), configs.swapaxes(0, 1), batch_size=64
-        ),
+        lambda configs: lax.map(lambda c: jax.grad(integral)(parameters, c), configs.swapaxes(0, 1), batch_size=64),
         stretches(paths.configs[1:]),
     )
     jacobian, residuals = _residuals(slopes), _residuals(stretches(paths.log_weights).sum(axis=1))

@@ -37,9 +37,7 @@ def _project(model: RingModel, control: WindowPotential, table: Array, counts: A
     For d ≥ 2 a table from S10 or S11 is not the difference of any potential, and using it as it is would bias G.
     """
     after, rates = _moves(model, control.d)
-    sightings = jnp.where(
-        rates > 0, 1 / (1 / counts[:, None] + 1 / counts[after]) - PSEUDO_COUNT / 2, 0
-    ).ravel()
+    sightings = jnp.where(rates > 0, 1 / (1 / counts[:, None] + 1 / counts[after]) - PSEUDO_COUNT / 2, 0).ravel()
     design = jnp.asarray(change_matrix(model, control.d), float).reshape(len(sightings), -1)
     weighted = design * sightings[:, None]
     miss = jnp.where(rates > 0, table - control.change_table(model), 0).ravel()

@@ -37,8 +37,7 @@ class Peak(NamedTuple):
         """Raises `RunError` above 1.8e308, which is L ≈ 6000 at c = 0.3."""
         if self.log_kappa_eff >= math.log(sys.float_info.max):
             raise RunError(
-                f"kappa_eff = exp({self.log_kappa_eff:.9g}) is too large for float64; "
-                "use its logarithm, or a smaller L"
+                f"kappa_eff = exp({self.log_kappa_eff:.9g}) is too large for float64; use its logarithm, or a smaller L"
             )
         return math.exp(self.log_kappa_eff)
 
@@ -80,9 +79,7 @@ def direct_peak(walk: Walk, scale: float) -> Peak:
             arguments = (np.asarray(a, np.float64) for a in (lam, walk.escape_rate, walk.activity, walk.hop))
             value, slope = (float(part) for part in _susceptibility_and_slope(*arguments))
         if not math.isfinite(value + slope):
-            raise RunError(
-                f"at L = {walk.L} and c = {walk.c:g} the gap is too small for float64; use a smaller L"
-            )
+            raise RunError(f"at L = {walk.L} and c = {walk.c:g} the gap is too small for float64; use a smaller L")
         return value, slope
 
     def straightened(lam: float) -> float:

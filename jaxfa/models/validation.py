@@ -129,9 +129,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
     after = checked("apply", lambda: model.apply(config, jnp.zeros((), jnp.int32)), shape, kinds="iu")
     # Float64 mode widens default integers, which is no fault of the model.
     if after.dtype not in (config.dtype, np.int64):
-        raise ModelError(
-            f"{type(model).__name__}: apply must keep the type {config.dtype}, not {after.dtype}"
-        )
+        raise ModelError(f"{type(model).__name__}: apply must keep the type {config.dtype}, not {after.dtype}")
     checked("increments", lambda: model.increments(config), rates.shape)
     checked("integrand", lambda: model.integrand(config), ())
     checked("max_rate", lambda: model.max_rate, ())

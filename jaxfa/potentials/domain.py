@@ -85,9 +85,7 @@ class DomainPotential(RingPotential):
         g, h, count = self.gap_energy(), self.count_energy(), config.sum()
         # An up spin parts two runs that would be one without it.
         parting = g[left] + g[right] - g[left + right + 1]
-        return local + jnp.where(
-            config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting
-        )
+        return local + jnp.where(config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting)
 
     def roughness(self) -> Array:
         def shape(knots: np.ndarray, values: Array) -> Array:

@@ -70,9 +70,7 @@ def _claimed(directory: Path) -> Iterator[None]:
         directory.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise FileError(
-            f"{directory} is in use by a running job; wait for it, or use another folder"
-        ) from None
+        raise FileError(f"{directory} is in use by a running job; wait for it, or use another folder") from None
     except (OSError, NotImplementedError) as error:
         raise FileError(f"{directory} cannot be written and locked: {error}") from error
     try:

@@ -29,6 +29,4 @@ def find_devices(backend: str | None, count: int | None) -> list[jax.Device]:
         raise SettingError("devices", f"{count} were asked for, and JAX has {len(found)}{remedy}")
     if count % hosts:
         raise SettingError("devices", f"{count} devices cannot be shared equally among {hosts} hosts")
-    return [
-        d for host in range(hosts) for d in [d for d in found if d.process_index == host][: count // hosts]
-    ]
+    return [d for host in range(hosts) for d in [d for d in found if d.process_index == host][: count // hosts]]

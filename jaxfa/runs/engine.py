@@ -24,9 +24,7 @@ from jaxfa.potentials.base import Control, ZeroPotential, controlled_rates
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
 # tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
 LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 3.0
-CALL_WORK = (
-    3e9  # sites times jumps in one call of the fast kernel: a few seconds, so that checkpoints are timely
-)
+CALL_WORK = 3e9  # sites times jumps in one call of the fast kernel: a few seconds, so that checkpoints are timely
 
 
 class Stream(enum.IntEnum):
@@ -54,27 +52,19 @@ def _label(stream: Stream, stage: int, call: int) -> np.ndarray:
 def _starts(model: Model, s: Any, key_data: Any, label: Any, extents: Any) -> tuple[Array, Array]:
     """A configuration for each extent, where NaN asks for `model.initial`, and the tilted escape rate of each."""
     key, clones = _key(key_data, label), len(extents)
-    typical, confined = (
-        make_population(model, key, clones, e).configs for e in (None, jnp.nan_to_num(extents))
-    )
+    typical, confined = (make_population(model, key, clones, e).configs for e in (None, jnp.nan_to_num(extents)))
     configs = jax.vmap(jnp.where)(jnp.isnan(extents), typical, confined)
-    return configs, jax.vmap(lambda config: controlled_rates(model, ZeroPotential(), s, config).sum())(
-        configs
-    )
+    return configs, jax.vmap(lambda config: controlled_rates(model, ZeroPotential(), s, config).sum())(configs)
 
 
-def _evolve(
-    arrays: list, static: Any, mesh: Mesh, configs: Array, numbers: Array
-) -> tuple[Population, Record]:
+def _evolve(arrays: list, static: Any, mesh: Mesh, configs: Array, numbers: Array) -> tuple[Population, Record]:
     structure, others = static
     process = structure.unflatten(
         other if array is None else array for array, other in zip(arrays, others, strict=True)
     )
     steps, intervals, select = numbers[:3].astype(jnp.int32)
     population = Population(configs, jnp.zeros(len(configs)))
-    return evolve(
-        process, population, _key(numbers[3:5], numbers[5:]), steps, intervals, select=select > 0, mesh=mesh
-    )
+    return evolve(process, population, _key(numbers[3:5], numbers[5:]), steps, intervals, select=select > 0, mesh=mesh)
 
 
 _evolve_on_cpu = jax.jit(_evolve, static_argnums=(1, 2), compiler_options=CPU_OPTIONS)
@@ -148,13 +138,9 @@ class Engine:
         select: bool = True,
     ) -> tuple[Population, Record]:
         """`evolve`, from equal weights."""
-        numbers = np.concatenate(
-            [np.array([steps, intervals, select], np.uint32), self.key_data, _label(*label)]
-        )
+        numbers = np.concatenate([np.array([steps, intervals, select], np.uint32), self.key_data, _label(*label)])
         compiled = _evolve_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _evolve_elsewhere
-        population, record = jax.tree.map(
-            np.asarray, compiled(self._arrays, self._static, self.mesh, configs, numbers)
-        )
+        population, record = jax.tree.map(np.asarray, compiled(self._arrays, self._static, self.mesh, configs, numbers))
         if not np.isfinite(record.log_growth):
             check_model(self.model, population.configs)
             raise RunError(

@@ -17,9 +17,7 @@ def from_every_host(text: str) -> list[str]:
     if jax.process_count() == 1:
         return [text]
     padded = np.frombuffer(text.encode(errors="replace")[:LONGEST_TEXT].ljust(LONGEST_TEXT), np.uint8)
-    return [
-        row.tobytes().decode(errors="replace").rstrip() for row in multihost_utils.process_allgather(padded)
-    ]
+    return [row.tobytes().decode(errors="replace").rstrip() for row in multihost_utils.process_allgather(padded)]
 
 
 @contextlib.contextmanager

@@ -130,9 +130,7 @@ def learn(
         run, improved = _improve(current, settings, sweep_time, state)
         updated = np.concatenate([np.ravel(x) for x in jax.tree.leaves(improved) if eqx.is_inexact_array(x)])
         if not np.isfinite(updated).all():
-            raise RunError(
-                f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite"
-            )
+            raise RunError(f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite")
         configs = np.array(run.paths.configs[-1])
         change = np.std(engine.potential(improved, configs) - engine.potential(current.control, configs)) / 2
         clock_rate = current.clock_rate

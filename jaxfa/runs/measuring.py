@@ -27,9 +27,7 @@ class BurnIn(NamedTuple):
     calls: int
     elapsed: int  # steps
     interval: float  # steps
-    recent: (
-        np.ndarray
-    )  # sums of the steps, the log growth and the jumps per clone, which fade from call to call
+    recent: np.ndarray  # sums of the steps, the log growth and the jumps per clone, which fade from call to call
 
 
 class Plan(NamedTuple):
@@ -67,9 +65,7 @@ def _plan(engine: Engine, state: BurnIn, settings: Settings, sweep_time: float) 
     # A step of T lasts 1/(Λ + G), and G is never below -Λ/2.
     step_rate = engine.clock_rate * math.exp(growth)
     if (time := settings.time) is None:
-        budget = (
-            settings.effort * DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
-        )
+        budget = settings.effort * DEFAULT_JUMPS * min(1, 200 / engine.size) / (10 if engine.is_general else 1)
         steps = min(budget / max(jumps, 1e-300), DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * sweep_time, 2.0**32 / step_rate):.2g}")
     total = time * step_rate
@@ -129,9 +125,7 @@ def measure_on(engine: Engine, plan: Plan, attempt: int, state: Measuring) -> Me
     if state.done >= plan.blocks * plan.intervals:
         return None
     intervals = min(plan.per_call, plan.intervals - state.done % plan.intervals)
-    population, record = engine.run(
-        state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals
-    )
+    population, record = engine.run(state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals)
     done, growth = state.done + intervals, state.open_growth + float(record.log_growth)
     series = state.series._replace(
         lineages=state.series.lineages.extend(np.asarray(record.ancestors), np.asarray(record.observable)),

@@ -35,9 +35,7 @@ def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
     """A first guess at the peak, from short runs."""
     settings, points = session.settings, []
     time = None if settings.time is None else settings.time / 4
-    quick = dataclasses.replace(
-        session, settings=dataclasses.replace(settings, time=time, effort=SEARCH_EFFORT)
-    )
+    quick = dataclasses.replace(session, settings=dataclasses.replace(settings, time=time, effort=SEARCH_EFFORT))
 
     def add(s: float) -> None:
         points.extend(quick.run([s], _nearest_control(points, s)))
@@ -48,9 +46,7 @@ def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
     s = 0.04 / size
     while points[-1].mean > points[0].mean / 2.2:
         if s > MAX_FIELD:
-            raise RunError(
-                f"no-peak: the mean does not fall to half of its value at s = 0 for any s up to {s / 2:g}"
-            )
+            raise RunError(f"no-peak: the mean does not fall to half of its value at s = 0 for any s up to {s / 2:g}")
         add(s)
         s *= 2
 
@@ -79,8 +75,7 @@ def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
 
 def _fit(points: list[Result], size: int) -> tuple[ScalingFit, Peak]:
     columns = {
-        name: [getattr(point, name) for point in points]
-        for name in ("s", "mean", "mean_error", "scgf", "scgf_error")
+        name: [getattr(point, name) for point in points] for name in ("s", "mean", "mean_error", "scgf", "scgf_error")
     }
     fit = fit_scaling(**columns, L=size, background=(2,))
     # Eq. 11's susceptibility is half of its peak where B κ² L² (s - s_c)² = 2^(2/3) - 1.
@@ -113,9 +108,9 @@ def find_transition(session: Session, size: int) -> Transition:
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
         points += session.run(fields.tolist(), _nearest_control(points or scouts, fields[0]))
         # Points from a pass that was too wide or off centre would bend the fit. The latest always count.
-        used = [
-            p for p in points[:-POINTS] if abs(p.s - peak.centre) <= 1.2 * SPAN * peak.half_width
-        ] + points[-POINTS:]
+        used = [p for p in points[:-POINTS] if abs(p.s - peak.centre) <= 1.2 * SPAN * peak.half_width] + points[
+            -POINTS:
+        ]
         try:
             fit, found = _fit(used, size)
         except RunError:
@@ -124,8 +119,7 @@ def find_transition(session: Session, size: int) -> Transition:
             peak = peak._replace(half_width=1.5 * peak.half_width)
             continue
         covered = (
-            abs(found.centre - peak.centre) < 0.5 * found.half_width
-            and 0.6 < peak.half_width / found.half_width < 1.3
+            abs(found.centre - peak.centre) < 0.5 * found.half_width and 0.6 < peak.half_width / found.half_width < 1.3
         )
         precise = fit.kappa_error < WANTED_KAPPA * fit.kappa and fit.s_c_error < WANTED_S_C * abs(fit.s_c)
         if covered and (precise or session.settings.time is not None) or number == MOST_PASSES - 1:

@@ -43,9 +43,7 @@ def sweep_time_of(engine: Engine, time: float | None) -> float:
     configs, rates = engine.starts(Stream.START, 0, np.full(engine.clones, np.nan))
     check_model(engine.model, configs[:512])
     if not 1e-12 < (rate := rates.mean(dtype=float)) < 1e25:
-        raise SettingError(
-            "s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32"
-        )
+        raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
     if time is not None:
         check_time(time, engine.clock_rate, engine.clones)
     return engine.size / rate
@@ -75,9 +73,7 @@ def _measure(
         report("measuring", 0.3 + 0.7 * state.done / (plan.blocks * plan.intervals))
         return measure_on(engine, plan, attempt, state)
 
-    return journal.loop(
-        f"{name}/measuring", Measuring, lambda: begin_measuring(engine, configs, plan), step
-    ), plan
+    return journal.loop(f"{name}/measuring", Measuring, lambda: begin_measuring(engine, configs, plan), step), plan
 
 
 def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, report: Report) -> Outcome:
@@ -85,9 +81,7 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
     engine = engine.under(settings.control)
     sweep_time = sweep_time_of(engine, settings.time)
     if settings.control is not None and settings.iterations != 0:
-        learned = learn(
-            engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5)
-        )
+        learned = learn(engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5))
         parameters, history = learned.parameters, learned.history
         engine = engine.under(flatten(settings.control)[1](parameters))
 
@@ -110,9 +104,7 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
         checks.check_population(estimates, engine.clones, sweep_time),
         checks.check_learning(History(*history.T).change),
     ]
-    return Outcome(
-        parameters, history, estimates, plan, state.series.jumps, json.dumps([c for c in cautions if c])
-    )
+    return Outcome(parameters, history, estimates, plan, state.series.jumps, json.dumps([c for c in cautions if c]))
 
 
 def run_point(

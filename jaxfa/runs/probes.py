@@ -46,8 +46,7 @@ def run_probes(
         def start() -> Probing:
             configs = engine.starts(Stream.PROBES, extent, np.full(engine.clones, extent))[0]
             handicap = (
-                engine.potential(engine.control, configs).mean()
-                - engine.potential(engine.control, measured).mean()
+                engine.potential(engine.control, configs).mean() - engine.potential(engine.control, measured).mean()
             )
             return Probing(configs, np.zeros(0), float(handicap / 2))
 

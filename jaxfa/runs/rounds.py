@@ -47,9 +47,7 @@ def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
     while (weights := np.exp(relative)).var() > weights.mean() ** 2 / 2:
         relative /= 2
     reached = np.cumsum(weights)
-    return np.searchsorted(reached, (np.arange(len(weights)) + offset) / len(weights) * reached[-1]).astype(
-        np.int32
-    )
+    return np.searchsorted(reached, (np.arange(len(weights)) + offset) / len(weights) * reached[-1]).astype(np.int32)
 
 
 def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, hold: int) -> Round:
@@ -67,9 +65,7 @@ def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: i
     for row in range(LEAD + ROWS):
         parents = np.arange(clones, dtype=np.int32)
         if row and (row <= LEAD or (row - LEAD) % hold == 0):
-            parents = _survivors(
-                np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1
-            )
+            parents = _survivors(np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1)
         population, record = engine.run(
             configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False
         )

@@ -51,9 +51,7 @@ class Session:
     bar: tqdm
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
-    def run(
-        self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None
-    ) -> list[Result]:
+    def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
         """A result for each field, in the order given. `start` replaces the control that learning begins with.
 
         Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
@@ -132,9 +130,7 @@ def open_session(
         "devices": len(found),
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
     }
-    identity = (
-        described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
-    )
+    identity = described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
     bar = tqdm(
         total=1,
         disable=not progress or jax.process_index() > 0,
@@ -148,8 +144,6 @@ def open_session(
     )
     with (
         bar,
-        contextlib.nullcontext(Journal())
-        if checkpoint is None
-        else open_checkpoint(checkpoint, identity) as journal,
+        contextlib.nullcontext(Journal()) if checkpoint is None else open_checkpoint(checkpoint, identity) as journal,
     ):
         yield Session(model, settings, key_data, found, described, journal, bar)

@@ -58,21 +58,15 @@ class Settings:
 def describe_model(model: Model) -> dict[str, Any]:
     """A model's class, and those of its fields that are single numbers or strings."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    scalars = {
-        name: value for name, value in fields.items() if np.isscalar(value) or getattr(value, "ndim", 1) == 0
-    }
-    return {"model": type(model).__name__} | {
-        name: np.asarray(value).item() for name, value in scalars.items()
-    }
+    scalars = {name: value for name, value in fields.items() if np.isscalar(value) or getattr(value, "ndim", 1) == 0}
+    return {"model": type(model).__name__} | {name: np.asarray(value).item() for name, value in scalars.items()}
 
 
 def check_field(s: Any) -> float:
     """`s` as a float, if cloning can work at that field."""
     value = require_finite("s", s)
     if abs(value) > MAX_FIELD:
-        raise SettingError(
-            "s", f"cloning needs |s| ≤ {MAX_FIELD:g} to keep its rates within float32, not {value:g}"
-        )
+        raise SettingError("s", f"cloning needs |s| ≤ {MAX_FIELD:g} to keep its rates within float32, not {value:g}")
     return value
 
 
@@ -109,21 +103,15 @@ def _check_control(model: Model, control: Any, config: Any) -> None:
         if not isinstance(model, RingModel):
             raise SettingError("control", f"a {type(control).__name__} needs a RingModel")
         if 2 * control.d + 1 > model.L:
-            raise SettingError(
-                "d", f"a window of {2 * control.d + 1} sites is wider than the ring, L = {model.L}"
-            )
+            raise SettingError("d", f"a window of {2 * control.d + 1} sites is wider than the ring, L = {model.L}")
         if isinstance(control, DomainPotential) and control.L != model.L:
             raise SettingError("control", f"this domain control is for L = {control.L}, not L = {model.L}")
     try:
-        shape = eqx.filter_eval_shape(
-            lambda control, config: jnp.asarray(control(config)), control, config
-        ).shape
+        shape = eqx.filter_eval_shape(lambda control, config: jnp.asarray(control(config)), control, config).shape
     except Exception as error:
         raise SettingError("control", f"fails on a configuration of this model: {error}") from error
     if shape != ():
-        raise SettingError(
-            "control", f"must give one number U for a configuration, not an array of shape {shape}"
-        )
+        raise SettingError("control", f"must give one number U for a configuration, not an array of shape {shape}")
 
 
 def _parameter_count(control: Control | None) -> int:
@@ -149,9 +137,7 @@ def _choose_update(model: Model, control: Control, update: str | None, config: A
 def _check_memory(clones: int, size: int, moves: int, control: Control | None) -> None:
     """Refuse a run whose population and lineages cannot fit. The factors are generous counts of working copies."""
     tabulated = control is None or isinstance(control, WindowPotential | DomainPotential)
-    needed = clones * (48 * max(size, moves) + 32 * LAGS) + (
-        0 if tabulated else 8 * min(clones, 1024) * size * moves
-    )
+    needed = clones * (48 * max(size, moves) + 32 * LAGS) + (0 if tabulated else 8 * min(clones, 1024) * size * moves)
     available = psutil.virtual_memory().available
     if needed > available:
         raise SettingError(
@@ -194,6 +180,4 @@ def resolve(
     update = _choose_update(model, control, update, config)
     if update != "lineage" and damping is not None:
         raise SettingError("damping", f"belongs to the lineage update (S10), and the update is {update}")
-    return Settings(
-        clones, time, control, update, iterations, damping or (0.5 if update == "lineage" else None)
-    )
+    return Settings(clones, time, control, update, iterations, damping or (0.5 if update == "lineage" else None))

@@ -38,9 +38,7 @@ def trajectory(
     """
     for name, value in describe_model(model).items():
         if result.settings.get(name) != value:
-            raise SettingError(
-                "result", f"is for {name} = {result.settings.get(name)}, and the model has {value}"
-            )
+            raise SettingError("result", f"is for {name} = {result.settings.get(name)}, and the model has {value}")
     frames, clones = require_integer("frames", frames, 1, 10**7), result.settings["clones"]
     mesh = Mesh(np.array(find_devices(backend, None)), ("clones",))
     with jax.default_device(mesh.local_devices[0]):
@@ -51,9 +49,7 @@ def trajectory(
         length = require_finite("time", time) * step_rate / frames
         if not 1 <= length <= MAX_STEPS:
             shortest = frames / step_rate
-            raise SettingError(
-                "time", f"{frames} frames need a time from {shortest:.3g} to {shortest * MAX_STEPS:.3g}"
-            )
+            raise SettingError("time", f"{frames} frames need a time from {shortest:.3g} to {shortest * MAX_STEPS:.3g}")
         interval = max(1, round(result.settings["interval"] * step_rate))
         intervals = math.ceil(length / interval)
         steps = round(length / intervals)

@@ -53,9 +53,7 @@ def _filled(template: Any, arrays: Vectors) -> Any:
     wanted = _arrays_of(template)
     shapes = [{path: array.shape for path, array in each.items()} for each in (arrays, wanted)]
     if shapes[0] != shapes[1]:
-        raise SettingError(
-            "template", f"the saved control has the arrays {shapes[0]}, and this has {shapes[1]}"
-        )
+        raise SettingError("template", f"the saved control has the arrays {shapes[0]}, and this has {shapes[1]}")
 
     def fill(path: Any, leaf: Any) -> Any:
         if not _is_numeric(leaf):

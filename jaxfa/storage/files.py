@@ -61,9 +61,7 @@ def read(path: str | os.PathLike, template: Any = None) -> tuple[Saved, dict[str
         raise FileError(f"{path} is truncated or corrupt ({type(error).__name__}: {error})") from error
 
 
-def save(
-    path: str | os.PathLike, results: Result | Iterable[Result] | Transition, *, overwrite: bool = False
-) -> None:
+def save(path: str | os.PathLike, results: Result | Iterable[Result] | Transition, *, overwrite: bool = False) -> None:
     """Write one result, a scan or a transition to a NetCDF file, atomically.
 
     Raises `FileError` if the file exists and `overwrite` is false, or if it cannot be written.
@@ -71,9 +69,7 @@ def save(
     saved = list(results) if isinstance(results, Iterable) else results
     points = points_of(saved)
     if not isinstance(points, list) or not points or not all(isinstance(p, Result) for p in points):
-        raise SettingError(
-            "results", "must be a Result, a non-empty list of them, or a Transition by cloning"
-        )
+        raise SettingError("results", "must be a Result, a non-empty list of them, or a Transition by cloning")
     require_writable(path, overwrite)
     write(path, saved, overwrite, {})
 

@@ -43,19 +43,14 @@ def test_the_bias_of_the_logarithm_is_removed():
     # For normal log growth with long-run variance σ², the weight grows at the mean plus σ²/2.
     rng, steps, variance = np.random.default_rng(0), 10**6, 0.2**2 / np.tanh(1 / 2)
     lineages = lineages_of(np.ones((2, 256)))
-    runs = [
-        estimate_from(Series(0.2 * g, lineages, steps, steps, 0, 0, 0))
-        for g in autoregressive(rng, 1, (200, 256))
-    ]
+    runs = [estimate_from(Series(0.2 * g, lineages, steps, steps, 0, 0, 0)) for g in autoregressive(rng, 1, (200, 256))]
     assert_mean([run.scgf_raw for run in runs], 0)
     assert np.mean([run.scgf for run in runs]) == pytest.approx(variance / 2, rel=0.2)
     assert np.mean([abs(run.scgf - variance / 2) < 2 * run.scgf_error for run in runs]) > 0.9
 
 
 def test_errors_stay_finite_and_positive_with_no_variance():
-    found = estimate_from(
-        Series(np.full(256, -0.5), lineages_of(np.zeros((4, 256))), 1000, 10.0, 0, 0.0, 1e-7)
-    )
+    found = estimate_from(Series(np.full(256, -0.5), lineages_of(np.zeros((4, 256))), 1000, 10.0, 0, 0.0, 1e-7))
     assert np.isfinite(found).all() and found.mean == found.relaxation_time == 0
     assert 0 < found.scgf_error < 1e-8 and 0 < found.mean_error < 1e-4
 

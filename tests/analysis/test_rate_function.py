@@ -11,9 +11,7 @@ MODEL = jaxfa.FredricksonAndersen(L=10, c=0.3)
 
 def poisson(s, scgf_shift=0.0, mean_shift=0.0, **errors):
     """A Poisson process of rate 2."""
-    return SimpleNamespace(
-        s=s, scgf=2 * np.expm1(-s) + scgf_shift, mean=2 * np.exp(-s) + mean_shift, **errors
-    )
+    return SimpleNamespace(s=s, scgf=2 * np.expm1(-s) + scgf_shift, mean=2 * np.exp(-s) + mean_shift, **errors)
 
 
 def test_a_poisson_process_gives_its_closed_form_in_any_order():

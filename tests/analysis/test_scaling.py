@@ -53,9 +53,7 @@ def test_peak_belongs_to_the_whole_curve_and_errors_match_the_scatter():
 
 def test_errors_grow_with_a_bad_fit_and_never_shrink_with_a_good_one():
     noisy = MEAN + 0.02 * np.random.default_rng(2).normal(size=MEAN.size)
-    scatter, tight, loose, looser = (
-        fit_scaling(FIELDS, noisy, error, L=L) for error in (None, 1e-3, 0.1, 0.2)
-    )
+    scatter, tight, loose, looser = (fit_scaling(FIELDS, noisy, error, L=L) for error in (None, 1e-3, 0.1, 0.2))
     assert tight.kappa_error == pytest.approx(scatter.kappa_error)
     assert looser.kappa_error == pytest.approx(2 * loose.kappa_error)
 

@@ -77,9 +77,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(
-    "line, option, cause", CASES, ids=[case[0].replace(RUN, "run")[:60] for case in CASES]
-)
+@pytest.mark.parametrize("line, option, cause", CASES, ids=[case[0].replace(RUN, "run")[:60] for case in CASES])
 def test_bad_input_is_refused_by_name_and_cause(line, option, cause, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)

@@ -90,9 +90,7 @@ def fail():
 )
 def test_finished_points_outlive_a_later_one(monkeypatch, mishap, status, message):
     run_point = session.run_point
-    monkeypatch.setattr(
-        session, "run_point", lambda e, *rest: mishap() if e.s == 0.3 else run_point(e, *rest)
-    )
+    monkeypatch.setattr(session, "run_point", lambda e, *rest: mishap() if e.s == 0.3 else run_point(e, *rest))
     done = call(f"{RUN} --s 0.3 0.1 0 --json --out scan.nc")
     assert done.status == status and message in done.err
     assert [row["s"] for row in done.rows] == [0.1, 0]

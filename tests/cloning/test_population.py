@@ -43,9 +43,7 @@ def test_a_new_field_or_control_does_not_retrace():
     chex.clear_trace_counter()
     once = eqx.filter_jit(chex.assert_max_traces(run, n=1))
     cases = [(0.1, WINDOW), (-0.4, WINDOW), (-0.4, scrambled(WINDOW, seed=1))]
-    assert (
-        len({float(once(np.asarray(s, np.float32), control, KEY)[1].log_growth) for s, control in cases}) == 3
-    )
+    assert len({float(once(np.asarray(s, np.float32), control, KEY)[1].log_growth) for s, control in cases}) == 3
 
 
 @pytest.mark.parametrize(
@@ -62,9 +60,7 @@ def test_the_loop_lowers_for_cuda_and_tpu_in_float32(control, monkeypatch):
 def test_the_schedule_for_accelerators_moves_the_clones_as_the_one_for_cpus_does(monkeypatch):
     pooled = jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    chex.assert_trees_all_close(
-        jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY), pooled, atol=1e-4
-    )
+    chex.assert_trees_all_close(jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY), pooled, atol=1e-4)
 
 
 def test_too_many_steps_or_a_weight_that_is_not_a_number_are_flagged():
@@ -73,9 +69,7 @@ def test_too_many_steps_or_a_weight_that_is_not_a_number_are_flagged():
     assert np.isfinite(compiled(0.3, WINDOW, KEY, jnp.asarray(20))[1].log_growth)
 
 
-@pytest.mark.parametrize(
-    ("s", "control"), [(-0.3, WINDOW), (0.2, scrambled(DOMAIN, 0.15))], ids=["window", "domain"]
-)
+@pytest.mark.parametrize(("s", "control"), [(-0.3, WINDOW), (0.2, scrambled(DOMAIN, 0.15))], ids=["window", "domain"])
 def test_a_control_tilts_p_end_and_leaves_p_ave(s, control):
     solution, replicas, clones, lag = exact.solve(MODEL, s), 24, 4000, 60
 

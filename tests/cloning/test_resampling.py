@@ -25,11 +25,7 @@ def test_resampling_is_unbiased():
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
-@given(
-    st.lists(st.just(-np.inf) | st.floats(-200, 200), min_size=9, max_size=9).filter(
-        lambda x: max(x) > -np.inf
-    )
-)
+@given(st.lists(st.just(-np.inf) | st.floats(-200, 200), min_size=9, max_size=9).filter(lambda x: max(x) > -np.inf))
 def test_offspring_are_the_expected_number_rounded_and_never_come_from_zero_weight(log_weights):
     log_weights = np.array(log_weights, np.float32)
     offspring = np.asarray(many_draws(KEYS[:200], log_weights))

@@ -60,9 +60,7 @@ def test_steps_follow_the_exact_operator(case):
 
     def total_weight(s):
         tilted = tilted_generator(model, s)[1].toarray() * gauge / gauge[:, None]
-        return np.linalg.matrix_power(np.eye(len(states)) + tilted / float(process.clock_rate), 25)[
-            first
-        ].sum()
+        return np.linalg.matrix_power(np.eye(len(states)) + tilted / float(process.clock_rate), 25)[first].sum()
 
     assert_mean(weights * observable, (total_weight(s - 1e-5) - total_weight(s + 1e-5)) / 2e-5)
 

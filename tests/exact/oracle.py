@@ -36,9 +36,7 @@ def dense_solution(model, s, start):
         while pending:
             config = pending.pop()
             if (key := tuple(config.ravel()[::-1])) not in found:
-                found[key] = rates, _, ends, _ = jax.device_get(
-                    compiled_moves(model, config.astype(np.int64))
-                )
+                found[key] = rates, _, ends, _ = jax.device_get(compiled_moves(model, config.astype(np.int64)))
                 pending += list(ends[rates > 0])
     index = {key: i for i, key in enumerate(sorted(found))}
     W, first, second = np.zeros((3, len(index), len(index)))
@@ -60,6 +58,4 @@ def dense_solution(model, s, start):
     resolvent = np.linalg.inv(G * np.eye(len(W)) - W + projector) - projector
     variance = left @ (second + 2 * first @ resolvent @ first) @ right
     configs = np.array([key[::-1] for key in index]).reshape(-1, *start.shape)
-    return Dense(
-        configs, W, G, -left @ first @ right, variance, G - values[rest[-1]].real, left, left * right
-    )
+    return Dense(configs, W, G, -left @ first @ right, variance, G - values[rest[-1]].real, left, left * right)

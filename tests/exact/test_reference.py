@@ -49,9 +49,7 @@ def test_equilibrium_activity(model, neighbours):
 def test_tasep_current_of_derrida_and_lebowitz(fraction):
     L, N, factorial = 16, 7, math.factorial
     B = fraction * N**N * (L - N) ** (L - N) / L**L
-    terms = {
-        k: B**k * (factorial(k * L - 2) / (factorial(k * N) * factorial(k * (L - N)))) for k in range(1, 45)
-    }
+    terms = {k: B**k * (factorial(k * L - 2) / (factorial(k * N) * factorial(k * (L - N)))) for k in range(1, 45)}
     s = sum(term * (k * L - 1) for k, term in terms.items())
     scgf = -N * sum(term * k * (L - N) for k, term in terms.items())
     assert exact.solve(Exclusion(L, N, 1.0, 0.0, "current"), s).scgf == close(scgf)

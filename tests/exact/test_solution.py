@@ -105,9 +105,7 @@ def test_symmetric_gap_is_the_relaxation_rate_of_symmetric_functions():
     assert exact.solve(model, s).symmetric_gap == pytest.approx(top - second)
 
 
-@pytest.mark.parametrize(
-    ("name", "s"), [("fa", -50), ("fa", 50), ("tasep", 50), ("square", 1), ("queue", -1)]
-)
+@pytest.mark.parametrize(("name", "s"), [("fa", -50), ("fa", 50), ("tasep", 50), ("square", 1), ("queue", -1)])
 def test_optimal_control_makes_the_weight_rate_constant(name, s):
     model = MODELS[name][0]
     solution = exact.solve(model, s)
@@ -144,9 +142,7 @@ def test_bias_coefficient_under_an_asymmetric_control():
     assert exact.bias_coefficient(exact.solve(model, s), lambda n: n @ field) == pytest.approx(v, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    "model", [East(12), FredricksonAndersen(12, 0.9), Exclusion(10, 5, 1.0, 0.0)], ids=type
-)
+@pytest.mark.parametrize("model", [East(12), FredricksonAndersen(12, 0.9), Exclusion(10, 5, 1.0, 0.0)], ids=type)
 def test_peak_is_a_maximum_of_the_variance(model):
     peak = exact.transition(model)
     best = minimize_scalar(

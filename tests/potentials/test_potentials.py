@@ -42,9 +42,7 @@ def test_the_domain_potential_is_its_definition(config):
     gaps = np.diff(ups, append=ups[0] + L) - 1
     windows = [sum(config[(i + j) % L] << j for j in range(3)) for i in range(L)]
     tables = DOMAIN.window.phi, DOMAIN.gap_energy(), DOMAIN.count_energy()
-    expected = sum(
-        np.asarray(table)[at].sum() for table, at in zip(tables, (windows, gaps, len(ups)), strict=True)
-    )
+    expected = sum(np.asarray(table)[at].sum() for table, at in zip(tables, (windows, gaps, len(ups)), strict=True))
     assert eqx.filter_jit(DOMAIN)(config) == pytest.approx(expected, abs=1e-5)
 
 

@@ -93,9 +93,7 @@ def test_a_population_that_misses_the_inactive_phase_warns():
     assert "wrong-phase" in codes(stuck) and not sound.warnings
 
 
-@pytest.mark.parametrize(
-    "name", ["Negative", "NotANumber", "TooFast", "Frozen", "Unbalanced", "NegativeWindow"]
-)
+@pytest.mark.parametrize("name", ["Negative", "NotANumber", "TooFast", "Frozen", "Unbalanced", "NegativeWindow"])
 def test_a_faulty_model_is_named_and_gives_no_number(name):
     model, cause = faulty(name)
     with pytest.raises(jaxfa.ModelError, match=f"{name}.*{cause}"):
@@ -122,9 +120,7 @@ def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     configs, plan = engine.starts(Stream.START, 0, np.ones(100))[0], Plan(0.0, 101, 2**50, 32, 1)
     fresh = begin_measuring(engine, configs, plan)._replace(done=preset)
     lineages = fresh.series.lineages._replace(totals=np.full(100, float(preset)))
-    late = fresh._replace(
-        open_growth=float(preset), series=fresh.series._replace(jumps=preset, lineages=lineages)
-    )
+    late = fresh._replace(open_growth=float(preset), series=fresh.series._replace(jumps=preset, lineages=lineages))
     small, large = (measure_on(engine, plan, 0, state) for state in (fresh, late))
     assert large.done == preset + 1 and large.series.jumps - preset == small.series.jumps > 0
     np.testing.assert_array_equal(large.series.lineages.totals - preset, small.series.lineages.totals)

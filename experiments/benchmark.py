@@ -1,0 +1,163 @@
+"""Speed and memory of jaxfa beside gillespie.c, for the FA ring at c = 0.3. It needs Linux and a C compiler.
+
+Everything is pinned to one core, except the run on two. All parts together take about 20 minutes.
+"""
+
+import argparse
+import json
+import logging
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from baseline import gillespie
+from common import parser, reference, run
+from jax.sharding import Mesh
+
+import jaxfa
+from jaxfa.analysis.estimators import estimate_from
+from jaxfa.runs.engine import Engine
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.learning import first_population
+from jaxfa.runs.measuring import Measuring, begin_measuring, burn_in, measure_on
+from jaxfa.runs.point import sweep_time_of
+from jaxfa.runs.settings import Settings
+
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float, float, list[dict]]:
+    """The seconds, the peak memory in MB and the results of `jaxfa run` in a new process with nothing cached."""
+    backend = [] if args.backend is None else ["--backend", args.backend]
+    pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [*pinned, sys.executable, "-m", "jaxfa", "run", "--json", *line.split(), *backend],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+    ) as process:
+        rows = [json.loads(row) for row in process.stdout or ()]
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise jaxfa.RunError(f"`jaxfa run {line}` failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024, rows
+
+
+def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clones: int, length: float) -> Callable:
+    """Learn and burn in as `jaxfa run` does. Return a function that times the measuring run, in ns per flip."""
+    model = jaxfa.FredricksonAndersen(L, 0.3)
+    learned = jaxfa.estimate(
+        model, sL / L, key=jax.random.key(0), control=control, d=4, time=2000, backend=args.backend
+    )
+    mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
+    engine = Engine(model, sL / L, clones, np.array([0, 1], np.uint32), mesh).under(learned.control)
+    sweep, settings = sweep_time_of(engine, length), Settings(clones, length, learned.control, None, 0, None)
+    configs, plan = burn_in(engine, lambda: first_population(engine, sweep), settings, sweep, Journal(), "", 0, float)
+
+    def timed() -> float:
+        start = time.perf_counter()
+        end = Journal().loop(
+            "", Measuring, lambda: begin_measuring(engine, configs, plan), lambda x: measure_on(engine, plan, 0, x)
+        )
+        estimate_from(end.series)
+        return (time.perf_counter() - start) / end.series.jumps * 1e9
+
+    return timed
+
+
+def flips(args: argparse.Namespace) -> None:
+    print("ns per flip over the whole measuring run: the median of turns that alternate with C")
+    print("control    L     sL clones |  jaxfa      C | C / jaxfa | jaxfa / its first row")
+    cases = [("window", 36, 0.04, 400, 15000), ("window", 36, 0.3, 400, 15000), ("domain", 36, 0.095, 400, 15000)]
+    cases += [("domain", 48, 0.085, 400, 15000), ("window", 360, 0.04, 400, 3000), ("window", 36, 0.04, 40000, 3000)]
+    first = None
+    for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
+        timed = measuring_run(args, control, L, sL, clones, length)
+        first, turns = first or timed, []
+        for _ in range(1 if clones > 400 else args.repeats):
+            baseline = gillespie(L, sL, clones, max(50, 6e7 / (clones * L)))
+            turns.append((timed(), baseline["seconds"] / baseline["flips"] * 1e9, first()))
+        ours, theirs, usual = np.transpose(turns)
+        ratios = f"{np.median(theirs / ours):>9.2f} | {np.median(ours / usual):.2f}"
+        print(f"{control:<7} {L:>4} {sL:>6} {clones:>6} | {np.median(ours):>6.1f} {np.median(theirs):>6.1f} | {ratios}")
+
+
+def error(args: argparse.Namespace) -> None:
+    budget, exact = 60, reference(48)
+    scgf = exact["scgf"][exact["sL"] == 0.085].item()
+    print(f"rms error in G at L = 48, sL = 0.085, from {args.repeats} runs of about {budget} s each")
+
+    def report(name: str, runs: list[tuple[float, float]]) -> float:
+        seconds, values = np.transpose(runs)
+        print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s")
+        return rms
+
+    # Two short runs tell the fixed cost from the cost per unit time.
+    short, longer = (command(args, f"--L 48 --sL 0.085 --time {length}")[0] for length in (2000, 42000))
+    length = round(2000 + 40000 * (budget - short) / (longer - short))
+    runs = [command(args, f"--L 48 --sL 0.085 --time {length} --seed {seed}") for seed in range(args.repeats)]
+    ours, theirs = report("jaxfa", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
+    clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]
+    for clones in (2000, 8000, 32000):
+        trials = [gillespie(48, 0.085, clones, clone_time / clones, seed) for seed in range(args.repeats)]
+        theirs.append(report(f"C with {clones} clones", [(trial["seconds"], trial["scgf"]) for trial in trials]))
+    print(f"best C / jaxfa: {min(theirs) / ours:.0f}")
+
+
+def cores(args: argparse.Namespace) -> None:
+    if len(CORES) < 2:
+        print("two cores: this machine has only one")
+        return
+    scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 1e5"
+    one, two = (command(args, f"{scan} --devices {n}", cores=n)[0] for n in (1, 2))
+    print(f"a scan of 8 fields: {one:.0f} s on one core, {two:.0f} s on two, ratio {one / two:.2f}")
+
+
+def start(args: argparse.Namespace) -> None:
+    for line in ("--L 12 --s -1 --control window --d 2 --clones 100 --time 1000", "--L 12 --s -1 --time 1000"):
+        print(f"cold start to the result of `jaxfa run {line}`: {command(args, line)[0]:.1f} s")
+
+    compiled: list[str] = []
+    logger = logging.getLogger("jax._src.interpreters.pxla")
+    logger.addFilter(lambda record: bool(compiled.append(record.getMessage())))
+    for fields in ([0.01], [-0.1, 0.02, 0.03, 0.1]):
+        compiled.clear()
+        logging.getLogger("jax._src.dispatch").disabled = True
+        with jax.log_compiles():
+            jaxfa.scan(jaxfa.FredricksonAndersen(14), fields, key=jax.random.key(0), time=500, backend=args.backend)
+        print(f"compilations for {len(fields)} more fields: {sum(m.startswith('Compiling') for m in compiled)}")
+
+
+def memory(args: argparse.Namespace) -> None:
+    print("peak memory of the process:    L  clones   time |    MB | over the first row")
+    usual = None
+    cases = [(36, 400, 15000), (36, 400, 150000), (36, 40000, 20), (36, 400000, 20), (360, 4000, 20), (3600, 4000, 4)]
+    for L, clones, length in cases:
+        learning = "" if clones == 400 else "--control window --iterations 0"
+        peak = command(args, f"--L {L} --sL 0.15 --clones {clones} --time {length} {learning}")[1]
+        usual = usual or peak
+        print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
+
+
+PARTS = {part.__name__: part for part in (flips, start, memory, cores, error)}
+
+
+def main(args: argparse.Namespace) -> None:
+    for name in args.only or (["flips"] if args.quick else PARTS):
+        PARTS[name](args)
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=PARTS)
+    options.add_argument("--repeats", type=int, default=3, choices=range(1, 101), metavar="N")
+    options.add_argument("--quick", action="store_true", help="only the first row of flips")
+    # JAX sizes its thread pool by the cores that it may use when it starts.
+    os.sched_setaffinity(0, CORES[:1])
+    run(main, options)

@@ -1,0 +1,73 @@
+"""Can the error bars and the warnings be trusted? Repeats runs of the FA ring over seeds, against DMRG.
+
+sound:    default settings at L = 36. Two error bars should cover the truth, and few runs should warn.
+bad:      100 clones with a short-range control or none. At coexistence a run should warn or be right.
+accuracy: one run at every reference point of L = 36 from sL = 0.04 to 0.3, and at three of L = 48.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from common import columns, parser, reference, run
+
+import jaxfa
+
+
+def repeat(args: argparse.Namespace, L: int, sL: float, seeds: int, **options: Any) -> tuple[np.ndarray, ...]:
+    """The misses and the error bars, each with a row for G and one for the mean, and which runs warned."""
+    model, exact = jaxfa.FredricksonAndersen(L, 0.3), reference(L)
+    options |= {"backend": args.backend, "progress": False}
+    results = [jaxfa.estimate(model, sL / L, key=jax.random.key(seed), **options) for seed in range(seeds)]
+    truth = np.array([exact[name][exact["sL"] == sL] for name in ("scgf", "mean")])
+    misses = columns(results, "scgf", "mean") - truth
+    return misses, columns(results, "scgf_error", "mean_error"), columns(results, "warnings")[0] > 0
+
+
+def sound(args: argparse.Namespace) -> None:
+    seeds = args.seeds or 40
+    print(f"of {seeds} runs:   sL  | within 2 error bars: G, mean | rms error bar / rms miss: G, mean | warned")
+    for sL in args.sL or (0.04, 0.095, 0.3):
+        misses, errors, warned = repeat(args, 36, sL, seeds)
+        covered = (np.abs(misses) < 2 * errors).sum(axis=1)
+        ratio = np.sqrt(np.mean(errors**2, axis=1) / np.mean(misses**2, axis=1))
+        print(
+            f"{sL:>17} | {covered[0]:>22} {covered[1]:>5} | {ratio[0]:>27.2f} {ratio[1]:>5.2f} | {warned.sum()}",
+            flush=True,
+        )
+
+
+def bad(args: argparse.Namespace) -> None:
+    seeds = args.seeds or 10
+    print(f"of {seeds} runs: control    L     sL | warned | within 3 error bars | one or the other")
+    for control in ("off", "window"):
+        for L, sL in ((36, 0.04), (36, 0.095), (48, 0.085)):
+            misses, errors, warned = repeat(args, L, sL, seeds, control=control, clones=100)
+            right = (np.abs(misses) < 3 * errors).all(axis=0)
+            print(
+                f"{control:>19} {L:>4} {sL:>6} | {warned.sum():>6} | {right.sum():>19} | {(warned | right).sum()}",
+                flush=True,
+            )
+
+
+def accuracy(args: argparse.Namespace) -> None:
+    print("   L      sL | miss in G    error | miss in mean   error | seconds warned")
+    for L, fields, length in ((36, reference(36)["sL"], 50_000), (48, (0.08, 0.085, 0.09), 200_000)):
+        for sL in fields:
+            start = time.perf_counter()
+            misses, errors, warned = (part[..., 0] for part in repeat(args, L, sL, 1, time=length))
+            row = f"{misses[0]:>9.1e} {errors[0]:>8.1e} | {misses[1]:>12.3f} {errors[1]:>7.3f}"
+            print(f"{L:>4} {sL:>7} | {row} | {time.perf_counter() - start:>7.0f} {warned}", flush=True)
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (sound, bad, accuracy)}
+    options = parser(__doc__)
+    options.add_argument("check", choices=checks)
+    options.add_argument("--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound, 10 bad")
+    options.add_argument(
+        "--sL", type=float, nargs="+", choices=reference(36)["sL"].tolist(), metavar="V", help="for sound"
+    )
+    run(lambda args: checks[args.check](args), options)

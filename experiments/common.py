@@ -1,0 +1,92 @@
+"""What the scripts share: their options, the reference values, and saving and drawing a figure."""
+
+import argparse
+import csv
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxfa
+
+Data = dict[str, Any]
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+STYLE: dict[Any, Any] = {
+    "font.size": 13,
+    "legend.fontsize": 10.5,
+    "legend.frameon": False,
+    "errorbar.capsize": 2,
+    "lines.markersize": 5,
+    "figure.constrained_layout.use": True,
+}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser that has `--backend`."""
+    made = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    made.add_argument("--backend", choices=("cpu", "gpu", "tpu"), help="default: JAX's choice")
+    return made
+
+
+def run(main: Callable[[argparse.Namespace], None], made: argparse.ArgumentParser) -> None:
+    """Call `main` on the backend that was asked for. Errors give the exit statuses of the `jaxfa` command."""
+    args = made.parse_args()
+    try:
+        # An empty scan checks the backend and does no work.
+        jaxfa.scan(jaxfa.FredricksonAndersen(3), [], key=np.zeros(2, np.uint32), backend=args.backend)  # pyright: ignore
+        with jax.default_device(jax.devices(args.backend)[0]), matplotlib.rc_context(STYLE):
+            main(args)
+    except (jaxfa.JaxfaError, OSError) as error:
+        print(f"{made.prog}: {'--' * isinstance(error, jaxfa.SettingError)}{error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, jaxfa.RunError) else 2)
+
+
+def reference(L: int) -> Data:
+    """sL, G and the mean of the FA ring at c = 0.3, by DMRG."""
+    with open(REFERENCE / "ring.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["method"] == "dmrg" and int(row["L"]) == L]
+    return {name: np.array([float(row[name]) for row in rows]) for name in ("sL", "scgf", "mean")}
+
+
+def columns(results: Sequence[Any], *names: str) -> np.ndarray:
+    """The named fields of some results, one row for each name. "warnings" gives their number."""
+    return np.array([[len(r.warnings) if n == "warnings" else getattr(r, n) for r in results] for n in names], float)
+
+
+def figure_parser(description: str | None) -> argparse.ArgumentParser:
+    """The options of every figure."""
+    made = parser(description)
+    made.add_argument("--out", type=Path, default=Path("results"), help="folder for data and pictures (results)")
+    made.add_argument("--quick", action="store_true", help="short runs of small systems, not the paper's settings")
+    made.add_argument("--redraw", action="store_true", help="draw from the data saved in --out")
+    return made
+
+
+def cloning_options(args: argparse.Namespace, name: str) -> dict[str, Any]:
+    """Keywords for a run. Its checkpoint lets a killed script carry on, and lets two figures share the run."""
+    folder = args.out / "checkpoints" / ("quick" if args.quick else "full")
+    folder.mkdir(parents=True, exist_ok=True)
+    return {"key": jax.random.key(0), "backend": args.backend, "checkpoint": folder / name}
+
+
+def make_figure(module: Any, args: argparse.Namespace) -> None:
+    """Save what `module.compute` gives, unless only redrawing, and then what `module.draw` makes of it."""
+    stem = args.out / Path(module.__file__).stem
+    if not args.redraw:
+        args.out.mkdir(parents=True, exist_ok=True)
+        np.savez_compressed(stem.with_suffix(".npz"), **module.compute(args))
+    with np.load(stem.with_suffix(".npz")) as data:
+        figure: Figure = module.draw(dict(data))
+    figure.savefig(stem.with_suffix(".png"), dpi=120)
+    print(stem.with_suffix(".png"), flush=True)
+
+
+def figure_script() -> None:
+    """Make the figure of the script that is being run."""
+    module = sys.modules["__main__"]
+    run(lambda args: make_figure(module, args), figure_parser(module.__doc__))
