@@ -12,7 +12,7 @@ LABELS = ["standard", "$d = 1$", "$d = 2$", "$d = 3$"]
 
 
 def compute(args: argparse.Namespace) -> Data:
-    sizes = [8, 32] if args.quick else [4, 8, 16, 32, 64]
+    sizes = [8, 32] if args.quick else [10, 30, 100]
     data: Data = {
         "sizes": sizes,
         "exact": [jaxfa.exact.solve(jaxfa.FredricksonAndersen(12), -1).scgf, *reference(72)["scgf"]],

@@ -1,6 +1,7 @@
 """The runs that more than one figure draws on. The first to ask makes the run, and its checkpoint serves the rest."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 from common import cloning_options
@@ -8,6 +9,7 @@ from common import cloning_options
 import jaxfa
 
 L = 36
+TIMES = {60: 250_000}
 
 
 def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[jaxfa.Result]:
@@ -26,9 +28,9 @@ def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[j
 
 
 def transition(args: argparse.Namespace, L: int, c: float) -> jaxfa.Transition:
-    """The peak by cloning, with default settings."""
-    quick = {"clones": 100, "time": 20000, "iterations": 3} if args.quick else {}
-    return jaxfa.transition(jaxfa.FredricksonAndersen(L, c), **quick, **cloning_options(args, f"transition-{L}-{c}"))
+    """The peak by cloning, with default settings. At L = 60 a fixed time keeps the search to one pass."""
+    options: dict[str, Any] = {"clones": 100, "time": 20000, "iterations": 3} if args.quick else {"time": TIMES.get(L)}
+    return jaxfa.transition(jaxfa.FredricksonAndersen(L, c), **options, **cloning_options(args, f"transition-{L}-{c}"))
 
 
 def coexistence(args: argparse.Namespace, L: int, c: float, lifetimes: float, frames: int) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
 SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
 FEW_CLONES = 10
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
-TAKEOVER = 1.5  # log of the advantage with which one clone from another phase upsets the population
+TAKEOVER = 1.6  # log of the advantage with which one clone from another phase upsets the population
 
 
 class Caution(NamedTuple):
@@ -84,8 +84,9 @@ def check_phase(estimates: Estimates, probes: list[Probe]) -> Caution | None:
         gain = np.cumsum(probe.log_growth)
         times = probe.row_time * np.arange(1, len(gain) + 1)
         noise = np.sqrt(estimates.growth_variance * times) + estimates.scgf_error * times
+        # The run's noise may come from the very visits in question, so only large noise counts in full against it.
         # A start that the control merely penalises too much is no danger, so the gain must hold without that too.
-        advantage = np.max(gain - 3 * noise) - max(probe.log_handicap, 0)
+        advantage = np.max(gain - noise - noise**2) - max(probe.log_handicap, 0)
         late = probe.log_growth[len(gain) // 2 :]
         late_noise = max(noise[len(late) - 1], late.std() * math.sqrt(len(late)))
         if advantage > TAKEOVER or late.sum() > 6 * late_noise + 0.2:

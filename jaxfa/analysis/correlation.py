@@ -57,8 +57,14 @@ def relaxation_blocks(means: np.ndarray, products: np.ndarray) -> float:
     # Differences of large sums leave round-off, which is no signal.
     floor = 1e-12 * np.abs(products[:, 0]).mean()
     seen = np.array(covariance[1:]) > np.maximum(3 * np.array(noise[1:]), floor)
-    between = 2 * sum(covariance[1 : 1 + int(np.argmin(np.append(seen, False)))])
+    last = int(np.argmin(np.append(seen, False)))
+    between = sum(covariance[1 : 1 + last])
     if between <= 0:
         return 0.0
-    share = between / (covariance[0] + between)
-    return float(optimize.brentq(lambda time: -time * np.expm1(-1 / time) - share, share / 2, 1e9))  # pyright: ignore[reportArgumentType]
+    share = 2 * between / (covariance[0] + 2 * between)
+    root = optimize.root_scalar(lambda time: -time * np.expm1(-1 / time) - share, bracket=(share / 2, 1e9)).root
+    if last < 3:
+        return float(root)
+    # Within short blocks the shot noise of the jumps swamps that share. The decay between blocks is free of it.
+    fall = (covariance[1] - covariance[last]) / (between - covariance[last])
+    return max(float(root), 1 / max(fall, 1 / blocks) - 0.5)

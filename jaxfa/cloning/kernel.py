@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     escape_rate: Array  # k_mod
     weight_rate: Array  # V = k_mod - k - s f
     integrand: Array | None  # f, or None where it is known to be 0
-    broken: Array | None  # whether the model breaks its contract here, or None if that shows as k_mod = 0
+    broken: Array | None  # whether the model or the control is at fault here, or None if that shows as k_mod = 0
     menu: Any  # whatever the kernel needs in order to choose a move
 
 
@@ -69,6 +69,8 @@ class GeneralKernel(Kernel):
             controlled = controlled_rates(model, self.control, self.tilt, config)
             sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate)) & jnp.any(rates > 0)
             sound &= jnp.abs(integrand) <= slack * model.max_integrand
+            # A control that shuts an allowed move would cut configurations off from G.
+            sound &= jnp.all((controlled > 0) == (rates > 0))
             weight_rate = jnp.sum(controlled - rates) - self.s * integrand
             return Survey(controlled.sum(), weight_rate, integrand, ~sound, controlled)
 

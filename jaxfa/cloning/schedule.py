@@ -19,6 +19,7 @@ from jaxfa.cloning.step import Walkers, burst
 
 POOL = 1024  # clones that share one set of lanes; their state stays in a core's cache
 VECTOR = 64  # lanes come in multiples of this, which leaves no scalar tail in XLA's loops
+FEWEST_LANES = 256  # below this the fixed cost of a step outweighs its lanes
 
 
 def take(tree: Any, clones: Array) -> Any:
@@ -48,12 +49,12 @@ def _until_done(work: Callable[[Walkers], Walkers], walkers: Walkers) -> Walkers
 
 
 def _finish_pool(work: Callable[[Walkers], Walkers], bursts: Array, walkers: Walkers) -> Walkers:
-    """Work in turns on the half of the clones that lags most.
+    """Work in turns on the three fifths of the clones that lag most.
 
     Active clones need several times more jumps than inactive ones. In lockstep most lanes would be idle.
     """
     clones = len(walkers.remaining)
-    lanes = VECTOR * max(1, round(clones / (2 * VECTOR)))
+    lanes = max(FEWEST_LANES, VECTOR * round(0.6 * clones / VECTOR))
     if lanes >= clones:
         return _until_done(work, walkers)
 
@@ -85,7 +86,7 @@ def _finish_on_device(
     if not on_cpu:
         return _until_done(work, walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
-    finish_pool = functools.partial(_finish_pool, work, jnp.clip(jnp.sqrt(pace) / 4, 1, 64).astype(jnp.int32))
+    finish_pool = functools.partial(_finish_pool, work, jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 4, 1, 64).astype(jnp.int32))
     pools = -(-len(walkers.remaining) // POOL)
     if pools == 1:
         return finish_pool(walkers)

@@ -23,7 +23,7 @@ from jaxfa.potentials.base import Control, ZeroPotential, controlled_rates
 
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
 # tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
-LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 3.0
+LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 8.0
 CALL_WORK = 3e9  # sites times jumps in one call of the fast kernel: a few seconds, so that checkpoints are timely
 
 
