@@ -1,8 +1,7 @@
 """A ring cut into blocks of a few sites, for kernels that work by table look-up.
 
 A block is stored as one integer, its code, which holds its spins and a margin on each side, so that all its rates
-follow from the code alone. A jump picks a block and then a move within it. No proposal is rejected, and V is summed
-afresh at every jump, so nothing drifts.
+follow from the code alone. A jump picks a block and then a move within it. No proposal is rejected.
 """
 
 from collections.abc import Callable

@@ -37,6 +37,10 @@ class Kernel(eqx.Module):
     def decode(self, state: Any) -> Array:
         """The inverse of `encode`."""
 
+    def refresh(self, state: Any) -> Any:
+        """The state with any running sums made afresh, so that round-off cannot build up."""
+        return state
+
     @abc.abstractmethod
     def survey(self, state: Any) -> Survey:
         """The rates out of each clone's configuration."""

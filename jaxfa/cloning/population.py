@@ -79,6 +79,7 @@ def evolve(
     def interval(carry: tuple[Array, Any, Array, Record]) -> tuple[Array, Any, Array, Record]:
         count, state, log_weights, record = carry
         move_key, select_key = jax.random.split(jax.random.fold_in(key, count))
+        state = process.kernel.refresh(state)
         survey = process.kernel.survey(state)
         shift = survey.weight_rate.mean()
         pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)

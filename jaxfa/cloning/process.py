@@ -8,13 +8,15 @@ from jax import Array
 from jaxfa.cloning.blocks import CODE_BITS
 from jaxfa.cloning.domain_kernel import DomainKernel
 from jaxfa.cloning.kernel import GeneralKernel, Kernel
-from jaxfa.cloning.window_kernel import WindowKernel
+from jaxfa.cloning.window_kernel import LongRingKernel, WindowKernel, WindowTables
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import ConstrainedRing
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.base import Control, ZeroPotential
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import WindowPotential, move_window
+
+LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
 
 
 class Process(eqx.Module):
@@ -34,7 +36,7 @@ def _kernel(model: Model, control: Control, s: Array, tilt: Array) -> Kernel:
         if isinstance(window, WindowPotential | DomainPotential):
             fits = move_window(model, window.d)[1] <= min(model.L, CODE_BITS)
             if fits and isinstance(window, WindowPotential):
-                return WindowKernel(model, window, s, tilt)
+                return (WindowKernel if model.L < LONG_RING else LongRingKernel)(WindowTables(model, window, s, tilt))
             if fits and isinstance(window, DomainPotential) and isinstance(model, ConstrainedRing):
                 return DomainKernel(model, window, tilt)
     return GeneralKernel(model, control, s, tilt)

@@ -86,7 +86,9 @@ def _finish_on_device(
     if not on_cpu:
         return _until_done(work, walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
-    finish_pool = functools.partial(_finish_pool, work, jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 4, 1, 64).astype(jnp.int32))
+    finish_pool = functools.partial(
+        _finish_pool, work, jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 4, 1, 64).astype(jnp.int32)
+    )
     pools = -(-len(walkers.remaining) // POOL)
     if pools == 1:
         return finish_pool(walkers)

@@ -1,5 +1,6 @@
 """The kernels and the step, against the exact operator T and against each other."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from jaxfa import DomainPotential, East, Exclusion, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import Population, advance, make_population, make_process
 from jaxfa.cloning.kernel import GeneralKernel
+from jaxfa.cloning.window_kernel import WindowKernel
 from jaxfa.exact.states import tilted_generator
 from tests.controls import energies, scrambled, state_numbers
 from tests.models.examples import Queue, TableRing
@@ -73,6 +75,7 @@ def test_steps_follow_the_exact_operator(case):
         (FredricksonAndersen(67, 0.1), DomainPotential.zero(67, 4)),
         (East(24, 0.3), DomainPotential.zero(24, 2)),
         (FredricksonAndersen(1025, 0.3), WindowPotential.zero(4)),
+        (Exclusion(129, 50, 0.8, 0.2, "current"), WindowPotential.zero(6)),
         (Exclusion(23, 9, 0.8, 0.2, "current"), WindowPotential.zero(6)),
     ],
     ids=lambda value: f"{type(value).__name__}{getattr(value, 'L', '')}",
@@ -107,6 +110,19 @@ def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_all
     found, expected, allowed, ups = walk(control)
     np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-6 * model.L)
     assert allowed.all() and (ups > 0).all()
+
+
+def test_the_kernel_for_long_rings_makes_the_same_moves_as_the_one_for_short_rings():
+    model = TableRing(
+        131, (1, 0, 0) * 43 + (1, 1), MIXED.kinds, MIXED.rate_table, MIXED.increment_table, MIXED.integrand_table
+    )
+    long = make_process(model, 0.2, scrambled(WindowPotential.zero(5)))
+    short = eqx.tree_at(lambda process: process.kernel, long, WindowKernel(long.kernel.tables))
+    start = make_population(model, KEY, 8)
+    assert type(long.kernel) is not WindowKernel
+    runs = [eqx.filter_jit(advance)(process, start, KEY, 4000) for process in (long, short)]
+    assert runs[0][1].jumps.min() > 500
+    chex.assert_trees_all_close(*runs, atol=2e-3, rtol=1e-4)
 
 
 @pytest.mark.parametrize("s", [-1.0, 0.5])

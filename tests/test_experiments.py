@@ -1,0 +1,44 @@
+"""The scripts, at small settings. The figures are run by .ci/run."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.commands import spawn, wait
+
+EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+
+
+def script(name, line):
+    return wait(spawn(line, program=(str(EXPERIMENTS / name),)))
+
+
+def test_feedback_prints_a_table_and_saves_a_plot(tmp_path):
+    done = script("feedback.py", f"--backend cpu --L 12 --sL 0.1296 --time 2000 --out {tmp_path}/plot.png")
+    assert done.status == 0, done.err
+    rows = re.findall(r"0\.1296 +(\S+) +(\S+)", done.out)
+    assert len(rows) == 3 and all(abs(float(scgf) + 0.029796444) < 4 * float(error) for scgf, error in rows)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda]"), ("tpu", "[tpu]")])
+def test_an_absent_backend_says_what_to_install(backend, extra):
+    done = script("feedback.py", f"--backend {backend}")
+    assert done.status == 2 and extra in done.err and "Traceback" not in done.err
+
+
+def test_error_bars_cover_the_truth_at_coexistence():
+    done = script("calibration.py", "sound --seeds 5 --sL 0.095")
+    assert done.status == 0, done.err
+    _, scgf, mean, scgf_ratio, mean_ratio, warned = map(float, re.findall(r"[\d.]+", done.out.splitlines()[-1]))
+    # With honest error bars, three or more misses in five runs have a chance of 1 in 1000. So has a ratio above 5.
+    assert min(scgf, mean) >= 3 and max(scgf_ratio, mean_ratio) < 5 and warned <= 1
+
+
+@pytest.mark.skipif(not (shutil.which("cc") and shutil.which("taskset")), reason="needs Linux and a C compiler")
+def test_the_benchmark_runs_beside_the_c_program():
+    done = script("benchmark.py", "--quick --repeats 1")
+    assert done.status == 0, done.err
+    assert re.search(r"window +36 +0.04 +400 \| +[\d.]+ +[\d.]+ \|", done.out)
