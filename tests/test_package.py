@@ -8,7 +8,20 @@ from pathlib import Path
 import jaxfa
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors atomic models potentials exact interface cloning feedback analysis result runs estimation".split()
+LAYERS = [
+    "errors",
+    "atomic",
+    "models",
+    "potentials",
+    "exact",
+    "interface",
+    "cloning",
+    "feedback",
+    "analysis",
+    "result",
+    "runs",
+    "estimation",
+]
 LAYERS += ["storage", "plotting", "cli", "__init__", "__main__"]
 
 

@@ -51,5 +51,5 @@ def couplings(control: Control, L: int) -> Couplings:
 def pair_potential(control: Control, L: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances 1 … L/2, and U of two up spins that far apart, relative to the farthest. Below 0 they attract."""
     distances = np.arange(1, require_integer("L", L, 3, MAX_SITES) // 2 + 1)
-    energies = _energies(control, L, ((0, distance) for distance in distances))
+    energies = _energies(control, L, ((0, distance) for distance in distances.tolist()))
     return distances, energies - energies[-1]

@@ -31,7 +31,7 @@ class Blocks(NamedTuple):
 
 class DomainState(NamedTuple):
     blocks: Blocks
-    count: Array  # up spins
+    up_spins: Array
 
 
 def _sites(layout: Layout, block: Blocks) -> tuple[list[Array], list[Array], list[Array]]:
@@ -109,7 +109,7 @@ class DomainKernel(Kernel):
             rising, falling = (by_count[i] * (sums[i] + sums[2 + i] * left[i] + sums[4 + i] * right[i]) for i in (0, 1))
             return rising + falling
 
-        found, by_count = over_blocks(parts, state.blocks), stored(look_up(self.count_factors, state.count))
+        found, by_count = over_blocks(parts, state.blocks), stored(look_up(self.count_factors, state.up_spins))
         rates = over_blocks(block_rate, found, by_count)
         return Survey(total(rates), total(rates - found[0][..., 6]), None, None, (rates, by_count.T))
 
@@ -145,6 +145,6 @@ class DomainKernel(Kernel):
             after = Blocks(layout.invert(number, block.codes, site), runs)
             return jax.tree.map(lambda new, old: jnp.where(go, new, old), after, block)
 
-        site, beside = stored(jax.vmap(choose, in_axes=-1)(state.blocks, *survey.menu, uniform))
-        count = state.count + jnp.where(go, 1 - 2 * (beside & 1), 0)
+        site, beside = stored(jax.vmap(choose, in_axes=-1)(state.blocks, survey.menu[0], survey.menu[1], uniform))
+        count = state.up_spins + jnp.where(go, 1 - 2 * (beside & 1), 0)
         return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count), jnp.ones_like(uniform)

@@ -1,10 +1,17 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+
+# A type checker would take an abstract attribute for an argument of the constructor.
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class Model(eqx.Module):
@@ -18,7 +25,7 @@ class Model(eqx.Module):
     move. The other members are optional.
     """
 
-    max_rate: eqx.AbstractVar[float | Array]
+    max_rate: AbstractVar[float | Array]
 
     @abc.abstractmethod
     def initial(self, key: Array) -> Array:

@@ -2,12 +2,12 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.errors import require_fraction
+from jaxfa.models.base import AbstractVar
 from jaxfa.models.ring import RingModel
 
 
@@ -17,7 +17,7 @@ class ConstrainedRing(RingModel):
     The empty configuration is frozen and no other leads to it, so it is excluded: every start has an up spin.
     """
 
-    c: eqx.AbstractVar[float]
+    c: AbstractVar[float]
 
     @abc.abstractmethod
     def constraint(self, left: Array, right: Array) -> Array:

@@ -2,14 +2,13 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfa.errors import ModelError, require_integer
-from jaxfa.models.base import Model
+from jaxfa.models.base import AbstractVar, Model
 
 MAX_SITES = 16384
 MAX_REACH = 6
@@ -39,7 +38,7 @@ class RingModel(Model):
     neighbour. Move number `i * len(flips) + kind` is that kind at site i.
     """
 
-    L: eqx.AbstractVar[int]
+    L: AbstractVar[int]
 
     @property
     def reach(self) -> int:

@@ -1,5 +1,7 @@
 """Finding the devices that a run was asked to use."""
 
+from typing import Any
+
 import jax
 
 from jaxfa.errors import SettingError, require_integer
@@ -12,7 +14,7 @@ INSTALL = {
 }
 
 
-def find_devices(backend: str | None, count: int | None) -> list[jax.Device]:
+def find_devices(backend: str | None, count: int | None) -> list[Any]:
     """`count` devices of `backend`, and never any others. The default is JAX's backend, and one device per host."""
     if backend is not None and backend not in INSTALL:
         raise SettingError("backend", f"must be cpu, gpu or tpu, not {backend!r}")

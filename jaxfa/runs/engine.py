@@ -3,7 +3,8 @@
 import copy
 import enum
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,6 +36,20 @@ class Stream(enum.IntEnum):
     BURN_IN = 2
     MEASURING = 3
     PROBES = 4
+
+
+class Call(NamedTuple):
+    """The `Population` and the `Record` of one call, on the host."""
+
+    configs: np.ndarray
+    log_weights: np.ndarray
+    log_growth: float
+    ancestors: np.ndarray
+    observable: np.ndarray
+    jumps: int  # of all clones together
+    spread: float
+    mergers: float
+    steps: int
 
 
 def _key(key_data: Array, label: Array) -> Array:
@@ -69,7 +84,7 @@ def _evolve(arrays: list, static: Any, mesh: Mesh, configs: Array, numbers: Arra
 
 _evolve_on_cpu = jax.jit(_evolve, static_argnums=(1, 2), compiler_options=CPU_OPTIONS)
 _evolve_elsewhere = jax.jit(_evolve, static_argnums=(1, 2))
-_make_process = eqx.filter_jit(make_process)
+_make_process: Callable[..., Process] = eqx.filter_jit(make_process)
 
 
 @jit_unoptimised
@@ -104,7 +119,7 @@ class Engine:
     def under(self, control: Control | None) -> "Engine":
         """This engine with another control, or with None for standard cloning."""
         engine = copy.copy(self)
-        process: Process = _make_process(self.model, np.asarray(self.s, self.float), control)
+        process = _make_process(self.model, np.asarray(self.s, self.float), control)
         leaves, structure = jax.tree.flatten(process)
         everywhere = NamedSharding(self.mesh, PartitionSpec())
 
@@ -130,13 +145,8 @@ class Engine:
         return int(np.clip(CALL_WORK / work / max(jumps_per_step, 1 / MAX_STEPS), 1, MAX_STEPS))
 
     def run(
-        self,
-        configs: np.ndarray,
-        label: tuple[Stream, int, int],
-        steps: int,
-        intervals: int,
-        select: bool = True,
-    ) -> tuple[Population, Record]:
+        self, configs: np.ndarray, label: tuple[Stream, int, int], steps: int, intervals: int, select: bool = True
+    ) -> Call:
         """`evolve`, from equal weights."""
         numbers = np.concatenate([np.array([steps, intervals, select], np.uint32), self.key_data, _label(*label)])
         compiled = _evolve_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _evolve_elsewhere
@@ -147,18 +157,28 @@ class Engine:
                 f"invalid-weights: at s = {self.s:g} a clone's weight is not a number, or all weights vanished; "
                 "the control's U must be finite, and small enough that the controlled rates fit in a float"
             )
-        return population, record
+        return Call(
+            population.configs,
+            population.log_weights,
+            float(record.log_growth),
+            record.ancestors,
+            record.observable,
+            int(record.jumps.sum(dtype=np.int64)),
+            float(record.spread),
+            float(record.mergers),
+            steps * intervals,
+        )
 
     def run_for(
         self, configs: np.ndarray, label: tuple[Stream, int, int], length: int, interval: float
-    ) -> tuple[Population, Record, int, float]:
-        """Run with resampling for about `length` steps. Also return the steps taken, and a better interval."""
-        intervals = int(np.ceil(length / interval))
+    ) -> tuple[Call, float]:
+        """Run with resampling for about `length` steps. Also return a better interval."""
+        intervals = math.ceil(length / interval)
         steps = max(1, length // intervals)
-        population, record = self.run(configs, label, steps, intervals)
-        jumps = max(record.jumps.mean(dtype=float).item() / intervals, 1)
+        call = self.run(configs, label, steps, intervals)
+        jumps = max(call.jumps / len(configs) / intervals, 1)
         target = np.clip(SPREAD_TIMES_JUMPS / jumps, LEAST_SPREAD, MOST_SPREAD)
-        factor = np.clip(target * intervals / max(float(record.spread), 1e-9), 1 / 16, 4) ** 0.5
+        factor = np.clip(target * intervals / max(call.spread, 1e-9), 1 / 16, 4) ** 0.5
         # An interval that `length` has cut short is no evidence for a shorter one, unless it was still too long.
         better = max(interval, steps * factor) if factor > 1 else steps * factor
-        return population, record, steps * intervals, float(np.clip(better, 1, MAX_STEPS))
+        return call, float(np.clip(better, 1, MAX_STEPS))

@@ -23,9 +23,8 @@ SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
 SETTLED = 0.05  # change in U/2 below which learning stops
 
-_fixed_point, _lineage, _moments, _variance = map(
-    eqx.filter_jit, (fixed_point_update, lineage_update, moment_update, variance_update)
-)
+_fixed_point, _lineage = eqx.filter_jit(fixed_point_update), eqx.filter_jit(lineage_update)
+_moments, _variance = eqx.filter_jit(moment_update), eqx.filter_jit(variance_update)
 
 
 class Learning(NamedTuple):
@@ -56,10 +55,10 @@ def _is_finished(history: np.ndarray, iterations: int | None) -> bool:
 
 def _row_steps(engine: Engine, sweep_time: float, sweeps: float | None = None) -> int:
     """Steps between snapshots. On a larger lattice a domain wall needs longer to cross, so a round grows with it."""
-    sweeps = 0.5 * max(1, engine.size / 36) ** 0.75 if sweeps is None else sweeps
+    length = sweeps or 0.5 * math.pow(max(1, engine.size / 36), 0.75)
     sweep_steps = sweep_time * engine.clock_rate
     longest = engine.longest_call(engine.size / sweep_steps, _learners(engine)) // 64
-    return max(1, min(round(sweeps * sweep_steps), longest))
+    return max(1, min(round(length * sweep_steps), longest))
 
 
 def first_population(engine: Engine, sweep_time: float) -> np.ndarray:
@@ -136,6 +135,6 @@ def learn(
         clock_rate = current.clock_rate
         row = clock_rate * math.expm1(run.growth), run.variance * clock_rate * math.exp(run.growth), change
         report(min(1.0, (len(state.history) + 1) / (settings.iterations or 2 * FEWEST_ROUNDS)))
-        return Learning(updated, np.vstack([state.history, row]), configs, run.interval)
+        return Learning(updated, np.vstack([state.history, np.array(row)]), configs, run.interval)
 
     return journal.loop(name, Learning, start, step)

@@ -101,9 +101,9 @@ def burn_in(
         report(min(1.0, state.elapsed / needed))
         length = min(plan.steps * min(plan.intervals, plan.per_call), max(plan.steps, state.elapsed))
         label = Stream.BURN_IN, attempt, state.calls
-        population, record, steps, interval = engine.run_for(state.configs, label, length, state.interval)
-        recent = 0.85 * state.recent + [steps, float(record.log_growth), record.jumps.mean(dtype=float)]
-        return BurnIn(population.configs, state.calls + 1, state.elapsed + steps, interval, recent)
+        call, interval = engine.run_for(state.configs, label, length, state.interval)
+        recent = 0.85 * state.recent + [call.steps, call.log_growth, call.jumps / engine.clones]
+        return BurnIn(call.configs, state.calls + 1, state.elapsed + call.steps, interval, recent)
 
     state = journal.loop(name, BurnIn, start, step)
     return state.configs, _plan(engine, state, settings, sweep_time)
@@ -125,16 +125,16 @@ def measure_on(engine: Engine, plan: Plan, attempt: int, state: Measuring) -> Me
     if state.done >= plan.blocks * plan.intervals:
         return None
     intervals = min(plan.per_call, plan.intervals - state.done % plan.intervals)
-    population, record = engine.run(state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals)
-    done, growth = state.done + intervals, state.open_growth + float(record.log_growth)
+    call = engine.run(state.configs, (Stream.MEASURING, attempt, state.done), plan.steps, intervals)
+    done, growth = state.done + intervals, state.open_growth + call.log_growth
     series = state.series._replace(
-        lineages=state.series.lineages.extend(np.asarray(record.ancestors), np.asarray(record.observable)),
-        jumps=state.series.jumps + int(record.jumps.sum(dtype=np.int64)),
-        mergers=state.series.mergers + float(record.mergers),
+        lineages=state.series.lineages.extend(call.ancestors, call.observable),
+        jumps=state.series.jumps + call.jumps,
+        mergers=state.series.mergers + call.mergers,
     )
     if done % plan.intervals == 0:
         series = series._replace(
             log_growth=np.append(series.log_growth, growth), lineages=series.lineages.close_block()
         )
         growth = 0.0
-    return Measuring(np.asarray(population.configs), done, growth, series)
+    return Measuring(call.configs, done, growth, series)

@@ -53,11 +53,9 @@ def run_probes(
         def step(state: Probing) -> Probing | None:
             if len(state.log_growth) == ROWS:
                 return None
-            population, record = engine.run(
-                state.configs, (Stream.PROBES, extent, len(state.log_growth)), steps, intervals
-            )
-            log_growth = np.append(state.log_growth, float(record.log_growth) - expected)
-            return state._replace(configs=population.configs, log_growth=log_growth)
+            call = engine.run(state.configs, (Stream.PROBES, extent, len(state.log_growth)), steps, intervals)
+            log_growth = np.append(state.log_growth, call.log_growth - expected)
+            return state._replace(configs=call.configs, log_growth=log_growth)
 
         state = journal.loop(f"{name}/{extent}", Probing, start, step)
         return Probe(state.log_growth, steps * intervals / step_rate, state.log_handicap)

@@ -30,15 +30,13 @@ def cloning_round(engine: Engine, start: np.ndarray, number: int, row_steps: int
     """The cloning algorithm itself, which samples p_end and the lineages that S10 and S11 need."""
     configs, rows, lead = [start], [], LEAD // 4
     for row in range(lead + ROWS):
-        population, record, steps, interval = engine.run_for(
-            configs[-1], (Stream.LEARNING, number, row), row_steps, interval
-        )
-        configs.append(np.asarray(population.configs))
-        rows.append((record.ancestors, record.log_growth, record.spread, steps))
+        call, interval = engine.run_for(configs[-1], (Stream.LEARNING, number, row), row_steps, interval)
+        configs.append(call.configs)
+        rows.append((call.ancestors, call.log_growth, call.spread, call.steps))
     # The first rows let the population adapt to the new control.
     ancestors, growth, spread, steps = zip(*rows[lead:], strict=True)
     paths = _paths(engine, configs[lead:], np.zeros(np.shape(ancestors)), list(ancestors))
-    return Round(paths, sum(map(float, growth)) / sum(steps), sum(map(float, spread)) / sum(steps), interval)
+    return Round(paths, sum(growth) / sum(steps), sum(spread) / sum(steps), interval)
 
 
 def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
@@ -66,12 +64,10 @@ def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: i
         parents = np.arange(clones, dtype=np.int32)
         if row and (row <= LEAD or (row - LEAD) % hold == 0):
             parents = _survivors(np.sum(log_weights[-1 if row <= LEAD else -hold :], axis=0), row * GOLDEN % 1)
-        population, record = engine.run(
-            configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False
-        )
-        configs.append(np.asarray(population.configs))
+        call = engine.run(configs[-1][parents], (Stream.LEARNING, number, row), row_steps, 1, select=False)
+        configs.append(call.configs)
         ancestors.append(parents)
-        log_weights.append(np.asarray(population.log_weights, float) + float(record.log_growth))
+        log_weights.append(call.log_weights.astype(float) + call.log_growth)
 
     configs, log_weights, ancestors = configs[LEAD:], log_weights[LEAD:], ancestors[LEAD:]
     # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.

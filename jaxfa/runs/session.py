@@ -45,7 +45,7 @@ class Session:
     model: Model
     settings: Settings
     key_data: np.ndarray
-    devices: list[jax.Device]
+    devices: list[Any]
     described: dict[str, Any]
     journal: Journal
     bar: tqdm
@@ -58,21 +58,21 @@ class Session:
         are given changes nothing. With enough fields each device takes its own; otherwise all share each population.
         """
         order = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i])))
-        names = {}
+        replica = {}
         for i in order:
-            names[i] = fields[i], self.replicas[fields[i]]
+            replica[i] = self.replicas[fields[i]]
             self.replicas[fields[i]] += 1
         self.bar.total = self.replicas.total()
         results: dict[int, Result] = {}
         x64 = bool(jax.config.read("jax_enable_x64"))
 
-        def work(share: list[int], devices: list[jax.Device]) -> None:
+        def work(share: list[int], devices: list[Any]) -> None:
             mesh, last = Mesh(np.array(devices), ("clones",)), None
             first = self.settings.control if start is None else start
             with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
                 for i in share:
                     control = last.control if last is not None and (last.s < 0) == (fields[i] < 0) else first
-                    last = results[i] = self._point(*names[i], control, mesh)
+                    last = results[i] = self._point(fields[i], replica[i], control, mesh)
                     if on_result is not None:
                         with self.journal.lock:
                             on_result(last)

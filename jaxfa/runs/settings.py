@@ -72,7 +72,7 @@ def check_field(s: Any) -> float:
 
 def key_data_of(key: Any) -> np.ndarray:
     """The two words of one threefry key, typed or raw."""
-    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     words = np.asarray(jax.random.key_data(key) if is_typed else key)
     if words.shape != (2,) or words.dtype != np.uint32:
         raise SettingError("key", f"must be one threefry key, such as jax.random.key(0), not {key!r}")

@@ -57,16 +57,17 @@ def trajectory(
 
         configs = first_population(engine, sweep_time)
         history, ancestry = [], []
-        for call in range(margin):
-            configs = engine.run(configs, (Stream.BURN_IN, 0, call), interval, 1)[0].configs
-        for call in range(frames):
+        for number in range(margin):
+            configs = engine.run(configs, (Stream.BURN_IN, 0, number), interval, 1).configs
+        for number in range(frames):
+            call = engine.run(configs, (Stream.MEASURING, 0, number), steps, intervals)
             history.append(configs)
-            (configs, _), record = engine.run(configs, (Stream.MEASURING, 0, call), steps, intervals)
-            ancestry.append(record.ancestors)
+            ancestry.append(call.ancestors)
+            configs = call.configs
         origins = np.arange(clones)
-        for call in range(margin):
-            (configs, _), record = engine.run(configs, (Stream.PROBES, 0, call), interval, 1)
-            origins = origins[record.ancestors]
+        for number in range(margin):
+            call = engine.run(configs, (Stream.PROBES, 0, number), interval, 1)
+            configs, origins = call.configs, origins[call.ancestors]
 
     # Resampling keeps the clones in order, so a fixed place would not be a fair choice.
     clone, path = np.random.default_rng(key_data_of(key)).choice(origins), []
