@@ -56,7 +56,7 @@ def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clo
     )
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
     engine = Engine(model, sL / L, clones, np.array([0, 1], np.uint32), mesh).under(learned.control)
-    sweep, settings = sweep_time_of(engine, length), Settings(clones, length, learned.control, None, 0, None)
+    sweep, settings = sweep_time_of(engine), Settings(clones, length, learned.control, None, 0, None)
     configs, plan = burn_in(
         engine, lambda: first_population(engine, sweep), settings, sweep, Journal(), "", 0, lambda _: None
     )

@@ -17,7 +17,7 @@ def compute(args: argparse.Namespace) -> Data:
     sizes, best = ([100], 100) if args.quick else ([50, 100, 200, 400, 800], 400)
 
     def scan(control: str, clones: int) -> np.ndarray:
-        return columns(activity_scan(args, control, clones), "s", "mean", "mean_error", "warnings")
+        return columns(activity_scan(args, control, clones), "s", "mean", "mean_error", "mean_raw")
 
     window = np.array([scan("window", clones) for clones in sizes])
     fit = jaxfa.analysis.fit_scaling(*window[sizes.index(best), :3], L=L, windows=WINDOWS)
@@ -56,12 +56,12 @@ def draw(data: Data) -> Figure:
         axes.axvspan(*window, color="0.94", zorder=0)
     axes.legend(loc="lower left")
 
-    inset = axes.inset_axes((0.6, 0.52, 0.38, 0.42), xlim=axes.get_xlim(), xlabel="$sL$")
+    inset = axes.inset_axes((0.6, 0.52, 0.38, 0.42), xlim=axes.get_xlim(), ylim=(-1, 9), xlabel="$sL$")
     feedback = data["window"][list(data["sizes"]).index(100)]
-    for (s, mean, error, _), style, label in ((data["off"], ".:", "standard"), (feedback, ".--", "window")):
-        inset.errorbar(s * L, mean, error, fmt=style, label=label)
+    for (s, _, _, raw), style, label in ((data["off"], ".:", "standard"), (feedback, ".--", "window")):
+        inset.plot(s * L, raw, style, label=label)
     inset.plot(exact["sL"], exact["mean"], "kx")
-    inset.legend(title="$N_c = 100$")
+    inset.legend(title="$N_c = 100$, the paper's estimator", title_fontsize=10, loc="lower left")
     inset.tick_params(labelsize=10)
     return figure
 

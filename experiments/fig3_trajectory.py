@@ -39,14 +39,14 @@ def draw(data: Data) -> Figure:
     panels["spins"].imshow(data["configs"].T, cmap="Greys", aspect="auto", origin="lower", extent=extent)
     panels["spins"].set(ylabel="site", title=f"FA ring at $s_c$, $L = {L}$, $c = {C}$ (black: up spins)")
     panels["width"].plot(times, data["widths"][: len(times)], lw=0.8)
-    panels["width"].set(xlabel="time", ylabel="width $x$ of the active domain", xlim=extent[:2], ylim=extent[2:])
+    panels["width"].set(xlabel="time", ylabel="active width $x$", xlim=extent[:2], ylim=extent[2:])
 
     x = np.arange(1, L + 1)
     parts = np.array([np.mean(part[:, None] == x, axis=0) for part in np.array_split(data["widths"], 10)])
     panels["histogram"].errorbar(parts.mean(0), x, xerr=parts.std(0, ddof=1) / 10**0.5, fmt=".", label="FA ring")
     panels["histogram"].plot(data["distribution"], x, "k", lw=1, label="interface model")
     panels["histogram"].set(xlabel="probability of $x$", ylim=extent[2:], xlim=(0, None))
-    panels["histogram"].legend(loc="center right")
+    panels["histogram"].legend(loc="lower center", bbox_to_anchor=(0.5, 1))
 
     cells = [
         [f"{value:.{digits}f} ± {error:.{digits}f}", f"{theory:.{digits}f}"]

@@ -38,7 +38,9 @@ def compute(args: argparse.Namespace) -> Data:
                 )
                 for n in sizes
             ]
-            curves.append(columns(runs, "scgf_raw", "scgf_error"))
+            raw, corrected = columns(runs, "scgf_raw", "scgf")
+            # The bias that was removed is half the variance of the growth, which also gives the raw value's error.
+            curves.append([raw, np.sqrt(2 * (corrected - raw) / time)])
         data[f"L{L}"] = curves
     return data
 

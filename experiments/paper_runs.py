@@ -28,7 +28,7 @@ def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[j
 
 
 def transition(args: argparse.Namespace, L: int, c: float) -> jaxfa.Transition:
-    """The peak by cloning, with default settings. At L = 60 a fixed time keeps the search to one pass."""
+    """The peak by cloning, with default settings. At L = 60 a fixed time bounds the cost."""
     options: dict[str, Any] = {"clones": 100, "time": 20000, "iterations": 3} if args.quick else {"time": TIMES.get(L)}
     return jaxfa.transition(jaxfa.FredricksonAndersen(L, c), **options, **cloning_options(args, f"transition-{L}-{c}"))
 

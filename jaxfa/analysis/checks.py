@@ -70,7 +70,7 @@ def check_learning(changes: np.ndarray) -> Caution | None:
     return Caution(
         "learning-not-converged",
         f"the last of {len(changes)} rounds still changed the clones' log weights by {changes[-1]:.2g}; "
-        "use more iterations, a smaller damping or another update",
+        "use more iterations or another update",
     )
 
 
@@ -93,7 +93,7 @@ def check_phase(estimates: Estimates, probes: list[Probe]) -> Caution | None:
             return Caution(
                 "wrong-phase",
                 f"clones that start in another phase outgrow the measured ones by a factor exp({gain.max():.2g}), "
-                "so the population may be stuck in the wrong phase; use the domain control or a richer one, "
-                "and compare with ten times as many clones",
+                "so the population may be stuck in the wrong phase; use a control that sees the size of the "
+                "inactive region (domain, for FA and East), and compare with ten times as many clones",
             )
     return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfa.errors import require_integer
+from jaxfa.errors import SettingError, require_integer
 from jaxfa.models.ring import MAX_SITES
 from jaxfa.potentials.base import Control
 
@@ -21,6 +21,10 @@ class Couplings(NamedTuple):
 
 
 def _energies(control: Control, L: int, up_sites: Iterable[Iterable[int]]) -> np.ndarray:
+    if not callable(control):
+        raise SettingError("control", f"must be a potential, such as a result's control, not {control!r}")
+    if getattr(control, "L", L) != L:
+        raise SettingError("L", f"must be that of the control, not {L}")
     configs = np.array([np.isin(np.arange(L), list(sites)) for sites in up_sites], np.int32)
     return np.asarray(jax.vmap(control)(jax.numpy.asarray(configs)), float)
 

@@ -17,7 +17,7 @@ from jaxfa.cloning.blocks import Layout, over_blocks, site_tables
 from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.cloning.kernel import Kernel, Survey
 from jaxfa.cloning.selection import pick, pick_among, total
-from jaxfa.models.constrained import ConstrainedRing
+from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential, gaps_beside
 
 HALF = 16  # two run lengths share one 32-bit integer
@@ -53,7 +53,7 @@ def _end_runs(layout: Layout, block: Blocks) -> tuple[Array, Array]:
 
 
 class DomainKernel(Kernel):
-    """A `ConstrainedRing` under a `DomainPotential`. In each pair of factors, a flip up comes before a flip down."""
+    """FA or East under a `DomainPotential`. In each pair of factors, a flip up comes before a flip down."""
 
     layout: Layout
     window_rates: Array  # of every site in a block
@@ -61,7 +61,7 @@ class DomainKernel(Kernel):
     run_factors: Array  # a pair for each length of the run that shrinks or grows
     count_factors: Array  # a pair for each number of up spins
 
-    def __init__(self, model: ConstrainedRing, control: DomainPotential, tilt: Array) -> None:
+    def __init__(self, model: RingModel, control: DomainPotential, tilt: Array) -> None:
         layout, tables = site_tables(model, control.window, tilt)
         g, h = control.gap_energy(), control.count_energy()
         parting = jnp.pad(g[0] - jnp.diff(g), (1, layout.sites + 1))

@@ -10,7 +10,7 @@ from jaxfa.cloning.domain_kernel import DomainKernel
 from jaxfa.cloning.kernel import GeneralKernel, Kernel
 from jaxfa.cloning.window_kernel import LongRingKernel, WindowKernel, WindowTables
 from jaxfa.models.base import Model
-from jaxfa.models.constrained import ConstrainedRing
+from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.base import Control, ZeroPotential
 from jaxfa.potentials.domain import DomainPotential
@@ -37,19 +37,21 @@ def _kernel(model: Model, control: Control, s: Array, tilt: Array) -> Kernel:
             fits = move_window(model, window.d)[1] <= min(model.L, CODE_BITS)
             if fits and isinstance(window, WindowPotential):
                 return (WindowKernel if model.L < LONG_RING else LongRingKernel)(WindowTables(model, window, s, tilt))
-            if fits and isinstance(window, DomainPotential) and isinstance(model, ConstrainedRing):
+            if fits and isinstance(window, DomainPotential) and is_plain_constrained(model):
                 return DomainKernel(model, window, tilt)
     return GeneralKernel(model, control, s, tilt)
 
 
-def _clock_rate(model: Model, s: Array) -> Array:
+def clock_rate_of(model: Model, s: Array | float) -> Array:
     """Twice a bound on k + s f, and more where the tilt speeds the moves up.
 
-    Steps without a jump are skipped, so a generous Λ costs nothing. It keeps T close to continuous time.
+    Steps without a jump are skipped, so a generous Λ adds no work. It keeps T close to continuous time.
     """
     config = model.initial(jax.random.key(0))
-    is_ring = isinstance(model, RingModel)
-    increments = model.rule(all_windows(2 * model.reach + 1))[1] if is_ring else model.increments(config)
+    increments = model.increments(config)
+    if isinstance(model, RingModel):
+        rates, increments, _ = model.rule(all_windows(2 * model.reach + 1))
+        increments = jnp.where(rates > 0, increments, 0)
     speed_up = jnp.exp(jnp.max(jnp.where(jnp.isfinite(increments), -s * increments, 0), initial=0))
     return 2 * (model.rates(config).size * model.max_rate * speed_up + jnp.abs(s) * model.max_integrand)
 
@@ -63,4 +65,4 @@ def make_process(model: Model, s: Array | float, control: Control | None = None)
     s = jnp.asarray(s, float)
     tilt = jnp.zeros_like(s) if control is None else s
     kernel = _kernel(model, ZeroPotential() if control is None else control, s, tilt)
-    return Process(kernel, _clock_rate(model, s), s - tilt)
+    return Process(kernel, clock_rate_of(model, s), s - tilt)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.space import Graph, Space, require_memory, require_room
 from jaxfa.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import East, FredricksonAndersen
 from jaxfa.models.exclusion import Exclusion
 from jaxfa.models.ring import RingModel, all_windows
-from jaxfa.models.validation import jit_unoptimised
 
 # States expanded at once: few enough that their jumps stay in the processor's cache.
 _CHUNK = 1024

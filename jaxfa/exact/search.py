@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.space import Graph, Space, require_room, too_large
 from jaxfa.models.base import Model
-from jaxfa.models.validation import jit_unoptimised
 
 # The state space may be infinite, and these bounds end the search long before memory would.
 MAX_STATES = 2**21

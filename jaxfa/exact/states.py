@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, ModelError, SettingError
 from jaxfa.exact import ring
 from jaxfa.exact.search import search
@@ -17,7 +18,7 @@ from jaxfa.exact.space import Space, map_configs, widened
 from jaxfa.exact.symmetry import RingGroup
 from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel
-from jaxfa.models.validation import check_model, fault, jit_unoptimised
+from jaxfa.models.validation import check_model, fault
 
 _CACHED_MODELS = 4
 _cache: dict[Any, "States"] = {}

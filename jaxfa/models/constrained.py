@@ -68,3 +68,12 @@ class East(ConstrainedRing):
 
     def constraint(self, left: Array, right: Array) -> Array:
         return left
+
+
+def is_plain_constrained(model: object) -> bool:
+    """Whether `model` has the rule and the observable of FA or of East, which a subclass may have changed."""
+    members = ("constraint", "local_rates", "local_increments", "local_integrand", "reach", "flips")
+    return any(
+        isinstance(model, kind) and all(getattr(type(model), name) is getattr(kind, name) for name in members)
+        for kind in (FredricksonAndersen, East)
+    )

@@ -65,6 +65,12 @@ class RingModel(Model):
     def __check_init__(self) -> None:
         require_integer("reach", self.reach, 0, MAX_REACH)
         require_integer("L", self.L, max(3, 2 * self.reach + 1), MAX_SITES)
+        for name in ("rates", "increments", "integrand", "apply", "rule"):
+            if getattr(type(self), name) is not getattr(RingModel, name):
+                raise ModelError(
+                    f"{type(self).__name__}: a RingModel is run from its local rule, so overriding {name} would have "
+                    "no effect; override a local_ method, or subclass Model for a rule that differs from site to site"
+                )
         within = set(range(-self.reach, self.reach + 1))
         if not self.flips or not all(0 < len(kind) == len(within & set(kind)) for kind in self.flips):
             raise ModelError(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, ModelError
 from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel, all_windows
@@ -18,10 +19,6 @@ from jaxfa.models.ring import RingModel, all_windows
 _ROUNDING = 16 * float(np.finfo(np.float32).eps)
 # Array elements that one compiled call may handle. This bounds the memory for any size of lattice.
 _BUDGET = 2**21
-
-# For code that runs only a few times, where optimising would cost more than it saves.
-_QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
-jit_unoptimised = eqx.filter_jit(**_QUICK_COMPILE)
 
 
 class _Probe(NamedTuple):

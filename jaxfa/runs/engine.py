@@ -17,9 +17,10 @@ from jaxfa.cloning.fusion import CPU_OPTIONS
 from jaxfa.cloning.kernel import GeneralKernel
 from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve, make_population
 from jaxfa.cloning.process import Process, make_process
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import RunError
 from jaxfa.models.base import Model
-from jaxfa.models.validation import check_model, check_shapes, jit_unoptimised
+from jaxfa.models.validation import check_model, check_shapes
 from jaxfa.potentials.base import Control, ZeroPotential, controlled_rates
 
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
@@ -124,6 +125,8 @@ class Engine:
         everywhere = NamedSharding(self.mesh, PartitionSpec())
 
         def placed(leaf: Any) -> Array:
+            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                return jax.device_put(leaf, everywhere)
             values = np.asarray(leaf)
             return jax.make_array_from_callback(values.shape, everywhere, lambda _: values)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxfa.errors import RunError
@@ -127,7 +126,7 @@ def learn(
             return None
         current = engine.under(build(state.parameters))
         run, improved = _improve(current, settings, sweep_time, state)
-        updated = np.concatenate([np.ravel(x) for x in jax.tree.leaves(improved) if eqx.is_inexact_array(x)])
+        updated = np.asarray(flatten(improved)[0])
         if not np.isfinite(updated).all():
             raise RunError(f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite")
         configs = np.array(run.paths.configs[-1])

@@ -49,6 +49,8 @@ class Measuring(NamedTuple):
 
 def check_time(time: float, clock_rate: float, clones: int) -> None:
     """Refuse a time that cannot be cut into blocks, or that no machine would finish."""
+    if not 0 < clock_rate < math.inf:
+        return  # the check of the model names the fault
     shortest, longest = 2 * FEWEST_BLOCKS / clock_rate, MOST_WORK / (clones * clock_rate)
     if time < shortest:
         raise SettingError(

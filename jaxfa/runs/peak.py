@@ -82,7 +82,7 @@ def _fit(points: list[Result], size: int) -> tuple[ScalingFit, Peak]:
     return fit, Peak(fit.s_c, math.sqrt((2 ** (2 / 3) - 1) / fit.B) / (fit.kappa * size))
 
 
-def _warnings(fit: ScalingFit, points: list[Result]) -> tuple[Caution, ...]:
+def _warnings(fit: ScalingFit, points: list[Result], covered: bool) -> tuple[Caution, ...]:
     found: dict[str, Caution] = {}
     for point in points:
         for code, message in point.warnings:
@@ -96,6 +96,9 @@ def _warnings(fit: ScalingFit, points: list[Result]) -> tuple[Caution, ...]:
             f"the points miss the scaling form, with a reduced χ² of {fit.reduced_chi_squared:.2g}, and the errors "
             "were enlarged to match; raise the time or the clones, and for a small ring use the exact method"
         )
+        found["poor-fit"] = Caution("poor-fit", message)
+    if not covered:
+        message = "the last pass does not sit across the fitted peak; raise the time or the clones"
         found["poor-fit"] = Caution("poor-fit", message)
     return tuple(found.values())
 
@@ -113,9 +116,12 @@ def find_transition(session: Session, size: int) -> Transition:
         ]
         try:
             fit, found = _fit(used, size)
-        except RunError:
+        except RunError as error:
             if number == MOST_PASSES - 1:
-                raise
+                raise RunError(
+                    "no-peak: the mean shows no clear peak of its slope; raise the time or the clones, "
+                    "and for a small ring use the exact method"
+                ) from error
             peak = peak._replace(half_width=1.5 * peak.half_width)
             continue
         covered = (
@@ -129,7 +135,7 @@ def find_transition(session: Session, size: int) -> Transition:
                 s_c_error=fit.s_c_error,
                 kappa=fit.kappa,
                 kappa_error=fit.kappa_error,
-                warnings=_warnings(fit, used),
+                warnings=_warnings(fit, used, covered),
                 points=tuple(used),
             )
         peak = Peak(found.centre, float(np.clip(found.half_width, peak.half_width / 2, 2 * peak.half_width)))

@@ -16,7 +16,7 @@ from jaxfa.result import History, Result
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import first_population, learn
-from jaxfa.runs.measuring import Measuring, Plan, begin_measuring, burn_in, check_time, measure_on
+from jaxfa.runs.measuring import Measuring, Plan, begin_measuring, burn_in, measure_on
 from jaxfa.runs.probes import run_probes
 from jaxfa.runs.settings import Settings
 
@@ -38,14 +38,12 @@ class Outcome(NamedTuple):
     warnings: str  # as JSON
 
 
-def sweep_time_of(engine: Engine, time: float | None) -> float:
-    """The time in which a typical configuration makes one jump per site. The model and `time` are checked first."""
+def sweep_time_of(engine: Engine) -> float:
+    """The time in which a typical configuration makes one jump per site. The model is checked first."""
     configs, rates = engine.starts(Stream.START, 0, np.full(engine.clones, np.nan))
     check_model(engine.model, configs[:512])
     if not 1e-12 < (rate := rates.mean(dtype=float)) < 1e25:
         raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
-    if time is not None:
-        check_time(time, engine.clock_rate, engine.clones)
     return engine.size / rate
 
 
@@ -79,7 +77,7 @@ def _measure(
 def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, report: Report) -> Outcome:
     parameters, history = np.zeros(0), np.zeros((0, 3))
     engine = engine.under(settings.control)
-    sweep_time = sweep_time_of(engine, settings.time)
+    sweep_time = sweep_time_of(engine)
     if settings.control is not None and settings.iterations != 0:
         learned = learn(engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5))
         parameters, history = learned.parameters, learned.history

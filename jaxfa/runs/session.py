@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,20 +17,36 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
+from jaxfa.cloning.process import clock_rate_of
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.checkpoint import open_checkpoint
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
+from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
-from jaxfa.runs.settings import Settings, describe_model, key_data_of
+from jaxfa.runs.settings import Settings, describe_model, is_key, key_data_of
+
+_clock_rate: Callable = jit_unoptimised(clock_rate_of)
 
 
 def _digest(tree: Any) -> str:
-    """A short fingerprint of the arrays in a pytree."""
-    arrays = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
-    return hashlib.sha256(b"".join(arrays)).hexdigest()[:16]
+    """A short fingerprint of all values in a pytree, static ones too, that is the same in every process."""
+
+    def as_bytes(leaf: Any) -> bytes:
+        if eqx.is_array(leaf):
+            return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes()
+        return re.sub(r"0x[0-9a-f]+", "", repr(getattr(leaf, "__qualname__", leaf))).encode()
+
+    def parts(node: Any) -> list[bytes]:
+        if not dataclasses.is_dataclass(node):
+            leaves = jax.tree.leaves(node, is_leaf=dataclasses.is_dataclass)
+            return [part for x in leaves for part in (parts(x) if dataclasses.is_dataclass(x) else [as_bytes(x)])]
+        return [part for field in dataclasses.fields(node) for part in parts(getattr(node, field.name))]
+
+    return hashlib.sha256(b"|".join(parts(tree))).hexdigest()[:16]
 
 
 def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
@@ -57,6 +74,9 @@ class Session:
         Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
         are given changes nothing. With enough fields each device takes its own; otherwise all share each population.
         """
+        if self.settings.time is not None:
+            for s in fields:
+                check_time(self.settings.time, float(_clock_rate(self.model, np.asarray(s))), self.settings.clones)
         order = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i])))
         replica = {}
         for i in order:
@@ -68,10 +88,12 @@ class Session:
 
         def work(share: list[int], devices: list[Any]) -> None:
             mesh, last = Mesh(np.array(devices), ("clones",)), None
-            first = self.settings.control if start is None else start
+            control = first = self.settings.control if start is None else start
             with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
                 for i in share:
-                    control = last.control if last is not None and (last.s < 0) == (fields[i] < 0) else first
+                    # Replicas start from the same control, and none from another's.
+                    if last is not None and last.s != fields[i]:
+                        control = last.control if (last.s < 0) == (fields[i] < 0) else first
                     last = results[i] = self._point(fields[i], replica[i], control, mesh)
                     if on_result is not None:
                         with self.journal.lock:

@@ -12,20 +12,24 @@ import psutil
 
 from jaxfa.analysis.lineages import LAGS
 from jaxfa.errors import SettingError, require_finite, require_integer
-from jaxfa.feedback.parameters import MAX_PARAMETERS
+from jaxfa.feedback.parameters import MAX_PARAMETERS, flatten
 from jaxfa.models.base import Model
-from jaxfa.models.constrained import ConstrainedRing
+from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.models.ring import RingModel
 from jaxfa.models.validation import check_shapes
 from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import MAX_RANGE, WindowPotential, move_window
+from jaxfa.runs.rounds import ROWS
 
 MAX_CLONES = 2**22
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 MAX_ITERATIONS = 1000
 DEFAULT_RANGE = 4
 UPDATES = ("fixed-point", "lineage", "variance")
+# A field of a model that has one of these names is recorded with a prefix.
+RUN_NAMES = {"model", "s", "clones", "time", "control", "d", "update", "iterations", "damping", "interval", "lag"}
+RUN_NAMES |= {"seed", "backend", "devices", "dtype"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +59,22 @@ class Settings:
         }
 
 
+def is_key(value: Any) -> bool:
+    """Whether `value` is a typed PRNG key, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def describe_model(model: Model) -> dict[str, Any]:
     """A model's class, and those of its fields that are single numbers or strings."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    scalars = {name: value for name, value in fields.items() if np.isscalar(value) or getattr(value, "ndim", 1) == 0}
-    return {"model": type(model).__name__} | {name: np.asarray(value).item() for name, value in scalars.items()}
+    scalars = {
+        name: value
+        for name, value in fields.items()
+        if np.isscalar(value) or getattr(value, "ndim", 1) == 0 and not is_key(value)
+    }
+    return {"model": type(model).__name__} | {
+        f"model_{name}" if name in RUN_NAMES else name: np.asarray(value).item() for name, value in scalars.items()
+    }
 
 
 def check_field(s: Any) -> float:
@@ -72,8 +87,7 @@ def check_field(s: Any) -> float:
 
 def key_data_of(key: Any) -> np.ndarray:
     """The two words of one threefry key, typed or raw."""
-    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = np.asarray(jax.random.key_data(key) if is_typed else key)
+    words = np.asarray(jax.random.key_data(key) if is_key(key) else key)
     if words.shape != (2,) or words.dtype != np.uint32:
         raise SettingError("key", f"must be one threefry key, such as jax.random.key(0), not {key!r}")
     return words
@@ -82,8 +96,10 @@ def key_data_of(key: Any) -> np.ndarray:
 def _named_control(model: Model, name: str | None, d: int | None) -> Control | None:
     if name not in (None, "off", "window", "domain"):
         raise SettingError("control", f"must be off, window, domain or a potential, not {name!r}")
-    if name == "domain" and not isinstance(model, ConstrainedRing):
-        raise SettingError("control", "the domain control is for the FA and East models; use window")
+    if name == "domain" and not is_plain_constrained(model):
+        raise SettingError(
+            "control", "the domain control is for the FA and East models as they are built in; use window"
+        )
     if name == "window" and not isinstance(model, RingModel):
         raise SettingError("control", "the window control needs a RingModel; pass a potential of your own")
     if name == "off" or not isinstance(model, RingModel):
@@ -93,7 +109,7 @@ def _named_control(model: Model, name: str | None, d: int | None) -> Control | N
     if d is None:
         d = max((d for d in range(1, DEFAULT_RANGE + 1) if move_window(model, d)[1] <= model.L), default=1)
     d = require_integer("d", d, 1, MAX_RANGE)
-    if name != "window" and isinstance(model, ConstrainedRing):
+    if name != "window" and is_plain_constrained(model):
         return DomainPotential.zero(model.L, d)
     return WindowPotential.zero(d)
 
@@ -114,10 +130,6 @@ def _check_control(model: Model, control: Any, config: Any) -> None:
         raise SettingError("control", f"must give one number U for a configuration, not an array of shape {shape}")
 
 
-def _parameter_count(control: Control | None) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(control) if eqx.is_inexact_array(leaf))
-
-
 def _choose_update(model: Model, control: Control, update: str | None, config: Any) -> str:
     reversible = eqx.filter_eval_shape(model.log_equilibrium, config) is not None
     if update is None:
@@ -134,10 +146,11 @@ def _choose_update(model: Model, control: Control, update: str | None, config: A
     return update
 
 
-def _check_memory(clones: int, size: int, moves: int, control: Control | None) -> None:
-    """Refuse a run whose population and lineages cannot fit. The factors are generous counts of working copies."""
+def _check_memory(clones: int, size: int, moves: int, control: Control | None, parameters: int) -> None:
+    """Refuse a run that cannot fit in memory. The factors are generous counts of working copies."""
     tabulated = control is None or isinstance(control, WindowPotential | DomainPotential)
     needed = clones * (48 * max(size, moves) + 32 * LAGS) + (0 if tabulated else 8 * min(clones, 1024) * size * moves)
+    needed += 16 * ROWS * int(np.clip(clones, 400, 1024)) * min(parameters, MAX_PARAMETERS)
     available = psutil.virtual_memory().available
     if needed > available:
         raise SettingError(
@@ -167,9 +180,9 @@ def resolve(
         raise SettingError("d", "cannot change the range of a control that is given")
     if control is not None:
         _check_control(model, control, config)
-    _check_memory(clones, math.prod(config.shape), moves, control)
+    parameters = 0 if control is None else flatten(control)[0].size
+    _check_memory(clones, math.prod(config.shape), moves, control, 0 if iterations == 0 else parameters)
 
-    parameters = _parameter_count(control)
     if control is None or parameters == 0:
         for name, value in (("update", update), ("iterations", iterations or None), ("damping", damping)):
             if value is not None:

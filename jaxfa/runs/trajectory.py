@@ -45,7 +45,7 @@ def trajectory(
         engine = Engine(model, result.s, clones, key_data_of(key), mesh).under(result.control)
         if 4 * frames * clones * (engine.size + 1) > psutil.virtual_memory().available:
             raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")
-        step_rate, sweep_time = engine.clock_rate + result.scgf, sweep_time_of(engine, None)
+        step_rate, sweep_time = engine.clock_rate + result.scgf, sweep_time_of(engine)
         length = require_finite("time", time) * step_rate / frames
         if not 1 <= length <= MAX_STEPS:
             shortest = frames / step_rate

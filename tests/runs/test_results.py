@@ -100,6 +100,37 @@ def test_a_faulty_model_is_named_and_gives_no_number(name):
         jaxfa.estimate(model, 0.1, key=KEY, clones=20, time=100)
 
 
+class CountsUpFlips(jaxfa.FredricksonAndersen):
+    seed: jax.Array = eqx.field(default_factory=lambda: jax.random.key(3))
+    d: float = 0.5
+    weights: tuple = (1.0, 0.0)
+
+    def local_increments(self, window):
+        return jnp.array(self.weights)[window[1]]
+
+    def log_equilibrium(self, config):
+        return None
+
+
+def test_a_subclass_keeps_its_own_observable_its_fields_and_its_checkpoint(tmp_path):
+    model, options = CountsUpFlips(L=7), {"key": KEY, "clones": 100, "time": 500, "checkpoint": tmp_path / "run"}
+    options |= {"control": jaxfa.DomainPotential.zero(7, 1), "iterations": 0}
+    solution, result = exact.solve(CountsUpFlips(L=7, seed=None), -0.2), jaxfa.estimate(model, -0.2, **options)
+    assert_agrees(result, solution.scgf, solution.mean)
+    assert (result.settings["model_d"], result.settings["d"]) == (0.5, 1)
+    with pytest.raises(jaxfa.FileError, match="model"):
+        jaxfa.estimate(CountsUpFlips(L=7, weights=(1.0, 0.5)), -0.2, **options)
+
+
+def test_a_ring_model_may_not_override_what_the_fast_kernel_does_not_read():
+    class Defect(jaxfa.FredricksonAndersen):
+        def rates(self, config):
+            return super().rates(config).at[0].mul(0.5)
+
+    with pytest.raises(jaxfa.ModelError, match="Defect.*overriding rates"):
+        Defect(L=8)
+
+
 class Wall(eqx.Module):
     height: float
 
