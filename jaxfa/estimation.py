@@ -95,7 +95,7 @@ def transition(
     """s_c and κ = G''(s_c) / L² at the peak of the susceptibility, by cloning. The options are `scan`'s.
 
     Short runs close in on the drop of the mean. Passes of nine runs then cover the peak, and Eq. 11 is fitted to
-    their G and mean. If `time` is left open, up to four passes aim at errors of 4% in κ and 0.7% in s_c.
+    their G and mean. If `time` is left open, up to four passes aim at errors of 7% in κ and 0.7% in s_c.
     """
     if not isinstance(model, ConstrainedRing):
         raise SettingError("model", "the search for a transition is for the FA and East models")

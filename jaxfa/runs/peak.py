@@ -19,7 +19,7 @@ MOST_SPLITS = 12
 POINTS = 9  # in each pass across the peak
 SPAN = 1.3  # half-widths on each side of the peak; further out the scaling form no longer holds
 MOST_PASSES = 4
-WANTED_KAPPA, WANTED_S_C = 0.04, 0.007  # relative errors at which runs of open length stop
+WANTED_KAPPA, WANTED_S_C = 0.07, 0.007  # relative errors at which runs of open length stop
 
 
 class Peak(NamedTuple):
