@@ -36,7 +36,7 @@ def couplings(control: Control, L: int) -> Couplings:
     L ≥ 2d + 4. Under a domain control, A includes the cost of splitting the empty domain.
 
     >>> from jaxfa import WindowPotential
-    >>> couplings(WindowPotential(np.array([0.0, 2.0, 0.0, 1.5])), L=10)
+    >>> couplings(WindowPotential(jax.numpy.array([0.0, 2.0, 0.0, 1.5])), L=10)
     Couplings(A=2.0, J12=-0.5, J13=0.0, C=0.0)
     """
     far = require_integer("L", L, 6, MAX_SITES) // 2 + 1

@@ -66,5 +66,13 @@ def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> A
             configs
         )
 
-    alteration = jnp.abs(jax.jvp(changes, (parameters,), (step,))[1]).max()
-    return build(parameters + step * TRUST / jnp.maximum(alteration, TRUST))
+    before, predicted = jax.jvp(changes, (parameters,), (step,))
+    length = TRUST / jnp.maximum(jnp.abs(predicted).max(), TRUST)
+    if not isinstance(control, RingPotential):
+        # U need not be linear in its parameters either, so halve the step until it does about what was predicted.
+        def strays(length: Array) -> Array:
+            miss = changes(parameters + length * step) - before - length * predicted
+            return (jnp.linalg.norm(miss) > length * jnp.linalg.norm(predicted) / 4) & (length > 1e-3)
+
+        length = jax.lax.while_loop(strays, lambda length: length / 2, length)
+    return build(parameters + length * step)

@@ -61,7 +61,7 @@ def variance_update(
         return (misfit @ misfit + moved @ prior @ moved) / 2
 
     # A potential that is not linear in its parameters needs shorter steps along its flat directions.
-    ridge = 1e-5 if isinstance(control, RingPotential) else 1e-3
+    ridge = 1e-5 if isinstance(control, RingPotential) else 1e-2
     curvature = gram(jacobian, jacobian) + prior
     optimizer = optax.chain(
         optax.stateless(lambda gradient, _: damped_solve(curvature, jnp.asarray(gradient), ridge)),

@@ -12,6 +12,7 @@ from jaxfa.feedback import fixed_point_update, lineage_update, moment_update, va
 from jaxfa.feedback.parameters import flatten
 from jaxfa.feedback.variance import LONG, SHORT
 from jaxfa.models.ring import RingModel
+from jaxfa.potentials.base import RingPotential
 from jaxfa.potentials.window import WindowPotential, move_window
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
@@ -20,6 +21,7 @@ from jaxfa.runs.settings import MAX_ITERATIONS, Settings
 
 SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the memory
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
+FEWEST_CUSTOM_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
 SETTLED = 0.05  # change in U/2 below which learning stops
 
 _fixed_point, _lineage = eqx.filter_jit(fixed_point_update), eqx.filter_jit(lineage_update)
@@ -39,11 +41,11 @@ def _learners(engine: Engine) -> int:
     return engine.clones if min(100, most) <= engine.clones <= most else min(400, most)
 
 
-def _is_finished(history: np.ndarray, iterations: int | None) -> bool:
+def _is_finished(history: np.ndarray, settings: Settings) -> bool:
     """Whether learning has made the rounds asked for, or else has settled or reached the floor set by its noise."""
-    if iterations is not None:
-        return len(history) >= iterations
-    if len(history) < FEWEST_ROUNDS:
+    if settings.iterations is not None:
+        return len(history) >= settings.iterations
+    if len(history) < (FEWEST_ROUNDS if isinstance(settings.control, RingPotential) else FEWEST_CUSTOM_ROUNDS):
         return False
     _, variance, change = history.T
     small = len(history) >= 2 * FEWEST_ROUNDS and change[-3:].max() < 6 * SETTLED
@@ -122,7 +124,7 @@ def learn(
         return Learning(np.asarray(parameters), np.zeros((0, 3)), configs, 1.0)
 
     def step(state: Learning) -> Learning | None:
-        if _is_finished(state.history, settings.iterations):
+        if _is_finished(state.history, settings):
             return None
         current = engine.under(build(state.parameters))
         run, improved = _improve(current, settings, sweep_time, state)
