@@ -20,7 +20,8 @@ def repeat(args: argparse.Namespace, L: int, sL: float, seeds: int, **options: A
     """The misses and the error bars, each with a row for G and one for the mean, and which runs warned."""
     model, exact = jaxfa.FredricksonAndersen(L, 0.3), reference(L)
     options |= {"backend": args.backend, "progress": False}
-    results = [jaxfa.estimate(model, sL / L, key=jax.random.key(seed), **options) for seed in range(seeds)]
+    keys = [jax.random.key(args.first_seed + number) for number in range(seeds)]
+    results = [jaxfa.estimate(model, sL / L, key=key, **options) for key in keys]
     truth = np.array([exact[name][exact["sL"] == sL] for name in ("scgf", "mean")])
     misses = columns(results, "scgf", "mean") - truth
     return misses, columns(results, "scgf_error", "mean_error"), columns(results, "warnings")[0] > 0
@@ -67,6 +68,7 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
     options.add_argument("--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound, 10 bad")
+    options.add_argument("--first-seed", type=int, default=0, metavar="N", help="default: 0")
     options.add_argument(
         "--sL", type=float, nargs="+", choices=reference(36)["sL"].tolist(), metavar="V", help="for sound"
     )

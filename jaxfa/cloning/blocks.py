@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.cloning.fusion import stored
+from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.window import WindowPotential, move_window
 
@@ -73,6 +73,12 @@ class Layout(eqx.Module):
         codes, sites = self.row_codes()[:, None], jnp.arange(self.sites)
         off_ring = (codes >> self.bits == 1) & (sites >= self.L % self.sites)
         return jnp.where(jnp.expand_dims(off_ring, range(2, table.ndim + 1)), 0, table[self.window(codes, sites)])
+
+    def by_site(self, table: Array, number: Array, code: Array) -> Array:
+        """From a table by window, a row for each site of the clones' given blocks. Sites off the ring get 0."""
+        sites = jnp.arange(self.sites, dtype=jnp.int32)[:, None]
+        values = look_up(table, self.window(code, sites))
+        return jnp.where(number * self.sites + sites < self.L, values, 0) if self.L % self.sites else values
 
     def invert(self, number: Array, code: Array, site: Array) -> Array:
         """A block's code after the spin at `site` of the ring is inverted."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxfa.cloning.blocks import Layout, over_blocks, site_tables
 from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.cloning.kernel import Kernel, Survey
-from jaxfa.cloning.selection import pick, pick_among, total
+from jaxfa.cloning.selection import entries, pick, pick_among, total
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential, gaps_beside
 
@@ -34,29 +34,34 @@ class DomainState(NamedTuple):
     up_spins: Array
 
 
-def _sites(layout: Layout, block: Blocks) -> tuple[list[Array], list[Array], list[Array]]:
-    """For each site of a block: whether it is up, and the down spins next to it on each side."""
-    up = [block.codes & (1 << (site - layout.first)) != 0 for site in range(layout.sites)]
-    left, right = [block.runs & LOW], [block.runs >> HALF]
-    for from_left, from_right in zip(up[:-1], up[:0:-1], strict=True):
-        left.append(jnp.where(from_left, 0, left[-1] + 1))
-        right.append(jnp.where(from_right, 0, right[-1] + 1))
-    return up, left, right[::-1]
+class Move(NamedTuple):
+    number: Array  # of the block
+    block: Blocks
+    slot: Array  # the site within the block
 
 
-def _end_runs(layout: Layout, block: Blocks) -> tuple[Array, Array]:
-    """The down spins left of the block's first up spin, and right of its last. An empty block counts whole."""
+def _beside(layout: Layout, block: Blocks, site: Array) -> tuple[Array, Array, Array]:
+    """For a site of a block: whether it is up, and the down spins next to it on each side."""
+    spins = (block.codes >> -layout.first) & (2**layout.sites - 1)
+    before, after = spins & ((1 << site) - 1), spins >> (site + 1)
+    left = site + jnp.where(before == 0, block.runs & LOW, lax.clz(before) - 32)
+    right = jnp.where(after == 0, layout.sites - 1 - site + (block.runs >> HALF), 31 - lax.clz(after & -after))
+    return spins >> site & 1 == 1, left, right
+
+
+def _end_runs(layout: Layout, block: Blocks) -> Array:
+    """Like `runs`, but up to the block's first up spin and from its last. An empty block counts whole."""
     spins = (block.codes >> -layout.first) & (2**layout.sites - 1)
     before_first = lax.population_count((spins - 1) & ~spins & (2**layout.sites - 1))
     after_last = lax.clz(spins) - (32 - layout.sites)
-    return (block.runs & LOW) + before_first, (block.runs >> HALF) + after_last
+    return block.runs + before_first + (after_last << HALF)
 
 
 class DomainKernel(Kernel):
     """FA or East under a `DomainPotential`. In each pair of factors, a flip up comes before a flip down."""
 
     layout: Layout
-    window_rates: Array  # of every site in a block
+    window_rates: Array  # by window
     sums: Array  # pairs for the inner runs, the left run and the right run; then k, and a filler
     run_factors: Array  # a pair for each length of the run that shrinks or grows
     count_factors: Array  # a pair for each number of up spins
@@ -68,17 +73,16 @@ class DomainKernel(Kernel):
         self.layout = layout
         self.run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
         self.count_factors = jnp.exp(jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2)
-        self.window_rates = layout.spread(tables.controlled_rates[:, 0])
+        self.window_rates = tables.controlled_rates[:, 0]
 
         # The margin tells whether a run goes on beyond the block, and a run that does is given one more site.
-        codes = layout.row_codes()
+        codes, sites = layout.row_codes()[:, None], jnp.arange(layout.sites, dtype=jnp.int32)
         left_open, right_open = (~codes >> (site - layout.first) & 1 for site in (-1, layout.sites))
-        up, left, right = (jnp.stack(x, 1) for x in _sites(layout, Blocks(codes, left_open | right_open << HALF)))
-        sites = np.arange(layout.sites)
+        up, left, right = _beside(layout, Blocks(codes, left_open | right_open << HALF), sites)
         to_left, to_right = (left >= sites) & (left > 0), (right >= sites[::-1]) & (right > 0)
         inner = jnp.where(to_left | to_right, 0, self._run_factor(up, left, right))
         columns = [
-            jnp.sum(self.window_rates * part * direction, axis=1)
+            jnp.sum(layout.spread(self.window_rates) * part * direction, axis=1)
             for part in (inner, to_left, to_right)
             for direction in (~up, up)
         ]
@@ -101,7 +105,8 @@ class DomainKernel(Kernel):
 
     def survey(self, state: DomainState) -> Survey:
         def parts(number: Array, block: Blocks, _: None) -> tuple[Array, ...]:
-            ends = (look_up(self.run_factors, run) for run in stored(_end_runs(self.layout, block)))
+            runs = stored(_end_runs(self.layout, block))
+            ends = (look_up(self.run_factors, run) for run in (runs & LOW, runs >> HALF))
             return look_up(self.sums, self.layout.row(number, block.codes)), *ends
 
         def block_rate(_: Array, parts: tuple[Array, ...], by_count: Array) -> Array:
@@ -111,23 +116,19 @@ class DomainKernel(Kernel):
 
         found, by_count = over_blocks(parts, state.blocks), stored(look_up(self.count_factors, state.up_spins))
         rates = over_blocks(block_rate, found, by_count)
-        return Survey(total(rates), total(rates - found[0][..., 6]), None, None, (rates, by_count.T))
+        return Survey(total(rates), total(rates - found[0][..., 6]), None, None, (rates, by_count))
 
-    def jump(self, state: DomainState, survey: Survey, uniform: Array, go: Array) -> tuple[DomainState, Array]:
+    def choose(self, state: DomainState, menu: tuple[Array, Array], uniform: Array) -> tuple[Move, None]:
+        layout, (block_rates, by_count) = self.layout, menu
+        number, uniform = stored(pick(block_rates, uniform))
+        block = stored(Blocks(*(entries(part, number) for part in state.blocks)))
+        up, left, right = _beside(layout, block, jnp.arange(layout.sites, dtype=jnp.int32)[:, None])
+        factors = self._run_factor(up, left, right) * jnp.where(up, by_count[:, 1], by_count[:, 0])
+        slot, _ = pick_among(list(stored(layout.by_site(self.window_rates, number, block.codes) * factors)), uniform)
+        return Move(number, block, slot), None
+
+    def apply(self, state: DomainState, move: Move, go: Array) -> DomainState:
         layout, L = self.layout, self.layout.L
-
-        def choose(blocks: Blocks, block_rates: Array, by_count: Array, uniform: Array) -> tuple[Array, Array]:
-            number, uniform = stored(pick(block_rates, uniform))
-            block = stored(Blocks(*(look_up(part, number) for part in blocks)))
-            sites = list(zip(*_sites(layout, block), strict=True))
-            window_rates = stored(look_up(self.window_rates, layout.row(number, block.codes)))
-            rates = [
-                rate * self._run_factor(up, left, right) * jnp.where(up, by_count[1], by_count[0])
-                for rate, (up, left, right) in zip(window_rates, sites, strict=True)
-            ]
-            slot = stored(pick_among(stored(rates), uniform)[0])
-            beside = lax.select_n(slot, *(up | left << 1 | right << HALF for up, left, right in sites))
-            return number * layout.sites + slot, beside
 
         def move_block(number: Array, block: Blocks, move: tuple[Array, Array, Array]) -> Blocks:
             site, beside, go = move
@@ -145,6 +146,7 @@ class DomainKernel(Kernel):
             after = Blocks(layout.invert(number, block.codes, site), runs)
             return jax.tree.map(lambda new, old: jnp.where(go, new, old), after, block)
 
-        site, beside = stored(jax.vmap(choose, in_axes=-1)(state.blocks, survey.menu[0], survey.menu[1], uniform))
+        up, left, right = _beside(layout, move.block, move.slot)
+        site, beside = stored((move.number * layout.sites + move.slot, up | left << 1 | right << HALF))
         count = state.up_spins + jnp.where(go, 1 - 2 * (beside & 1), 0)
-        return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count), jnp.ones_like(uniform)
+        return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count)

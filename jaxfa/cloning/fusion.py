@@ -4,9 +4,12 @@ Left alone, XLA's CPU compiler repeats cheap work, table look-ups included, insi
 result, which makes a jump several times dearer. Nothing here changes a result beyond round-off.
 """
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 Tree = TypeVar("Tree")
 
@@ -19,6 +22,28 @@ def stored(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
+def staged(function: Callable[..., Tree], *args: Any) -> Tree:
+    """`function(*args)`, as a subroutine that XLA does not inline.
+
+    XLA's CPU runtime runs up to eight fused loops in plain order. For more it tracks their dependencies, which
+    costs four times as much per loop. So long loop bodies are cut into stages of at most eight.
+    """
+
+    def stage(*args: Any) -> Tree:
+        with set_xla_metadata(inlineable="true"):
+            return function(*args)
+
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(stage)(*args)
+
+
 def look_up(table: Array, index: Array) -> Array:
     """`table[index]` without the checks on the index, which cost as much as the look-up."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def overwrite(values: Array, places: Array, new: Array) -> Array:
+    """`values` with `new` at these places of the flattened array, which must all differ. Nothing is checked."""
+    at = values.ravel().at[places.ravel()]
+    flat = at.set(new.ravel(), mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+    return flat.reshape(values.shape)

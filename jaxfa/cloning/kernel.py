@@ -1,7 +1,7 @@
 """What the population loop asks of a kernel, and the kernel that serves any model."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,9 @@ class Kernel(eqx.Module):
     A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
     """
 
+    # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
+    lanes: ClassVar[int] = 128
+
     @abc.abstractmethod
     def encode(self, configs: Array) -> Any:
         """The state for configurations that have the clones on their first axis."""
@@ -46,8 +49,12 @@ class Kernel(eqx.Module):
         """The rates out of each clone's configuration."""
 
     @abc.abstractmethod
-    def jump(self, state: Any, survey: Survey, uniform: Array, go: Array) -> tuple[Any, Array]:
-        """Where `go` holds, make a move chosen in proportion to w_mod. Also return each move's increment."""
+    def choose(self, state: Any, menu: Any, uniform: Array) -> tuple[Any, Array | None]:
+        """A move for each clone, drawn in proportion to w_mod, and its increment, or None where all are 1."""
+
+    @abc.abstractmethod
+    def apply(self, state: Any, move: Any, go: Array) -> Any:
+        """The state after the clones for which `go` holds have made their move."""
 
 
 class GeneralKernel(Kernel):
@@ -80,10 +87,12 @@ class GeneralKernel(Kernel):
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(state)
 
-    def jump(self, state: Array, survey: Survey, uniform: Array, go: Array) -> tuple[Array, Array]:
-        def one(config: Array, rates: Array, uniform: Array, go: Array) -> tuple[Array, Array]:
-            move, _ = pick(rates, uniform)
-            after = self.model.apply(config, move).astype(config.dtype)
-            return jnp.where(go, after, config), self.model.increments(config)[move]
+    def choose(self, state: Array, menu: Array, uniform: Array) -> tuple[Array, Array]:
+        move, _ = pick(menu, uniform)
+        return move, jax.vmap(lambda config, move: self.model.increments(config)[move], in_axes=-1)(state, move)
 
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(state, survey.menu, uniform, go)
+    def apply(self, state: Array, move: Array, go: Array) -> Array:
+        def one(config: Array, move: Array, go: Array) -> Array:
+            return jnp.where(go, self.model.apply(config, move).astype(config.dtype), config)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state, move, go)

@@ -4,6 +4,7 @@ A clone's random numbers depend on its number alone, so the schedule has no effe
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,59 +14,64 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfa.cloning.fusion import look_up, stored
+from jaxfa.cloning.fusion import look_up, overwrite, staged, stored
 from jaxfa.cloning.process import Process
 from jaxfa.cloning.step import Walkers, burst
 
-POOL = 1024  # clones that share one set of lanes; their state stays in a core's cache
-VECTOR = 64  # lanes come in multiples of this, which leaves no scalar tail in XLA's loops
-FEWEST_LANES = 256  # below this the fixed cost of a step outweighs its lanes
+POOL = 512  # clones that share one set of lanes; their state stays in a core's cache
+
+
+def _flat_places(values: Array, clones: Array) -> Array:
+    # Indexing the flat array keeps XLA from choosing a transposed layout.
+    return jnp.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1) + clones
 
 
 def take(tree: Any, clones: Array) -> Any:
     """The given clones of a pytree that has the clones on its last axis."""
     clones = stored(clones)
-
-    def one(values: Array) -> Array:
-        # Indexing the flat array keeps XLA from choosing a transposed layout for the result.
-        starts = jnp.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
-        return look_up(values.ravel(), starts + clones)
-
-    return stored(jax.tree.map(one, tree))
+    return stored(jax.tree.map(lambda values: look_up(values.ravel(), _flat_places(values, clones)), tree))
 
 
-def _places(remaining: Array) -> Array:
-    """Each clone's place in line: those that lag more than average, then the others, then those that are done."""
-    busy = remaining > 0
-    lagging = stored(remaining > remaining.sum() / busy.sum())
-    counts = jnp.cumsum(lagging + (busy.astype(jnp.int32) << 16))
-    lagging_so_far, busy_so_far = counts & 0xFFFF, counts >> 16
-    place = jnp.where(lagging, lagging_so_far, lagging_so_far[-1] + busy_so_far - lagging_so_far)
-    return stored(jnp.where(busy, place, busy_so_far[-1] + jnp.arange(1, len(busy) + 1) - busy_so_far) - 1)
+def _put(tree: Any, clones: Array, replacements: Any) -> Any:
+    """The inverse of `take`, for clones that are all different."""
+    return jax.tree.map(lambda values, new: overwrite(values, _flat_places(values, clones), new), tree, replacements)
+
+
+def _laggards(remaining: Array, lanes: int, turn: Array) -> Array:
+    """For each lane, the clone with the most steps left among a few rivals, who change from turn to turn.
+
+    This needs no sort and no cumulative sum, which would cost as much as several jumps of all lanes.
+    """
+    clones, lane = len(remaining), jnp.arange(lanes)
+    chosen, most = lane, jnp.full(lanes, -1.0)
+    for row in range(-(-clones // lanes)):
+        place = row * lanes + lax.rem(lane + turn * row, lanes)
+        rival = lax.rem(place + turn * lanes, clones)
+        left = jnp.where(place < clones, look_up(remaining, rival), -1)
+        chosen, most = jnp.where(left > most, rival, chosen), jnp.maximum(left, most)
+    return chosen
 
 
 def _until_done(work: Callable[[Walkers], Walkers], walkers: Walkers) -> Walkers:
     return lax.while_loop(lambda walkers: jnp.any(walkers.remaining > 0), work, walkers)
 
 
-def _finish_pool(work: Callable[[Walkers], Walkers], bursts: Array, walkers: Walkers) -> Walkers:
-    """Work in turns on the three fifths of the clones that lag most.
+def _finish_pool(work: Callable[[Walkers], Walkers], lanes: int, bursts: Array, walkers: Walkers) -> Walkers:
+    """Work in turns on the clones that lag.
 
     Active clones need several times more jumps than inactive ones. In lockstep most lanes would be idle.
     """
     clones = len(walkers.remaining)
-    lanes = max(FEWEST_LANES, VECTOR * round(0.6 * clones / VECTOR))
     if lanes >= clones:
         return _until_done(work, walkers)
 
-    def turn(walkers: Walkers) -> Walkers:
-        place = _places(walkers.remaining)
-        chosen = jnp.zeros(lanes, int).at[place].set(jnp.arange(clones), mode="drop", unique_indices=True)
-        some = lax.fori_loop(0, bursts, lambda _, some: work(some), take(walkers, chosen))
-        moved = take(some, jnp.minimum(place, lanes - 1))
-        return jax.tree.map(lambda new, old: jnp.where(place < lanes, new, old), moved, walkers)
+    def turn(carry: tuple[Array, Walkers]) -> tuple[Array, Walkers]:
+        number, walkers = carry
+        chosen = stored(_laggards(walkers.remaining, lanes, number % clones))
+        some = lax.fori_loop(0, bursts, lambda _, some: work(some), staged(take, walkers, chosen))
+        return number + 1, staged(_put, walkers, chosen, some)
 
-    return _until_done(turn, walkers)
+    return lax.while_loop(lambda carry: jnp.any(carry[1].remaining > 0), turn, (jnp.zeros((), int), walkers))[1]
 
 
 def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> Walkers:
@@ -82,13 +88,12 @@ def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> 
 def _finish_on_device(
     on_cpu: bool, process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers
 ) -> Walkers:
-    work = functools.partial(burst, process, shift, key)
     if not on_cpu:
-        return _until_done(work, walkers)
+        return _until_done(functools.partial(burst, operator.call, process, shift, key), walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
-    finish_pool = functools.partial(
-        _finish_pool, work, jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 4, 1, 64).astype(jnp.int32)
-    )
+    bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 7, 1, 64).astype(jnp.int32)
+    work = functools.partial(burst, staged, process, shift, key)
+    finish_pool = functools.partial(_finish_pool, work, process.kernel.lanes, bursts)
     pools = -(-len(walkers.remaining) // POOL)
     if pools == 1:
         return finish_pool(walkers)

@@ -1,7 +1,7 @@
 """Choosing a move in proportion to its rate.
 
-Sums and searches are written out over slices, a few at a time. Under `vmap` XLA then vectorises them across
-clones, which on a CPU is several times faster than its reductions and cumulative sums.
+Sums and searches are written out over slices, a few at a time. XLA then vectorises them across clones, which on
+a CPU is several times faster than its reductions and cumulative sums.
 """
 
 import functools
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.fusion import stored
+from jaxfa.cloning.fusion import look_up, overwrite, stored
 
 FAN_OUT = 10
 
@@ -39,7 +39,7 @@ def total(values: Array) -> Array:
 def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
     """`pick` for a short sequence of rates."""
     target = uniform * add_up(rates)
-    index, below, chosen, reached = jnp.int32(0), jnp.zeros_like(target), rates[0], rates[0]
+    index, below, chosen, reached = jnp.zeros_like(target, jnp.int32), jnp.zeros_like(target), rates[0], rates[0]
     for number, rate in enumerate(rates[1:], start=1):
         # Asking for a positive rate means that no round-off can lead to a forbidden move.
         here = (reached <= target) & (rate > 0)
@@ -48,15 +48,28 @@ def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
     return index, (target - below) / chosen
 
 
+def _flat_places(values: Array, index: Array) -> Array:
+    return index * values.shape[1] + jnp.arange(values.shape[1], dtype=index.dtype)
+
+
+def entries(values: Array, index: Array) -> Array:
+    """Each clone's entries at its own `index`, where both have the clones on their last axis."""
+    return look_up(values.ravel(), _flat_places(values, index))
+
+
+def with_entries(values: Array, index: Array, new: Array) -> Array:
+    """`values` with `new` in place of those entries."""
+    return overwrite(values, _flat_places(values, index), new)
+
+
 def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:
-    """An index drawn in proportion to `rates`, and what is left of `uniform` as a fresh uniform number."""
+    """For each clone, an index drawn in proportion to its column of `rates`, and a fresh number left of `uniform`."""
     if len(rates) <= FAN_OUT:
         return pick_among(list(rates), uniform)
     rows = _groups(rates)
     columns = len(rows[0])
     column, uniform = stored(pick(stored(add_up(rows)), uniform))
-    members = [row * columns + column for row in range(len(rows))]
-    row, uniform = pick_among(
-        stored([jnp.where(i < len(rates), rates.at[i].get(mode="clip"), 0) for i in members]), uniform
-    )
+    members = column + columns * jnp.arange(len(rows), dtype=column.dtype)[:, None]
+    found = jnp.where(members < len(rates), entries(rates, jnp.minimum(members, len(rates) - 1)), 0)
+    row, uniform = pick_among(list(stored(found)), uniform)
     return row * columns + column, uniform

@@ -1,6 +1,6 @@
 """The fast kernels for any local rule on a ring under a window control."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jaxfa.cloning.blocks import Layout, over_blocks, site_tables
 from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.cloning.kernel import Kernel, Survey
-from jaxfa.cloning.selection import add_up, pick, pick_among, total
+from jaxfa.cloning.selection import add_up, entries, pick, pick_among, total, with_entries
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.window import WindowPotential
 
@@ -20,15 +20,14 @@ class WindowTables(eqx.Module):
 
     layout: Layout
     flips: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    move_rates: Array  # w_mod of every move in a block
+    move_rates: Array  # w_mod by window and kind of move
     sums: Array  # a block's share of k_mod, of V and, if the model has one, of f
     increments: Array | None
 
     def __init__(self, model: RingModel, control: WindowPotential, s: Array, tilt: Array) -> None:
         self.layout, tables = site_tables(model, control, tilt)
         self.flips = model.flips
-        rates = self.layout.spread(tables.controlled_rates)
-        self.move_rates = rates.reshape(len(rates), -1)
+        self.move_rates = tables.controlled_rates
         excess = jnp.sum(tables.controlled_rates - tables.rates, axis=1) - s * tables.integrand
         columns = [tables.controlled_rates.sum(axis=1), excess]
         if type(model).local_integrand is not RingModel.local_integrand:
@@ -46,18 +45,19 @@ class WindowTables(eqx.Module):
         escape_rate, weight_rate, *integrand = jnp.moveaxis(total(shares), -1, 0)
         return Survey(escape_rate, weight_rate, integrand[0] if integrand else None, None, shares[..., 0])
 
-    def choose(self, number: Array, code: Array, uniform: Array, go: Array) -> tuple[Array, Array]:
-        """One clone's move within a block, or -1 for none, and its increment."""
+    def choose(self, number: Array, code: Array, uniform: Array) -> tuple[Array, Array | None]:
+        """Each clone's move within the given block, and its increment."""
         layout, kinds = self.layout, len(self.flips)
-        slot, _ = pick_among(list(stored(look_up(self.move_rates, layout.row(number, code)))), uniform)
-        increment = jnp.ones_like(uniform)
+        rates = stored([layout.by_site(column, number, code) for column in self.move_rates.T])
+        slot, _ = pick_among([kind[site] for site in range(layout.sites) for kind in rates], uniform)
+        increment = None
         if self.increments is not None:
             slot = stored(slot)
             increment = look_up(self.increments, layout.window(code, slot // kinds) * kinds + slot % kinds)
-        return jnp.where(go, number * layout.sites * kinds + slot, -1), increment
+        return number * layout.sites * kinds + slot, increment
 
     def moved(self, number: Array, code: Array, move: Array) -> Array:
-        """A block's code after a move anywhere on the ring."""
+        """A block's code after a move anywhere on the ring, or -1 for none."""
         kinds = len(self.flips)
         site, after = move // kinds if kinds > 1 else move, code
         for kind, offsets in enumerate(self.flips):
@@ -71,6 +71,7 @@ class WindowTables(eqx.Module):
 class WindowKernel(Kernel):
     """Looks up every block at every jump. The state is the blocks' codes."""
 
+    lanes: ClassVar[int] = 208
     tables: WindowTables
 
     def encode(self, configs: Array) -> Array:
@@ -82,13 +83,12 @@ class WindowKernel(Kernel):
     def survey(self, state: Array) -> Survey:
         return self.tables.survey(state)
 
-    def jump(self, state: Array, survey: Survey, uniform: Array, go: Array) -> tuple[Array, Array]:
-        def choose(codes: Array, block_rates: Array, uniform: Array, go: Array) -> tuple[Array, Array]:
-            number, uniform = stored(pick(block_rates, uniform))
-            return self.tables.choose(number, stored(look_up(codes, number)), uniform, go)
+    def choose(self, state: Array, menu: Array, uniform: Array) -> tuple[Array, Array | None]:
+        number, uniform = stored(pick(menu, uniform))
+        return self.tables.choose(number, stored(entries(state, number)), uniform)
 
-        move, increment = jax.vmap(choose, in_axes=-1)(state, survey.menu, uniform, go)
-        return over_blocks(self.tables.moved, state, move), increment
+    def apply(self, state: Array, move: Array, go: Array) -> Array:
+        return over_blocks(self.tables.moved, state, jnp.where(go, move, -1))
 
 
 class LongRing(NamedTuple):
@@ -102,6 +102,7 @@ class LongRing(NamedTuple):
 class LongRingKernel(Kernel):
     """Looks up only the blocks near the last jump, and remembers the rest."""
 
+    lanes: ClassVar[int] = WindowKernel.lanes
     tables: WindowTables
 
     def _state(self, codes: Array) -> LongRing:
@@ -129,24 +130,21 @@ class LongRingKernel(Kernel):
         lost = -layout.L % layout.sites
         return range(-(behind + lost) // layout.sites, 1 - (-(ahead + lost) // layout.sites))
 
-    def jump(self, state: LongRing, survey: Survey, uniform: Array, go: Array) -> tuple[LongRing, Array]:
-        tables, blocks, offsets = self.tables, self.tables.layout.blocks, self._offsets()
-        number, uniform = stored(jax.vmap(pick, in_axes=-1)(state.block_rates, uniform))
-        near = number + jnp.array(offsets, jnp.int32)[:, None]
+    def choose(self, state: LongRing, menu: None, uniform: Array) -> tuple[tuple[Array, Array], Array | None]:
+        number, uniform = stored(pick(state.block_rates, uniform))
+        move, increment = self.tables.choose(number, stored(entries(state.codes, number)), uniform)
+        return (number, move), increment
+
+    def apply(self, state: LongRing, move: tuple[Array, Array], go: Array) -> LongRing:
+        tables, blocks = self.tables, self.tables.layout.blocks
+        near = move[0] + jnp.array(self._offsets(), jnp.int32)[:, None]
         near = stored(jnp.where(near < 0, near + blocks, jnp.where(near >= blocks, near - blocks, near)))
-        before = stored(look_up(state.codes.ravel(), near * len(go) + jnp.arange(len(go))))
-        move, increment = stored(jax.vmap(tables.choose)(number, before[offsets.index(0)], uniform, go))
-        after = stored(jax.vmap(jax.vmap(tables.moved), (0, 0, None))(near, before, move))
+        before = stored(entries(state.codes, near))
+        after = stored(jax.vmap(jax.vmap(tables.moved), (0, 0, None))(near, before, jnp.where(go, move[1], -1)))
         old, new = (stored(jax.vmap(jax.vmap(tables.shares))(near, codes)) for codes in (before, after))
-
-        def replace(number: Array, value: Array, found: tuple[list[Array], list[Array]]) -> Array:
-            for place, replacement in zip(*found, strict=True):
-                value = jnp.where(number == place, replacement, value)
-            return value
-
         return LongRing(
-            over_blocks(replace, state.codes, (list(near), list(after))),
-            over_blocks(replace, state.block_rates, (list(near), list(new[..., 0]))),
+            with_entries(state.codes, near, after),
+            with_entries(state.block_rates, near, new[..., 0]),
             state.bases,
             tuple(change + add_up(list((new - old)[..., i])) for i, change in enumerate(state.changes, start=1)),
-        ), increment
+        )

@@ -44,7 +44,7 @@ def test_small_weights_late_in_a_large_population_get_their_share():
 
 def test_a_move_is_picked_in_proportion_to_its_rate_and_never_at_rate_zero():
     rates = np.random.default_rng(0).random(137) * (np.arange(137) % 3 == 0)
-    choose = jax.jit(jax.vmap(lambda uniform: pick(jnp.asarray(rates), uniform)[0]))
+    choose = jax.jit(lambda uniform: pick(jnp.tile(rates[:, None], len(uniform)), uniform)[0])
     assert_frequencies(choose(jax.random.uniform(KEYS[0], (40000,))), rates / rates.sum())
     assert (rates[np.asarray(choose(jnp.array([0.0, 1 - 2.0**-24, 1.0])))] > 0).all()
 

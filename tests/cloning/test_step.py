@@ -91,7 +91,7 @@ def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_all
         def step(state, uniforms):
             configs, survey = fast.decode(state), fast.survey(state)
             expected = general.survey(general.encode(configs))
-            state, _ = fast.jump(state, survey, uniforms, jnp.ones(clones, bool))
+            state = fast.apply(state, fast.choose(state, survey.menu, uniforms)[0], jnp.ones(clones, bool))
 
             def is_allowed(before, after):
                 changed = jnp.argmax((before != after) & (jnp.roll(before, 1) == jnp.roll(after, 1)))
