@@ -81,7 +81,7 @@ def flips(args: argparse.Namespace) -> None:
     for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
         timed = measuring_run(args, control, L, sL, clones, length)
         first, turns = first or timed, []
-        for _ in range(1 if clones > 400 else args.repeats):
+        for _ in range(args.repeats):
             baseline = gillespie(L, sL, clones, max(50, 6e7 / (clones * L)))
             turns.append((timed(), baseline["seconds"] / baseline["flips"] * 1e9, first()))
         ours, theirs, usual = np.transpose(turns)
@@ -140,8 +140,8 @@ def memory(args: argparse.Namespace) -> None:
     usual = None
     cases = [(36, 400, 15000), (36, 400, 150000), (36, 40000, 20), (36, 400000, 20), (360, 4000, 20), (3600, 4000, 4)]
     for L, clones, length in cases:
-        learning = "" if clones == 400 else "--control window --iterations 0"
-        peak = command(args, f"--L {L} --sL 0.15 --clones {clones} --time {length} {learning}")[1]
+        control = "" if clones == 400 else "--control off"
+        peak = command(args, f"--L {L} --sL 0.15 --clones {clones} --time {length} {control}")[1]
         usual = usual or peak
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 

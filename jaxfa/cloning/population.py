@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxfa.cloning.process import Process
+from jaxfa.cloning.randomness import subkey
 from jaxfa.cloning.resampling import parents_of, systematic_offspring
 from jaxfa.cloning.schedule import finish, take
 from jaxfa.cloning.step import Walkers
@@ -78,7 +79,7 @@ def evolve(
 
     def interval(carry: tuple[Array, Any, Array, Record]) -> tuple[Array, Any, Array, Record]:
         count, state, log_weights, record = carry
-        move_key, select_key = jax.random.split(jax.random.fold_in(key, count))
+        move_key, select_key = subkey(key, count, 0), subkey(key, count, 1)
         state = process.kernel.refresh(state)
         survey = process.kernel.survey(state)
         shift = survey.weight_rate.mean()

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.cloning.fusion import stored
+
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
 
@@ -24,6 +26,12 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
         first = first + schedule[injection % 3]
         second = second + schedule[(injection + 1) % 3] + np.uint32(injection)
     return first, second
+
+
+def subkey(key: Array, first: Array | int, second: Array | int) -> Array:
+    """A new key for two counters. It does the job of `jax.random.fold_in`, whose loop is slow to compile and run."""
+    words = threefry(key, jnp.asarray(first), jnp.asarray(second))
+    return jax.random.wrap_key_data(jnp.stack(stored(words)), impl="threefry2x32")
 
 
 def uniform_pair(key: Array, clone: Array, draw: Array) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfa.cloning.randomness import subkey
+
 
 def systematic_offspring(key: Array, log_weights: Array) -> Array:
     """Each clone's number of offspring: N w / Σw on average, and always that rounded up or down.
@@ -15,7 +17,7 @@ def systematic_offspring(key: Array, log_weights: Array) -> Array:
     expected = weights / weights.mean()
     whole = jnp.floor(expected)
     fractions = ((expected - whole) * 2.0**32).astype(jnp.uint32)
-    running = jax.random.bits(key, dtype=jnp.uint32) + jnp.cumsum(fractions, dtype=jnp.uint32)
+    running = jax.random.key_data(subkey(key, 0, 0))[0] + jnp.cumsum(fractions, dtype=jnp.uint32)
     offspring = whole.astype(jnp.int32) + (running < fractions)
     # Round-off in the mean can leave the total off by one, which the heaviest clone absorbs.
     return offspring.at[jnp.argmax(weights)].add(len(weights) - offspring.sum(dtype=jnp.int32))
@@ -23,4 +25,5 @@ def systematic_offspring(key: Array, log_weights: Array) -> Array:
 
 def parents_of(offspring: Array) -> Array:
     """The parent of each clone in the next generation, in increasing order."""
-    return jnp.repeat(jnp.arange(len(offspring), dtype=jnp.int32), offspring, total_repeat_length=len(offspring))
+    ends = jnp.zeros_like(offspring).at[jnp.cumsum(offspring)].add(1, mode="drop", wrap_negative_indices=False)
+    return jnp.cumsum(ends, dtype=jnp.int32)

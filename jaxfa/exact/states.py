@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxfa.compilation import jit_unoptimised
-from jaxfa.errors import JaxfaError, ModelError, SettingError
+from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.exact import ring
 from jaxfa.exact.search import search
 from jaxfa.exact.space import Space, map_configs, widened
 from jaxfa.exact.symmetry import RingGroup
 from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel
-from jaxfa.models.validation import check_model, fault
+from jaxfa.models.validation import check_model, fault, untraceable
 
 _CACHED_MODELS = 4
 _cache: dict[Any, "States"] = {}
@@ -93,8 +93,7 @@ def _starts(model: Model) -> np.ndarray:
     except JaxfaError:
         raise
     except Exception as error:
-        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise ModelError(f"{type(model).__name__}: initial fails when JAX traces it ({reason})") from error
+        raise untraceable(model, "initial", error) from error
     # Default integers are wide only because of float64 mode, which the caller is probably not in.
     return starts.astype(np.int32) if starts.dtype == np.int64 else starts
 

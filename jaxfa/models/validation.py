@@ -71,11 +71,12 @@ def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
     try:
         config = eqx.filter_eval_shape(lambda key: jnp.asarray(model.initial(key)), jax.random.key(0))
     except Exception as error:
-        raise _untraceable(model, "initial", error) from error
+        raise untraceable(model, "initial", error) from error
     return config, eqx.filter_eval_shape(_check_shapes, model, config).size
 
 
-def _untraceable(model: Model, member: str, error: Exception) -> ModelError:
+def untraceable(model: Model, member: str, error: Exception) -> ModelError:
+    """The error for a member of `model` that raised `error` under JAX."""
     reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     return ModelError(f"{type(model).__name__}: {member} fails when JAX traces it ({reason})")
 
@@ -106,7 +107,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
         except JaxfaError:
             raise
         except Exception as error:
-            raise _untraceable(model, name, error) from error
+            raise untraceable(model, name, error) from error
         if value.dtype.kind not in kinds:
             wanted = "integers" if kinds == "iu" else "real numbers"
             raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not {value.dtype}")

@@ -53,21 +53,14 @@ class Call(NamedTuple):
     steps: int
 
 
-def _key(key_data: Array, label: Array) -> Array:
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    for part in label:
-        key = jax.random.fold_in(key, part)
-    return key
-
-
-def _label(stream: Stream, stage: int, call: int) -> np.ndarray:
-    return np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
+def _key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @jit_unoptimised
-def _starts(model: Model, s: Any, key_data: Any, label: Any, extents: Any) -> tuple[Array, Array]:
+def _starts(model: Model, s: Any, words: Any, extents: Any) -> tuple[Array, Array]:
     """A configuration for each extent, where NaN asks for `model.initial`, and the tilted escape rate of each."""
-    key, clones = _key(key_data, label), len(extents)
+    key, clones = _key(words), len(extents)
     typical, confined = (make_population(model, key, clones, e).configs for e in (None, jnp.nan_to_num(extents)))
     configs = jax.vmap(jnp.where)(jnp.isnan(extents), typical, confined)
     return configs, jax.vmap(lambda config: controlled_rates(model, ZeroPotential(), s, config).sum())(configs)
@@ -80,7 +73,7 @@ def _evolve(arrays: list, static: Any, mesh: Mesh, configs: Array, numbers: Arra
     )
     steps, intervals, select = numbers[:3].astype(jnp.int32)
     population = Population(configs, jnp.zeros(len(configs)))
-    return evolve(process, population, _key(numbers[3:5], numbers[5:]), steps, intervals, select=select > 0, mesh=mesh)
+    return evolve(process, population, _key(numbers[3:]), steps, intervals, select=select > 0, mesh=mesh)
 
 
 _evolve_on_cpu = jax.jit(_evolve, static_argnums=(1, 2), compiler_options=CPU_OPTIONS)
@@ -107,14 +100,14 @@ class Engine:
         self.float = jnp.result_type(float)
         self.control: Control | None = None
 
+    def _words(self, stream: Stream, stage: int, call: int) -> np.ndarray:
+        """The key of one call."""
+        label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
+        return np.random.SeedSequence(np.concatenate([self.key_data, label])).generate_state(2)
+
     def starts(self, stream: Stream, stage: int, extents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fresh configurations, and the rate at which each would jump with U = 0. An extent of NaN is typical."""
-        given = (
-            self.float.type(self.s),
-            self.key_data,
-            _label(stream, stage, 2**63),
-            extents.astype(self.float),
-        )
+        given = self.float.type(self.s), self._words(stream, stage, 2**63), extents.astype(self.float)
         return jax.device_get(_starts(self.model, *map(np.asarray, given)))
 
     def under(self, control: Control | None) -> "Engine":
@@ -151,7 +144,7 @@ class Engine:
         self, configs: np.ndarray, label: tuple[Stream, int, int], steps: int, intervals: int, select: bool = True
     ) -> Call:
         """`evolve`, from equal weights."""
-        numbers = np.concatenate([np.array([steps, intervals, select], np.uint32), self.key_data, _label(*label)])
+        numbers = np.concatenate([np.array([steps, intervals, select], np.uint32), self._words(*label)])
         compiled = _evolve_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _evolve_elsewhere
         population, record = jax.tree.map(np.asarray, compiled(self._arrays, self._static, self.mesh, configs, numbers))
         if not np.isfinite(record.log_growth):
@@ -183,5 +176,5 @@ class Engine:
         target = np.clip(SPREAD_TIMES_JUMPS / jumps, LEAST_SPREAD, MOST_SPREAD)
         factor = np.clip(target * intervals / max(call.spread, 1e-9), 1 / 16, 4) ** 0.5
         # An interval that `length` has cut short is no evidence for a shorter one, unless it was still too long.
-        better = max(interval, steps * factor) if factor > 1 else steps * factor
+        better = max(interval, factor * length / intervals) if factor > 1 else steps * factor
         return call, float(np.clip(better, 1, MAX_STEPS))

@@ -11,17 +11,21 @@ from jaxfa.errors import RunError
 from jaxfa.feedback import fixed_point_update, lineage_update, moment_update, variance_update
 from jaxfa.feedback.parameters import flatten
 from jaxfa.feedback.variance import LONG, SHORT
+from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.base import RingPotential
 from jaxfa.potentials.window import WindowPotential, move_window
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.rounds import ROWS, Round, cloning_round, exploring_round
+from jaxfa.runs.probes import invasion_time
+from jaxfa.runs.rounds import LEAD, ROWS, Round, cloning_round, exploring_round
 from jaxfa.runs.settings import MAX_ITERATIONS, Settings
 
 SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the memory
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
 FEWEST_CUSTOM_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
+MOST_SELECTIONS = 8  # rounds before a burn-in; only on a long ring is one too short
+FRESH = 0.3  # the share of the clones that start each later round afresh
 SETTLED = 0.05  # change in U/2 below which learning stops
 
 _fixed_point, _lineage = eqx.filter_jit(fixed_point_update), eqx.filter_jit(lineage_update)
@@ -62,18 +66,43 @@ def _row_steps(engine: Engine, sweep_time: float, sweeps: float | None = None) -
     return max(1, min(round(length * sweep_steps), longest))
 
 
+def _refreshed(engine: Engine, configs: np.ndarray, number: int) -> np.ndarray:
+    """The clones, with some replaced by fresh starts that have every extent of activity."""
+    clones, fresh = len(configs), round(len(configs) * FRESH)
+    starts = engine.starts(Stream.LEARNING, number, np.arange(clones) % fresh / (fresh - 1))[0]
+    return np.concatenate([starts[:fresh], configs[np.linspace(0, clones - 1, clones - fresh).astype(int)]])
+
+
+def _selected(engine: Engine, configs: np.ndarray, sweep_time: float) -> np.ndarray:
+    """The clones after learning's soft selection, for long enough that one phase can invade the other."""
+    steps = _row_steps(engine, sweep_time)
+    rounds = round(invasion_time(engine, sweep_time) * engine.clock_rate / (steps * (LEAD + ROWS)))
+    for number in range(int(np.clip(rounds, 1, MOST_SELECTIONS))):
+        configs = np.array(exploring_round(engine, configs, MAX_ITERATIONS + number, steps, hold=1).paths.configs[-1])
+    return configs
+
+
 def first_population(engine: Engine, sweep_time: float) -> np.ndarray:
     """Clones for the burn-in. They start in all phases, so that selection can pick the one that wins.
 
     Under a control, a start that it penalises has a large V, and full selection would let that one clone replace
-    all others. So they first go through a round of learning's softer selection.
+    all others. So they first go through learning's softer selection.
     """
     clones = engine.clones if engine.control is None else _learners(engine)
     configs = engine.starts(Stream.BURN_IN, 0, np.linspace(1, 0, clones))[0]
     if engine.control is not None:
-        run = exploring_round(engine, configs, MAX_ITERATIONS, _row_steps(engine, sweep_time), hold=1)
-        configs = np.asarray(run.paths.configs[-1])
+        configs = _selected(engine, configs, sweep_time)
     return configs[np.arange(engine.clones) * clones // engine.clones]
+
+
+def _counts_windows(model: Model, settings: Settings) -> bool:
+    """Whether the update is S10 or S11 as the paper has them."""
+    return (
+        settings.update != "variance"
+        and isinstance(model, RingModel)
+        and isinstance(settings.control, WindowPotential)
+        and move_window(model, settings.control.d)[1] <= model.L
+    )
 
 
 def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learning) -> tuple[Round, Any]:
@@ -84,12 +113,7 @@ def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learn
     def scalar(value: float) -> Any:
         return np.asarray(value, engine.float)
 
-    if (
-        settings.update != "variance"
-        and isinstance(model, RingModel)
-        and isinstance(control, WindowPotential)
-        and move_window(model, control.d)[1] <= model.L
-    ):
+    if _counts_windows(model, settings):
         # These rules count windows, so their noise falls only with the length of a round. A long run earns longer ones.
         steps = _row_steps(engine, sweep_time, max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
         run = cloning_round(engine, state.configs, number, steps, state.interval)
@@ -98,11 +122,12 @@ def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learn
         return run, _lineage(model, control, run.paths, scalar(settings.damping))
 
     steps = _row_steps(engine, sweep_time)
+    configs = _refreshed(engine, state.configs, number) if number else state.configs
     if settings.update == "variance":
-        run = exploring_round(engine, state.configs, number, steps, hold=SHORT * LONG)
+        run = exploring_round(engine, configs, number, steps, hold=SHORT * LONG)
         spacing = steps / (engine.clock_rate * math.exp(run.growth))
         return run, _variance(model, control, scalar(engine.s), run.paths, scalar(spacing))
-    run = exploring_round(engine, state.configs, number, steps, hold=1)
+    run = exploring_round(engine, configs, number, steps, hold=1)
     # The paper's a = ½ makes S10 into S11, so that is the full step.
     return run, _moments(model, control, run.paths, scalar(2 * (settings.damping or 0.5)))
 
@@ -115,18 +140,21 @@ def learn(
     name: str,
     report: Callable[[float], None],
 ) -> Learning:
-    """Improve `settings.control`. In a `sweep_time` a typical configuration makes one jump per site."""
+    """Improve `settings.control`, which `engine` must be under."""
     assert settings.control is not None
     parameters, build = flatten(settings.control)
 
     def start() -> Learning:
         configs = engine.starts(Stream.LEARNING, 0, np.linspace(1, 0, _learners(engine)))[0]
+        if _counts_windows(engine.model, settings):
+            # These rules need a steady state, and on a long ring the starts take many of their short rounds to relax.
+            configs = _selected(engine, configs, sweep_time)
         return Learning(np.asarray(parameters), np.zeros((0, 3)), configs, 1.0)
 
     def step(state: Learning) -> Learning | None:
         if _is_finished(state.history, settings):
             return None
-        current = engine.under(build(state.parameters))
+        current = engine.under(build(state.parameters)) if len(state.history) else engine
         run, improved = _improve(current, settings, sweep_time, state)
         updated = np.asarray(flatten(improved)[0])
         if not np.isfinite(updated).all():

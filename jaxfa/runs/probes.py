@@ -13,13 +13,18 @@ from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import Plan
 
 ROWS = 32
-SWEEPS_PER_SITE = 4  # time enough for one phase to invade the other
+SWEEPS_PER_SITE = 4
 
 
 class Probing(NamedTuple):
     configs: np.ndarray
     log_growth: np.ndarray
     log_handicap: float
+
+
+def invasion_time(engine: Engine, sweep_time: float) -> float:
+    """Time enough for one phase to invade the other."""
+    return SWEEPS_PER_SITE * engine.size * sweep_time
 
 
 def run_probes(
@@ -35,7 +40,7 @@ def run_probes(
     if type(engine.model).confined is Model.confined:
         return []
     size, step_rate = engine.size, engine.clock_rate + estimates.scgf
-    duration = min(SWEEPS_PER_SITE * size * sweep_time, plan.time / 8)
+    duration = min(invasion_time(engine, sweep_time), plan.time / 8)
     longest = engine.longest_call(size / (sweep_time * step_rate))
     row_steps = max(1, min(round(duration * step_rate / ROWS), longest))
     intervals = math.ceil(row_steps / plan.steps)

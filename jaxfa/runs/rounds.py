@@ -10,7 +10,6 @@ from jaxfa.runs.engine import Engine, Stream
 
 ROWS = 256  # snapshots in a round
 LEAD = 128  # rows of selection before the first snapshot
-FRESH = 0.3  # the share of the clones that start each round afresh
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -40,7 +39,10 @@ def cloning_round(engine: Engine, start: np.ndarray, number: int, row_steps: int
 
 
 def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
-    """Systematic resampling, softened where it would leave few parents: the rules need variety, not exact weights."""
+    """Systematic resampling, softened where it would leave few parents: the rules need variety, not exact weights.
+
+    This is done on the host, because a compiled call would cost as much as the row itself.
+    """
     relative = log_weights - log_weights.max()
     while (weights := np.exp(relative)).var() > weights.mean() ** 2 / 2:
         relative /= 2
@@ -49,16 +51,12 @@ def _survivors(log_weights: np.ndarray, offset: float) -> np.ndarray:
 
 
 def exploring_round(engine: Engine, start: np.ndarray, number: int, row_steps: int, hold: int) -> Round:
-    """Clones that are resampled every `hold` rows, many of which start afresh with every extent of activity.
+    """Clones that are resampled softly: at every row at first, and then every `hold` rows.
 
-    Those teach the control about phases and domain sizes that the population would seldom visit. Selection first
-    removes the ones that cannot matter: no control of the family fits those, and trying drives it to extremes.
+    Starts with every extent of activity teach the control about phases that the population would seldom visit. The
+    lead removes the ones that cannot matter: no control of the family fits those, and trying drives it to extremes.
     """
-    clones = len(start)
-    fresh = round(clones * FRESH) if number else clones
-    extents = np.arange(clones) % fresh / (fresh - 1)
-    kept = np.linspace(0, clones - 1, clones - fresh).astype(int)
-    configs = [np.concatenate([engine.starts(Stream.LEARNING, number, extents)[0][:fresh], start[kept]])]
+    clones, configs = len(start), [start]
     log_weights, ancestors = [], []
     for row in range(LEAD + ROWS):
         parents = np.arange(clones, dtype=np.int32)

@@ -10,6 +10,7 @@ import pytest
 from jaxfa import DomainPotential, East, Exclusion, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import Population, advance, make_population, make_process
 from jaxfa.cloning.kernel import GeneralKernel
+from jaxfa.cloning.step import log1p
 from jaxfa.cloning.window_kernel import WindowKernel
 from jaxfa.exact.states import tilted_generator
 from tests.controls import energies, scrambled, state_numbers
@@ -133,3 +134,11 @@ def test_under_the_optimal_control_every_clone_has_the_same_weight(s):
     population, record = eqx.filter_jit(advance)(process, make_population(model, KEY, 50), KEY, steps)
     assert record.jumps.sum() > 0 and np.abs(population.log_weights).max() < 1e-4
     assert process.clock_rate * np.expm1(record.log_growth / steps) == pytest.approx(solution.scgf, rel=1e-5)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_quick_log1p_keeps_its_digits_at_every_size(x64):
+    with jax.enable_x64(x64):
+        x = jnp.asarray(np.r_[0, np.geomspace(1e-30, 1e30, 5000), -np.geomspace(1e-30, 0.999, 5000)])
+        found = np.asarray(jax.jit(log1p)(x))
+    np.testing.assert_allclose(found, np.log1p(np.asarray(x, float)), rtol=4 * np.finfo(found.dtype).eps)

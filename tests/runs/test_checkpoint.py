@@ -13,8 +13,10 @@ import jaxfa
 from jaxfa.runs import checkpoint, checkpoint_file
 from jaxfa.runs.checkpoint import open_checkpoint
 from jaxfa.runs.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
+from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from tests.commands import RUN, call, small_scan, spawn, wait
+from tests.commands import MODEL, RUN, call, small_scan, spawn, wait
+from tests.statistics import assert_agrees
 
 VERSION_1 = Path(__file__).parents[1] / "files" / "checkpoint-v1.zip"
 IDENTITY = {"L": 10, "s": (0.1, 0.2), "time": None}
@@ -202,8 +204,27 @@ def test_a_full_disk_stops_the_run_and_keeps_the_last_checkpoint(folder, monkeyp
     assert set(os.listdir(folder)) <= {FILE_NAME, "lock"}
 
 
-def test_a_version_1_checkpoint_stays_readable(tmp_path):
+def test_a_version_1_checkpoint_carries_on_from_every_stage(tmp_path, monkeypatch):
+    # Its first field is finished, and each of the others was stopped in a different stage.
+    fields, calls, run = [-0.1, -0.2, -0.3, -0.4, -0.5], set(), Engine.run
     shutil.copy(VERSION_1, tmp_path / FILE_NAME)
-    with open_checkpoint(tmp_path, IDENTITY) as journal:
-        state = count(journal, to=0)
-    assert (state.count, state.squares.tolist()) == (4, [0, 1, 4, 9])
+    saved = read_checkpoint(tmp_path).entries
+
+    def noted(engine, configs, label, *args, **kwargs):
+        calls.add((engine.s, *label))
+        return run(engine, configs, label, *args, **kwargs)
+
+    def first_call(s, stream):
+        return min((call[2:] for call in calls if call[:2] == (s, stream)), default=None)
+
+    monkeypatch.setattr(Engine, "run", noted)
+    results = small_scan(fields, checkpoint=tmp_path)
+    for result in results:
+        solution = jaxfa.exact.solve(MODEL, result.s)
+        assert_agrees(result, solution.scgf, solution.mean)
+    assert results[0].scgf == saved["-0.1#0"]["estimates.scgf"]
+    np.testing.assert_array_equal(np.transpose(results[1].history)[:1], saved["-0.2#0/learning"]["history"])
+    assert first_call(-0.3, Stream.BURN_IN) == (0, saved["-0.3#0/0/burn-in"]["calls"])
+    assert first_call(-0.4, Stream.MEASURING) == (0, saved["-0.4#0/0/measuring"]["done"])
+    assert first_call(-0.5, Stream.MEASURING) is None
+    assert first_call(-0.5, Stream.PROBES) == (0, len(saved["-0.5#0/probes/0"]["log_growth"]))

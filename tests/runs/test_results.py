@@ -175,3 +175,12 @@ def test_the_transition_by_cloning_is_the_exact_one():
     found, peak = jaxfa.transition(model, key=KEY, time=20000), exact.transition(model)
     assert abs(found.kappa - peak.kappa) < SIGMAS * found.kappa_error < 0.3 * peak.kappa
     assert abs(found.s_c - peak.s_c) < SIGMAS * found.s_c_error < 0.3 * peak.s_c
+
+
+def test_the_resampling_interval_grows_from_any_start_while_the_weights_stay_even():
+    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
+    engine = Engine(MODEL, 0.0, 100, np.array([0, 1], np.uint32), mesh).under(jaxfa.WindowPotential.zero(2))
+    configs = engine.starts(Stream.START, 0, np.ones(100))[0]
+    for length in (100, 101, 997):
+        for interval in (1.0, 1.5, 2.0, 3.0, 7.9):
+            assert engine.run_for(configs, (Stream.START, 0, 0), length, interval)[1] > 1.5 * interval
