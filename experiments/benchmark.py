@@ -22,10 +22,10 @@ import jaxfa
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.learning import first_population
 from jaxfa.runs.measuring import Measuring, begin_measuring, burn_in, measure_on
 from jaxfa.runs.point import sweep_time_of
 from jaxfa.runs.settings import Settings
+from jaxfa.runs.starts import first_population
 
 CORES = sorted(os.sched_getaffinity(0))
 

@@ -1,4 +1,4 @@
-"""Finite-size scaling at a first-order transition: fits of Eq. 11 to the mean, and of Eq. 10 to κ."""
+"""Finite-size scaling at a first-order transition: the fit of Eq. 11 to the mean."""
 
 import dataclasses
 import itertools
@@ -11,9 +11,8 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares, root_scalar
 
+from jaxfa.analysis.fitting import Vector, checked_column, checked_errors, covariance_factor
 from jaxfa.errors import RunError, SettingError, require_integer
-
-Vector = NDArray[np.float64]
 
 # The fitted width must lie between these multiples of the range of the data.
 _WIDTH_LIMITS = (1e-5, 30.0)
@@ -129,9 +128,9 @@ def fit_scaling(
     if np.ndim(background) != 1:
         raise SettingError("background", f"must list powers, such as (2,), not {background!r}")
     curve = _Curve(tuple(sorted({require_integer("background", n, 1, 4) for n in background})))
-    s = _column("s", s)
-    mean = _column("mean", mean, s.size)
-    error = _errors("mean_error", mean_error, s.size)
+    s = checked_column("s", s)
+    mean = checked_column("mean", mean, s.size)
+    error = checked_errors("mean_error", mean_error, s.size)
     chosen = _inside(s * L, windows)
     sL, density, error = s[chosen] * L, mean[chosen] / L, error[chosen] / L
     count = 4 + len(curve.powers)
@@ -145,7 +144,7 @@ def fit_scaling(
     if scgf is not None:
         if scgf_error is None or mean_error is None:
             raise SettingError("scgf_error", "fitting G beside the mean needs the errors of both")
-        values, errors = _column("scgf", scgf, s.size), _errors("scgf_error", scgf_error, s.size)
+        values, errors = checked_column("scgf", scgf, s.size), checked_errors("scgf_error", scgf_error, s.size)
         data = data._replace(scgf=values[chosen], scgf_error=errors[chosen])
     observed = data.scaled(density, data.scgf)
 
@@ -154,7 +153,7 @@ def fit_scaling(
 
     best = _minimise(curve, data)
     reduced = float(np.sum(residuals(best) ** 2)) / (observed.size - count - (scgf is not None))
-    factor = _covariance_factor(_gradient(residuals, best), reduced, known=mean_error is not None)
+    factor = covariance_factor(_gradient(residuals, best), reduced, known=mean_error is not None)
     summit = _summit(curve, best, sL)
 
     def measured(parameters: NDArray) -> NDArray:
@@ -221,77 +220,9 @@ def _summit(curve: _Curve, parameters: Vector, sL: Vector) -> float:
     return min(summits, key=lambda x: float(curve(parameters, x, 1)))
 
 
-class ExponentFit(NamedTuple):
-    """log κ = `alpha` L + `intercept`."""
-
-    alpha: float
-    alpha_error: float
-    intercept: float
-    intercept_error: float
-    reduced_chi_squared: float
-    """NaN for two points, which leave no degree of freedom."""
-
-    def kappa(self, L: ArrayLike) -> Vector:
-        """The fitted κ."""
-        return np.exp(np.multiply(self.alpha, L) + self.intercept)
-
-
-def fit_exponent(L: ArrayLike, kappa: ArrayLike, kappa_error: ArrayLike | None = None) -> ExponentFit:
-    """Fit log κ = α L + constant (Eq. 10). Errors are treated as in `fit_scaling`.
-
-    >>> round(fit_exponent([10, 20, 30], np.exp([1.0, 2.0, 3.0])).alpha, 6)
-    0.1
-    """
-    sizes = _column("L", L)
-    kappa = _column("kappa", kappa, sizes.size)
-    if (kappa <= 0).any():
-        raise SettingError("kappa", "must be positive")
-    known = kappa_error is not None
-    error = _errors("kappa_error", kappa_error, sizes.size) / (kappa if known else 1)
-    if np.unique(sizes).size < 2 or (sizes.size < 3 and not known):
-        raise SettingError("L", "needs two different sizes, and three points if kappa_error is not given")
-    design, target = np.transpose([sizes / error, 1 / error]), np.log(kappa) / error
-    line = np.linalg.lstsq(design, target)[0]
-    reduced = float(np.sum((design @ line - target) ** 2)) / (sizes.size - 2) if sizes.size > 2 else np.nan
-    errors = np.linalg.norm(_covariance_factor(design, reduced, known), axis=1)
-    return ExponentFit(float(line[0]), float(errors[0]), float(line[1]), float(errors[1]), reduced)
-
-
 def _gradient(function: Callable[[NDArray], NDArray], parameters: Vector) -> Vector:
     """The Jacobian by the complex step, which has no cancellation and so needs no tuned step size."""
     return np.transpose([np.imag(function(parameters + 1e-30j * unit)) / 1e-30 for unit in np.eye(parameters.size)])
-
-
-def _covariance_factor(jacobian: Vector, reduced_chi_squared: float, known: bool) -> Vector:
-    """M such that M Mᵀ is the covariance of the parameters. `known` says whether the data had error bars."""
-    norms = np.linalg.norm(jacobian, axis=0)
-    _, singular, directions = np.linalg.svd(jacobian / np.where(norms > 0, norms, 1), full_matrices=False)
-    # A pseudo-inverse would report no error at all along a direction that the data leave free.
-    if singular[-1] < 1e-12 * singular[0]:
-        raise RunError("the data do not determine every parameter; add points, or fit fewer parameters")
-    inflation = np.fmax(1, reduced_chi_squared) if known else reduced_chi_squared
-    return np.sqrt(inflation) * directions.T / singular / norms[:, None]
-
-
-def _column(setting: str, values: ArrayLike, size: int | None = None) -> Vector:
-    try:
-        column = np.asarray(values).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError):
-        raise SettingError(setting, "must be a list of numbers") from None
-    if column.ndim != 1 or size not in (None, column.size):
-        raise SettingError(setting, f"must hold one number for each point, not shape {column.shape}")
-    if not np.isfinite(column).all():
-        raise SettingError(setting, "must hold finite numbers only")
-    return column
-
-
-def _errors(setting: str, values: ArrayLike | None, size: int) -> Vector:
-    if values is None:
-        return np.ones(size)
-    errors = _column(setting, np.full(size, values) if np.ndim(values) == 0 else values, size)
-    if (errors <= 0).any():
-        raise SettingError(setting, "must be positive; leave it out for exact data")
-    return errors
 
 
 def _inside(sL: Vector, windows: Sequence[tuple[float, float]] | None) -> NDArray[np.bool_]:

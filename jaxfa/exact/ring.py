@@ -8,7 +8,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
-from jaxfa.exact.space import Graph, Space, require_memory, require_room
+from jaxfa.exact.limits import require_memory, require_room
+from jaxfa.exact.space import Graph, Space
 from jaxfa.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import East, FredricksonAndersen
@@ -51,13 +52,8 @@ class RingSpace(Space):
 
 
 def is_packable(model: Model) -> bool:
-    """Whether `model` is fully described by its local rule, on a ring short enough for one integer."""
-    members = ("rates", "increments", "integrand", "apply")
-    return (
-        isinstance(model, RingModel)
-        and model.L <= MAX_PACKED_SITES
-        and all(getattr(type(model), name) is getattr(RingModel, name) for name in members)
-    )
+    """Whether `model` is a ring that is short enough for one integer."""
+    return isinstance(model, RingModel) and model.L <= MAX_PACKED_SITES
 
 
 def require_room_for_ring(model: RingModel, orbit: int) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
-from jaxfa.exact.space import Graph, Space, require_room, too_large
+from jaxfa.exact.limits import require_room, too_large
+from jaxfa.exact.space import Graph, Space
 from jaxfa.models.base import Model
 
 # The state space may be infinite, and these bounds end the search long before memory would.

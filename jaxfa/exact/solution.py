@@ -13,7 +13,7 @@ from tqdm import tqdm
 from jaxfa.errors import SettingError
 from jaxfa.exact import spectrum
 from jaxfa.exact.doob import Doob, doob_transform, require_field
-from jaxfa.exact.space import map_configs, widened
+from jaxfa.exact.evaluation import map_configs, widened
 from jaxfa.exact.states import States, states_of
 from jaxfa.exact.tabulated import TabulatedPotential
 from jaxfa.models.base import Model

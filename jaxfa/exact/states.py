@@ -13,8 +13,9 @@ from scipy.sparse import csgraph
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.exact import ring
+from jaxfa.exact.evaluation import map_configs, widened
 from jaxfa.exact.search import search
-from jaxfa.exact.space import Space, map_configs, widened
+from jaxfa.exact.space import Space
 from jaxfa.exact.symmetry import RingGroup
 from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel

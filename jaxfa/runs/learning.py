@@ -17,15 +17,12 @@ from jaxfa.potentials.base import RingPotential
 from jaxfa.potentials.window import WindowPotential, move_window
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.probes import invasion_time
-from jaxfa.runs.rounds import LEAD, ROWS, Round, cloning_round, exploring_round
-from jaxfa.runs.settings import MAX_ITERATIONS, Settings
+from jaxfa.runs.rounds import ROWS, Round, cloning_round, exploring_round, learners, steps_per_row
+from jaxfa.runs.settings import Settings
+from jaxfa.runs.starts import mixed, refreshed, selected
 
-SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the memory
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
 FEWEST_CUSTOM_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
-MOST_SELECTIONS = 8  # rounds before a burn-in; only on a long ring is one too short
-FRESH = 0.3  # the share of the clones that start each later round afresh
 SETTLED = 0.05  # change in U/2 below which learning stops
 
 _fixed_point, _lineage = eqx.filter_jit(fixed_point_update), eqx.filter_jit(lineage_update)
@@ -39,12 +36,6 @@ class Learning(NamedTuple):
     interval: float
 
 
-def _learners(engine: Engine) -> int:
-    """The population that learns. It is the one that measures where that will do, which saves a compilation."""
-    most = max(32, min(1024, SNAPSHOT_SITES // (ROWS * engine.size)))
-    return engine.clones if min(100, most) <= engine.clones <= most else min(400, most)
-
-
 def _is_finished(history: np.ndarray, settings: Settings) -> bool:
     """Whether learning has made the rounds asked for, or else has settled or reached the floor set by its noise."""
     if settings.iterations is not None:
@@ -56,43 +47,6 @@ def _is_finished(history: np.ndarray, settings: Settings) -> bool:
     at_floor = small and change[-1] > change[-3] / 1.5
     improving = variance[-1] < variance[-2] / 1.5 and variance[-1] > 1e-4 * variance[0]
     return (change[-2:].max() < SETTLED or at_floor) and not improving or len(history) >= MOST_ROUNDS
-
-
-def _row_steps(engine: Engine, sweep_time: float, sweeps: float | None = None) -> int:
-    """Steps between snapshots. On a larger lattice a domain wall needs longer to cross, so a round grows with it."""
-    length = sweeps or 0.5 * math.pow(max(1, engine.size / 36), 0.75)
-    sweep_steps = sweep_time * engine.clock_rate
-    longest = engine.longest_call(engine.size / sweep_steps, _learners(engine)) // 64
-    return max(1, min(round(length * sweep_steps), longest))
-
-
-def _refreshed(engine: Engine, configs: np.ndarray, number: int) -> np.ndarray:
-    """The clones, with some replaced by fresh starts that have every extent of activity."""
-    clones, fresh = len(configs), round(len(configs) * FRESH)
-    starts = engine.starts(Stream.LEARNING, number, np.arange(clones) % fresh / (fresh - 1))[0]
-    return np.concatenate([starts[:fresh], configs[np.linspace(0, clones - 1, clones - fresh).astype(int)]])
-
-
-def _selected(engine: Engine, configs: np.ndarray, sweep_time: float) -> np.ndarray:
-    """The clones after learning's soft selection, for long enough that one phase can invade the other."""
-    steps = _row_steps(engine, sweep_time)
-    rounds = round(invasion_time(engine, sweep_time) * engine.clock_rate / (steps * (LEAD + ROWS)))
-    for number in range(int(np.clip(rounds, 1, MOST_SELECTIONS))):
-        configs = np.array(exploring_round(engine, configs, MAX_ITERATIONS + number, steps, hold=1).paths.configs[-1])
-    return configs
-
-
-def first_population(engine: Engine, sweep_time: float) -> np.ndarray:
-    """Clones for the burn-in. They start in all phases, so that selection can pick the one that wins.
-
-    Under a control, a start that it penalises has a large V, and full selection would let that one clone replace
-    all others. So they first go through learning's softer selection.
-    """
-    clones = engine.clones if engine.control is None else _learners(engine)
-    configs = engine.starts(Stream.BURN_IN, 0, np.linspace(1, 0, clones))[0]
-    if engine.control is not None:
-        configs = _selected(engine, configs, sweep_time)
-    return configs[np.arange(engine.clones) * clones // engine.clones]
 
 
 def _counts_windows(model: Model, settings: Settings) -> bool:
@@ -114,15 +68,16 @@ def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learn
         return np.asarray(value, engine.float)
 
     if _counts_windows(model, settings):
+        assert isinstance(model, RingModel) and isinstance(control, WindowPotential)
         # These rules count windows, so their noise falls only with the length of a round. A long run earns longer ones.
-        steps = _row_steps(engine, sweep_time, max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
+        steps = steps_per_row(engine, sweep_time, max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
         run = cloning_round(engine, state.configs, number, steps, state.interval)
         if settings.damping is None:
             return run, _fixed_point(model, control, run.paths)
         return run, _lineage(model, control, run.paths, scalar(settings.damping))
 
-    steps = _row_steps(engine, sweep_time)
-    configs = _refreshed(engine, state.configs, number) if number else state.configs
+    steps = steps_per_row(engine, sweep_time)
+    configs = refreshed(engine, state.configs, number) if number else state.configs
     if settings.update == "variance":
         run = exploring_round(engine, configs, number, steps, hold=SHORT * LONG)
         spacing = steps / (engine.clock_rate * math.exp(run.growth))
@@ -145,10 +100,10 @@ def learn(
     parameters, build = flatten(settings.control)
 
     def start() -> Learning:
-        configs = engine.starts(Stream.LEARNING, 0, np.linspace(1, 0, _learners(engine)))[0]
+        configs = mixed(engine, Stream.LEARNING, learners(engine))
         if _counts_windows(engine.model, settings):
             # These rules need a steady state, and on a long ring the starts take many of their short rounds to relax.
-            configs = _selected(engine, configs, sweep_time)
+            configs = selected(engine, configs, sweep_time)
         return Learning(np.asarray(parameters), np.zeros((0, 3)), configs, 1.0)
 
     def step(state: Learning) -> Learning | None:

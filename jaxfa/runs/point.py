@@ -15,10 +15,11 @@ from jaxfa.models.validation import check_model
 from jaxfa.result import History, Result
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.learning import first_population, learn
+from jaxfa.runs.learning import learn
 from jaxfa.runs.measuring import Measuring, Plan, begin_measuring, burn_in, measure_on
 from jaxfa.runs.probes import run_probes
 from jaxfa.runs.settings import Settings
+from jaxfa.runs.starts import first_population
 
 # A run whose time was left open is made again, longer, if it proves shorter than this many relaxation times.
 ENOUGH_RELAXATION_TIMES = 50

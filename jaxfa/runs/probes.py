@@ -11,20 +11,15 @@ from jaxfa.models.base import Model
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import Plan
+from jaxfa.runs.starts import invasion_time
 
 ROWS = 32
-SWEEPS_PER_SITE = 4
 
 
 class Probing(NamedTuple):
     configs: np.ndarray
     log_growth: np.ndarray
     log_handicap: float
-
-
-def invasion_time(engine: Engine, sweep_time: float) -> float:
-    """Time enough for one phase to invade the other."""
-    return SWEEPS_PER_SITE * engine.size * sweep_time
 
 
 def run_probes(

@@ -10,6 +10,7 @@ from jaxfa.runs.engine import Engine, Stream
 
 ROWS = 256  # snapshots in a round
 LEAD = 128  # rows of selection before the first snapshot
+SNAPSHOT_SITES = 2**25  # in all snapshots of a round together, which bounds the memory
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -18,6 +19,20 @@ class Round(NamedTuple):
     growth: float  # of the log weights, per step
     variance: float  # of the log weights, per step
     interval: float  # steps between resamplings, as tuned so far
+
+
+def learners(engine: Engine) -> int:
+    """The population that learns. It is the one that measures where that will do, which saves a compilation."""
+    most = max(32, min(1024, SNAPSHOT_SITES // (ROWS * engine.size)))
+    return engine.clones if min(100, most) <= engine.clones <= most else min(400, most)
+
+
+def steps_per_row(engine: Engine, sweep_time: float, sweeps: float | None = None) -> int:
+    """Steps between snapshots. On a larger lattice a domain wall needs longer to cross, so a round grows with it."""
+    length = sweeps or 0.5 * math.pow(max(1, engine.size / 36), 0.75)
+    sweep_steps = sweep_time * engine.clock_rate
+    longest = engine.longest_call(engine.size / sweep_steps, learners(engine)) // 64
+    return max(1, min(round(length * sweep_steps), longest))
 
 
 def _paths(engine: Engine, configs: list, log_weights: np.ndarray, ancestors: list) -> Paths:

@@ -4,14 +4,11 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
-import hashlib
 import os
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -24,29 +21,13 @@ from jaxfa.result import Result
 from jaxfa.runs.checkpoint import open_checkpoint
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine
+from jaxfa.runs.identity import describe_model, digest
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
-from jaxfa.runs.settings import Settings, describe_model, is_key, key_data_of
+from jaxfa.runs.settings import Settings, key_data_of
 
 _clock_rate: Callable = jit_unoptimised(clock_rate_of)
-
-
-def _digest(tree: Any) -> str:
-    """A short fingerprint of all values in a pytree, static ones too, that is the same in every process."""
-
-    def as_bytes(leaf: Any) -> bytes:
-        if eqx.is_array(leaf):
-            return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes()
-        return re.sub(r"0x[0-9a-f]+", "", repr(getattr(leaf, "__qualname__", leaf))).encode()
-
-    def parts(node: Any) -> list[bytes]:
-        if not dataclasses.is_dataclass(node):
-            leaves = jax.tree.leaves(node, is_leaf=dataclasses.is_dataclass)
-            return [part for x in leaves for part in (parts(x) if dataclasses.is_dataclass(x) else [as_bytes(x)])]
-        return [part for field in dataclasses.fields(node) for part in parts(getattr(node, field.name))]
-
-    return hashlib.sha256(b"|".join(parts(tree))).hexdigest()[:16]
 
 
 def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
@@ -152,7 +133,7 @@ def open_session(
         "devices": len(found),
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
     }
-    identity = described | task | {"model arrays": _digest(model), "starting control": _digest(settings.control)}
+    identity = described | task | {"model arrays": digest(model), "starting control": digest(settings.control)}
     bar = tqdm(
         total=1,
         disable=not progress or jax.process_index() > 0,

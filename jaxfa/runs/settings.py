@@ -20,6 +20,7 @@ from jaxfa.models.validation import check_shapes
 from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.potentials.window import MAX_RANGE, WindowPotential, move_window
+from jaxfa.runs.identity import is_key
 from jaxfa.runs.rounds import ROWS
 
 MAX_CLONES = 2**22
@@ -27,9 +28,6 @@ MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay w
 MAX_ITERATIONS = 1000
 DEFAULT_RANGE = 4
 UPDATES = ("fixed-point", "lineage", "variance")
-# A field of a model that has one of these names is recorded with a prefix.
-RUN_NAMES = {"model", "s", "clones", "time", "control", "d", "update", "iterations", "damping", "interval", "lag"}
-RUN_NAMES |= {"seed", "backend", "devices", "dtype"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,24 +55,6 @@ class Settings:
             "iterations": self.iterations,
             "damping": self.damping,
         }
-
-
-def is_key(value: Any) -> bool:
-    """Whether `value` is a typed PRNG key, which NumPy cannot hold."""
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def describe_model(model: Model) -> dict[str, Any]:
-    """A model's class, and those of its fields that are single numbers or strings."""
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    scalars = {
-        name: value
-        for name, value in fields.items()
-        if np.isscalar(value) or getattr(value, "ndim", 1) == 0 and not is_key(value)
-    }
-    return {"model": type(model).__name__} | {
-        f"model_{name}" if name in RUN_NAMES else name: np.asarray(value).item() for name, value in scalars.items()
-    }
 
 
 def check_field(s: Any) -> float:

@@ -15,9 +15,10 @@ from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import first_population
+from jaxfa.runs.identity import describe_model
 from jaxfa.runs.point import sweep_time_of
-from jaxfa.runs.settings import describe_model, key_data_of
+from jaxfa.runs.settings import key_data_of
+from jaxfa.runs.starts import first_population
 
 MARGIN = 5  # relaxation times before the first frame and after the last
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import fminbound
 
-from jaxfa.analysis.scaling import fit_exponent, fit_scaling, scaling_form
+from jaxfa.analysis import fit_exponent, fit_scaling, scaling_form
 from jaxfa.errors import RunError, SettingError
 from tests.reference import table
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 from jaxfa import interface
-from jaxfa.analysis.scaling import fit_scaling
+from jaxfa.analysis import fit_scaling
 from jaxfa.errors import RunError, SettingError
 from tests.reference import table
 

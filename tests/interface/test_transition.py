@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxfa import interface
-from jaxfa.analysis.scaling import fit_exponent
+from jaxfa.analysis import fit_exponent
 from jaxfa.errors import RunError, SettingError
 from tests.reference import table
 
