@@ -2,8 +2,8 @@
 
 In a constrained model a spin that can flip has an up neighbour, so a flip grows or shrinks one run of down spins by
 one site. Its rate is the window's rate, times a factor for that run's length, times a factor for the number of up
-spins. A run inside a block is known from the block's code. Only the two runs that reach the block's ends are not,
-so each block carries how far they go on beyond it.
+spins. Most runs begin and end within a block's code. Only one that covers a whole margin does not, so each block
+carries how far its end runs go on beyond it. The flips at the edge of such a run come from a second table.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,14 @@ from jax import Array, lax
 from jaxfa.cloning.blocks import Layout, over_blocks, site_tables
 from jaxfa.cloning.fusion import look_up, stored
 from jaxfa.cloning.kernel import Kernel, Survey
-from jaxfa.cloning.selection import entries, pick, pick_among, total
+from jaxfa.cloning.selection import add_up, entries, pick, pick_among, total
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential, gaps_beside
 
 HALF = 16  # two run lengths share one 32-bit integer
 LOW = 2**HALF - 1
+# The windows of three spins that see a lone up spin, and those that see a lone pair.
+ONE_UP, TWO_UP = ((0, 0, 1), (0, 1, 0), (1, 0, 0)), ((0, 0, 1), (0, 1, 1), (1, 1, 0), (1, 0, 0))
 
 
 class Blocks(NamedTuple):
@@ -31,7 +33,7 @@ class Blocks(NamedTuple):
 
 class DomainState(NamedTuple):
     blocks: Blocks
-    up_spins: Array
+    counts: Array  # of up spins, and in the upper half of pairs of up neighbours
 
 
 class Move(NamedTuple):
@@ -40,91 +42,119 @@ class Move(NamedTuple):
     slot: Array  # the site within the block
 
 
+def _highest(bits: Array) -> Array:
+    """The place of the highest bit that is set, read off a float's exponent. Few CPUs count zeros in vectors."""
+    return (lax.bitcast_convert_type(bits.astype(jnp.float32), jnp.int32) >> 23) - 127
+
+
+def _lowest(bits: Array) -> Array:
+    return _highest(bits & -bits)
+
+
 def _beside(layout: Layout, block: Blocks, site: Array) -> tuple[Array, Array, Array]:
     """For a site of a block: whether it is up, and the down spins next to it on each side."""
     spins = (block.codes >> -layout.first) & (2**layout.sites - 1)
     before, after = spins & ((1 << site) - 1), spins >> (site + 1)
-    left = site + jnp.where(before == 0, block.runs & LOW, lax.clz(before) - 32)
-    right = jnp.where(after == 0, layout.sites - 1 - site + (block.runs >> HALF), 31 - lax.clz(after & -after))
+    left = site + jnp.where(before == 0, block.runs & LOW, -1 - _highest(before))
+    right = jnp.where(after == 0, layout.sites - 1 - site + (block.runs >> HALF), _lowest(after))
     return spins >> site & 1 == 1, left, right
 
 
-def _end_runs(layout: Layout, block: Blocks) -> Array:
-    """Like `runs`, but up to the block's first up spin and from its last. An empty block counts whole."""
-    spins = (block.codes >> -layout.first) & (2**layout.sites - 1)
-    before_first = lax.population_count((spins - 1) & ~spins & (2**layout.sites - 1))
-    after_last = lax.clz(spins) - (32 - layout.sites)
-    return block.runs + before_first + (after_last << HALF)
+def _edge_rows(layout: Layout, number: Array, block: Blocks) -> tuple[Array, Array]:
+    """The rows of `DomainKernel.edge_rates` for the runs that cover the block's left margin and its right one."""
+    d, sites = -layout.first, layout.sites
+    size = jnp.minimum(layout.L - number * sites, sites) if layout.L % sites else sites
+    margin, reach = 2**d - 1, 2 ** (sites + 1) - 1
+
+    def row(side: int, spin: Array, beyond: Array, length: Array, pattern: Array) -> Array:
+        owned = [(site >= 0) & (site < size) for site in (spin + 2 * side - 1, spin)]
+        found = ((length * 2 + side) * 4 + owned[0] + 2 * owned[1]) << d | pattern & margin
+        return jnp.where(beyond & margin == 0, found, 0)
+
+    # The search takes in one site past the block, whose up spin lets the block's end site flip.
+    ahead, behind = block.codes >> d & reach, block.codes >> (d - 1) & reach
+    first, last = _lowest(ahead | reach + 1), _highest(2 * behind + 1) - 2
+    return (
+        row(0, first, block.codes, (block.runs & LOW) + first, block.codes >> (d + first + 1)),
+        row(1, last, block.codes >> (d + sites), (block.runs >> HALF) + sites - 1 - last, 4 * block.codes >> last + 2),
+    )
 
 
 class DomainKernel(Kernel):
-    """FA or East under a `DomainPotential`. In each pair of factors, a flip up comes before a flip down."""
+    """FA or East under a `DomainPotential`. In each pair of rates or factors, flips up come before flips down."""
 
     layout: Layout
     window_rates: Array  # by window
-    sums: Array  # pairs for the inner runs, the left run and the right run; then k, and a filler
+    inner_rates: Array  # a pair by block, for the runs whose ends its code shows
+    edge_rates: Array  # a pair by a run's length, its side, which flips the block owns, and the spins past its edge
     run_factors: Array  # a pair for each length of the run that shrinks or grows
     count_factors: Array  # a pair for each number of up spins
+    plain_rates: Array  # what an up spin adds to k, and what two neighbours add beyond that
 
     def __init__(self, model: RingModel, control: DomainPotential, tilt: Array) -> None:
         layout, tables = site_tables(model, control.window, tilt)
-        g, h = control.gap_energy(), control.count_energy()
-        parting = jnp.pad(g[0] - jnp.diff(g), (1, layout.sites + 1))
+        g, h, d = control.gap_energy(), control.count_energy(), control.d
+        lengths = 2 ** (layout.L + layout.sites).bit_length()  # a power of two is quicker to look up in
+        parting = jnp.pad(g[0] - jnp.diff(g), (1, lengths + 1 - layout.L))
         self.layout = layout
         self.run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
         self.count_factors = jnp.exp(jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2)
         self.window_rates = tables.controlled_rates[:, 0]
+        one, two = (model.rule(np.array(windows))[0].sum() for windows in (ONE_UP, TWO_UP))
+        self.plain_rates = jnp.stack([one, two - 2 * one])
 
-        # The margin tells whether a run goes on beyond the block, and a run that does is given one more site.
-        codes, sites = layout.row_codes()[:, None], jnp.arange(layout.sites, dtype=jnp.int32)
-        left_open, right_open = (~codes >> (site - layout.first) & 1 for site in (-1, layout.sites))
-        up, left, right = _beside(layout, Blocks(codes, left_open | right_open << HALF), sites)
-        to_left, to_right = (left >= sites) & (left > 0), (right >= sites[::-1]) & (right > 0)
-        inner = jnp.where(to_left | to_right, 0, self._run_factor(up, left, right))
-        columns = [
-            jnp.sum(layout.spread(self.window_rates) * part * direction, axis=1)
-            for part in (inner, to_left, to_right)
-            for direction in (~up, up)
-        ]
-        plain = layout.spread(tables.rates[:, 0]).sum(axis=1)
-        self.sums = jnp.stack([*columns, plain, plain], axis=1)
+        codes, sites = layout.row_codes()[:, None], np.arange(layout.sites, dtype=np.int32)
+        margins = codes % 2**d, (codes >> (d + layout.sites)) % 2**d
+        seen = d - _highest(2 * margins[0] + 1), _lowest(margins[1] | 2**d)
+        up, left, right = _beside(layout, Blocks(codes, seen[0] | seen[1] << HALF), sites)
+        closed = (left < d + sites) & (right < d + sites[::-1])
+        rates = jnp.where(closed, layout.spread(self.window_rates) * self._run_factor(up, left, right), 0)
+        self.inner_rates = jnp.stack([jnp.sum(rates * flips, axis=1) for flips in (~up, up)], axis=1)
+
+        patterns = np.arange(2**d)
+        edges = (2 * patterns + 1) << d, patterns | 2**d
+        windows = np.array([[2 * edges[0] % 2**layout.width, edges[0]], [edges[1] // 2, edges[1]]]).swapaxes(1, 2)
+        owned = np.arange(4)[:, None, None] >> np.arange(2) & 1
+        by_run = self.run_factors[:, None, None, None] * (self.window_rates[windows][:, None] * owned)
+        self.edge_rates = by_run.reshape(-1, 2)
 
     def _run_factor(self, up: Array, left: Array, right: Array) -> Array:
         # Where a spin can flip, one of the runs beside it is empty. A down spin is itself part of the other.
-        return look_up(self.run_factors.ravel(), 2 * jnp.maximum(left, right) + jnp.where(up, 1, 2))
+        return look_up(self.run_factors.ravel(), stored(2 * jnp.maximum(left, right) + jnp.where(up, 1, 2)))
 
     def encode(self, configs: Array) -> DomainState:
         layout = self.layout
         left, right = jax.vmap(gaps_beside, out_axes=-1)(configs)
         starts = np.arange(layout.blocks) * layout.sites
         runs = left[starts] | right[(starts + layout.sites - 1) % layout.L] << HALF
-        return DomainState(Blocks(layout.encode(configs), runs.astype(jnp.int32)), configs.sum(1, jnp.int32))
+        counts = jnp.sum(configs | (configs & jnp.roll(configs, 1, axis=1)) << HALF, axis=1, dtype=jnp.int32)
+        return DomainState(Blocks(layout.encode(configs), runs.astype(jnp.int32)), counts)
 
     def decode(self, state: DomainState) -> Array:
         return self.layout.decode(state.blocks.codes)
 
     def survey(self, state: DomainState) -> Survey:
-        def parts(number: Array, block: Blocks, _: None) -> tuple[Array, ...]:
-            runs = stored(_end_runs(self.layout, block))
-            ends = (look_up(self.run_factors, run) for run in (runs & LOW, runs >> HALF))
-            return look_up(self.sums, self.layout.row(number, block.codes)), *ends
+        def pairs(number: Array, block: Blocks, _: None) -> Array:
+            edges = [look_up(self.edge_rates, row) for row in stored(_edge_rows(self.layout, number, block))]
+            return add_up([look_up(self.inner_rates, self.layout.row(number, block.codes)), *edges])
 
-        def block_rate(_: Array, parts: tuple[Array, ...], by_count: Array) -> Array:
-            sums, left, right = parts
-            rising, falling = (by_count[i] * (sums[i] + sums[2 + i] * left[i] + sums[4 + i] * right[i]) for i in (0, 1))
-            return rising + falling
+        def block_rate(_: Array, pair: Array, by_count: Array) -> Array:
+            return pair[0] * by_count[0] + pair[1] * by_count[1]
 
-        found, by_count = over_blocks(parts, state.blocks), stored(look_up(self.count_factors, state.up_spins))
-        rates = over_blocks(block_rate, found, by_count)
-        return Survey(total(rates), total(rates - found[0][..., 6]), None, None, (rates, by_count))
+        ups, neighbours = state.counts & LOW, state.counts >> HALF
+        by_count = stored(look_up(self.count_factors, ups))
+        rates = over_blocks(block_rate, over_blocks(pairs, state.blocks), by_count)
+        escape_rate = total(rates)
+        weight_rate = escape_rate - (self.plain_rates[0] * ups + self.plain_rates[1] * neighbours)
+        return Survey(escape_rate, weight_rate, None, None, (rates, by_count))
 
     def choose(self, state: DomainState, menu: tuple[Array, Array], uniform: Array) -> tuple[Move, None]:
         layout, (block_rates, by_count) = self.layout, menu
         number, uniform = stored(pick(block_rates, uniform))
         block = stored(Blocks(*(entries(part, number) for part in state.blocks)))
         up, left, right = _beside(layout, block, jnp.arange(layout.sites, dtype=jnp.int32)[:, None])
-        factors = self._run_factor(up, left, right) * jnp.where(up, by_count[:, 1], by_count[:, 0])
-        slot, _ = pick_among(list(stored(layout.by_site(self.window_rates, number, block.codes) * factors)), uniform)
+        rates = stored(layout.by_site(self.window_rates, number, block.codes) * self._run_factor(up, left, right))
+        slot, _ = pick_among(list(rates * jnp.where(up, by_count[:, 1], by_count[:, 0])), uniform)
         return Move(number, block, slot), None
 
     def apply(self, state: DomainState, move: Move, go: Array) -> DomainState:
@@ -148,5 +178,6 @@ class DomainKernel(Kernel):
 
         up, left, right = _beside(layout, move.block, move.slot)
         site, beside = stored((move.number * layout.sites + move.slot, up | left << 1 | right << HALF))
-        count = state.up_spins + jnp.where(go, 1 - 2 * (beside & 1), 0)
+        neighbours = (beside & (LOW - 1) == 0).astype(jnp.int32) + (beside >> HALF == 0)
+        count = state.counts + jnp.where(go, (1 - 2 * (beside & 1)) * (1 | neighbours << HALF), 0)
         return DomainState(over_blocks(move_block, state.blocks, (site, beside, go)), count)

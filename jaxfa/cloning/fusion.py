@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -38,8 +39,13 @@ def staged(function: Callable[..., Tree], *args: Any) -> Tree:
 
 
 def look_up(table: Array, index: Array) -> Array:
-    """`table[index]` without the checks on the index, which cost as much as the look-up."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`table[index]` without the checks on the index, which cost as much as the look-up.
+
+    XLA still clamps the index at both ends. It drops one for an unsigned index, and both after a mask that fits.
+    """
+    if len(table).bit_count() == 1:
+        index &= len(table) - 1
+    return table.at[index.astype(jnp.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def overwrite(values: Array, places: Array, new: Array) -> Array:

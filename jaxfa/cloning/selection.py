@@ -5,6 +5,7 @@ a CPU is several times faster than its reductions and cumulative sums.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -38,14 +39,14 @@ def total(values: Array) -> Array:
 
 def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
     """`pick` for a short sequence of rates."""
-    target = uniform * add_up(rates)
-    index, below, chosen, reached = jnp.zeros_like(target, jnp.int32), jnp.zeros_like(target), rates[0], rates[0]
-    for number, rate in enumerate(rates[1:], start=1):
-        # Asking for a positive rate means that no round-off can lead to a forbidden move.
-        here = (reached <= target) & (rate > 0)
-        index, below = jnp.where(here, number, index), jnp.where(here, reached, below)
-        chosen, reached = jnp.where(here, rate, chosen), reached + rate
-    return index, (target - below) / chosen
+    *reached, whole = itertools.accumulate(rates)
+    # A target strictly below the sum lies in a step of positive height, so no round-off leads to a forbidden move.
+    target = jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).eps) * whole
+    index, below, above = jnp.zeros_like(target, jnp.int32), jnp.zeros_like(target), whole
+    for rising, falling in zip(reached, reached[::-1], strict=True):
+        index, below = index + (rising <= target), jnp.where(rising <= target, rising, below)
+        above = jnp.where(falling > target, falling, above)
+    return index, (target - below) / (above - below)
 
 
 def _flat_places(values: Array, index: Array) -> Array:
@@ -54,6 +55,11 @@ def _flat_places(values: Array, index: Array) -> Array:
 
 def entries(values: Array, index: Array) -> Array:
     """Each clone's entries at its own `index`, where both have the clones on their last axis."""
+    if len(values) <= FAN_OUT:
+        found = values[0]
+        for row in range(1, len(values)):
+            found = jnp.where(index == row, values[row], found)
+        return found
     return look_up(values.ravel(), _flat_places(values, index))
 
 

@@ -42,7 +42,9 @@ class WindowTables(eqx.Module):
 
     def survey(self, codes: Array) -> Survey:
         shares = over_blocks(self.shares, codes)
-        escape_rate, weight_rate, *integrand = jnp.moveaxis(total(shares), -1, 0)
+        # Summing the interleaved columns first leaves far fewer numbers to take apart.
+        sums = stored(total(shares.reshape(len(shares), -1))).reshape(shares.shape[1:])
+        escape_rate, weight_rate, *integrand = sums.T
         return Survey(escape_rate, weight_rate, integrand[0] if integrand else None, None, shares[..., 0])
 
     def choose(self, number: Array, code: Array, uniform: Array) -> tuple[Array, Array | None]:

@@ -31,13 +31,22 @@ def _interpolate(knots: np.ndarray, values: Array, size: int) -> Array:
     return values[below] + (position - below) * (values[below + 1] - values[below])
 
 
+def _running_max(values: Array) -> Array:
+    """`lax.cummax`, which on a CPU would look back afresh from every site."""
+
+    def in_one_pass(values: Array) -> Array:
+        return lax.scan(lambda most, value: (jnp.maximum(most, value),) * 2, values[0], values)[1]
+
+    return lax.platform_dependent(values, cpu=in_one_pass, default=lax.cummax)
+
+
 def gaps_beside(config: Array) -> tuple[Array, Array]:
     """For every site, the number of down spins next to it on its left, and on its right."""
     L = config.shape[0]
     sites = jnp.arange(L)
 
     def to_the_left(spins: Array) -> Array:
-        latest = lax.cummax(jnp.where(spins == 1, sites, -L))
+        latest = _running_max(jnp.where(spins == 1, sites, -L))
         return sites - 1 - jnp.maximum(jnp.concatenate([latest[-1:] - L, latest[:-1]]), latest[-1] - L)
 
     return to_the_left(config), to_the_left(config[::-1])[::-1]
