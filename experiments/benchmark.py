@@ -51,9 +51,8 @@ def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float,
 def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clones: int, length: float) -> Callable:
     """Learn and burn in as `jaxfa run` does. Return a function that times the measuring run, in ns per flip."""
     model = jaxfa.FredricksonAndersen(L, 0.3)
-    learned = jaxfa.estimate(
-        model, sL / L, key=jax.random.key(0), control=control, d=4, time=2000, backend=args.backend
-    )
+    options = {"control": control, "d": 4, "time": 2000, "backend": args.backend, "progress": False}
+    learned = jaxfa.estimate(model, sL / L, key=jax.random.key(0), **options)
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
     engine = Engine(model, sL / L, clones, np.array([0, 1], np.uint32), mesh).under(learned.control)
     sweep, settings = sweep_time_of(engine), Settings(clones, length, learned.control, None, 0, None)
@@ -75,8 +74,8 @@ def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clo
 def flips(args: argparse.Namespace) -> None:
     print("ns per flip over the whole measuring run: the median of turns that alternate with C")
     print("control    L     sL clones |  jaxfa      C | C / jaxfa | jaxfa / its first row")
-    cases = [("window", 36, 0.04, 400, 15000), ("window", 36, 0.3, 400, 15000), ("domain", 36, 0.095, 400, 15000)]
-    cases += [("domain", 48, 0.085, 400, 15000), ("window", 360, 0.04, 400, 3000), ("window", 36, 0.04, 40000, 3000)]
+    cases = [("window", 36, 0.04, 400, 50000), ("window", 36, 0.3, 400, 50000), ("domain", 36, 0.095, 400, 50000)]
+    cases += [("domain", 48, 0.085, 400, 50000), ("window", 360, 0.04, 400, 5000), ("window", 36, 0.04, 40000, 2000)]
     first = None
     for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
         timed = measuring_run(args, control, L, sL, clones, length)

@@ -12,7 +12,9 @@ from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.errors import SettingError
 from jaxfa.feedback.parameters import flatten
 from jaxfa.models.validation import check_model
+from jaxfa.potentials.domain import DomainPotential
 from jaxfa.result import History, Result
+from jaxfa.runs.balancing import balance
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn
@@ -83,6 +85,9 @@ def _outcome(engine: Engine, settings: Settings, journal: Journal, name: str, re
         learned = learn(engine, settings, sweep_time, journal, f"{name}/learning", lambda x: report("learning", x / 5))
         parameters, history = learned.parameters, learned.history
         engine = engine.under(flatten(settings.control)[1](parameters))
+        if settings.iterations is None and isinstance(engine.control, DomainPotential):
+            balanced = balance(engine, learned.configs, settings.time, sweep_time, journal, f"{name}/balancing")
+            parameters, engine = np.asarray(flatten(balanced)[0]), engine.under(balanced)
 
     state, plan = _measure(engine, settings, sweep_time, journal, f"{name}/0", 0, report)
     estimates = estimate_from(state.series)

@@ -8,16 +8,27 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.runs import balancing
+from jaxfa.runs.engine import Engine
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.point import sweep_time_of
+from tests.controls import energies
 from tests.reference import ring_rows
 from tests.statistics import assert_agrees
 
 FA12, KEY = jaxfa.FredricksonAndersen(12, 0.3), jax.random.key(0)
+FA16, PEAK = jaxfa.FredricksonAndersen(16, 0.3), 0.131 / 16
 UPDATES = ["fixed-point", "lineage", "variance"]
 
 
 @functools.cache
 def active(update):
     return jaxfa.estimate(FA12, -1, key=KEY, control="window", d=2, clones=100, time=7500, update=update)
+
+
+@functools.cache
+def coexisting(update):
+    return jaxfa.estimate(FA16, PEAK, key=KEY, time=5000, update=update)
 
 
 @pytest.mark.parametrize("update", UPDATES)
@@ -46,11 +57,27 @@ def test_the_learned_table_sums_to_zero_around_every_loop(update):
 
 @pytest.mark.parametrize("update", UPDATES)
 def test_the_domain_control_beats_every_window_at_coexistence(update):
-    model, s = jaxfa.FredricksonAndersen(16, 0.3), 0.131 / 16
-    result, solution = jaxfa.estimate(model, s, key=KEY, time=5000, update=update), exact.solve(model, s)
+    result, solution = coexisting(update), exact.solve(FA16, PEAK)
     assert_agrees(result, solution.scgf, solution.mean)
     assert exact.bias_coefficient(solution, result.control) < 1e-3  # the best window of range 4 leaves 1.5e-3
     assert result.relaxation_time == pytest.approx(1 / solution.symmetric_gap, rel=0.3)
+
+
+@pytest.mark.parametrize("upset", [-10.0, 10.0])
+def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset, monkeypatch):
+    monkeypatch.setattr(balancing, "SHORTEST_RING", FA16.L)
+    solution, lopsided = exact.solve(FA16, PEAK), coexisting("fixed-point").control.shifted(upset)
+    order = energies(jaxfa.DomainPotential.zero(FA16.L, 4).shifted(1.0), solution.configs)
+
+    def imbalance(control):
+        clones = solution.p_end * np.exp(-energies(control, solution.configs) / 2)
+        return abs(np.average(order, weights=clones) - np.average(order, weights=solution.p_ave))
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("clones",))
+    engine = Engine(FA16, PEAK, 400, np.zeros(2, np.uint32), mesh).under(lopsided)
+    configs = np.random.default_rng(0).choice(solution.configs, 400, p=solution.p_ave).astype(np.int32)
+    balanced = balancing.balance(engine, configs, None, sweep_time_of(engine), Journal(), "")
+    assert imbalance(balanced) < imbalance(lopsided) / 3
 
 
 OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]
