@@ -48,6 +48,6 @@ assert len(jax.devices("cpu")) == 3
 
 def test_every_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    for module in (jaxfa, jaxfa.analysis, jaxfa.cloning, jaxfa.feedback, jaxfa.exact):
+    for module in (jaxfa, jaxfa.analysis, jaxfa.cloning, jaxfa.feedback, jaxfa.exact, jaxfa.interface):
         for name in module.__all__:
             assert re.search(rf"`[^`\n]*\b{name}\b", manual), name

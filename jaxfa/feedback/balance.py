@@ -5,9 +5,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfa.feedback.windows import descendants
+from jaxfa.potentials.domain import DomainPotential, gap_knots
 
 LARGEST = 16.0  # change in U
 PRIOR = 2e-3  # keeps the change finite where a phase left no descendants
+
+
+def shifted(control: DomainPotential, amount: float) -> DomainPotential:
+    """`control`, with g raised by a smooth step from 0 for short runs to `amount` for the longest."""
+    share = gap_knots(control.L) / (control.L - 1)
+    gaps = control.gaps + amount * share**2 * (3 - 2 * share)
+    return DomainPotential(control.window, gaps, control.counts, control.L)
 
 
 def balancing_change(order: Array, ancestors: Array, lag: int) -> Array:

@@ -82,11 +82,6 @@ class DomainPotential(RingPotential):
         """h(0) … h(L)."""
         return _interpolate(count_knots(self.L), self.counts, self.L + 1)
 
-    def shifted(self, amount: float) -> "DomainPotential":
-        """This potential, with g raised by a smooth step from 0 for short runs to `amount` for the longest."""
-        share = gap_knots(self.L) / (self.L - 1)
-        return DomainPotential(self.window, self.gaps + amount * share**2 * (3 - 2 * share), self.counts, self.L)
-
     def __call__(self, config: Array) -> Array:
         gaps = self.gap_energy()[gaps_beside(config)[0]]
         return self.window(config) + jnp.sum(config * gaps) + self.count_energy()[config.sum()]

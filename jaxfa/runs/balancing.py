@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxfa.feedback.balance import balancing_change
+from jaxfa.feedback.balance import balancing_change, shifted
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
@@ -39,7 +39,7 @@ def balance(
     """The engine's control, with the phases balanced. `configs` are the clones that learned it."""
     control = engine.control
     assert isinstance(control, DomainPotential)
-    order = DomainPotential.zero(control.L, control.d).shifted(1.0)
+    order = shifted(DomainPotential.zero(control.L, control.d), 1.0)
     if control.L < SHORTEST_RING or engine.potential(order, configs).std() < TWO_PHASES:
         return control
     sweeps = min(SWEEPS_PER_SITE * control.L, SHARE * (time or np.inf) / (ROWS * sweep_time))
@@ -48,7 +48,7 @@ def balance(
     def step(state: Balancing) -> Balancing | None:
         if state.rounds == 0:
             return None
-        current = engine.under(control.shifted(state.shift))
+        current = engine.under(shifted(control, state.shift))
         run = cloning_round(current, state.configs, 2 * MAX_ITERATIONS + state.rounds, steps, state.interval)
         orders = np.array([engine.potential(order, np.asarray(row)) for row in run.paths.configs], engine.float)
         change = float(_change(orders, run.paths.ancestors, ROWS // 4))
@@ -56,4 +56,5 @@ def balance(
             return state._replace(rounds=0)
         return Balancing(state.shift + change, state.rounds - 1, np.array(run.paths.configs[-1]), run.interval)
 
-    return control.shifted(journal.loop(name, Balancing, lambda: Balancing(0.0, MOST_ROUNDS, configs, 1.0), step).shift)
+    found = journal.loop(name, Balancing, lambda: Balancing(0.0, MOST_ROUNDS, configs, 1.0), step)
+    return shifted(control, found.shift)

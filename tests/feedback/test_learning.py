@@ -8,6 +8,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.feedback.balance import shifted
 from jaxfa.runs import balancing
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
@@ -66,8 +67,8 @@ def test_the_domain_control_beats_every_window_at_coexistence(update):
 @pytest.mark.parametrize("upset", [-10.0, 10.0])
 def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset, monkeypatch):
     monkeypatch.setattr(balancing, "SHORTEST_RING", FA16.L)
-    solution, lopsided = exact.solve(FA16, PEAK), coexisting("fixed-point").control.shifted(upset)
-    order = energies(jaxfa.DomainPotential.zero(FA16.L, 4).shifted(1.0), solution.configs)
+    solution, lopsided = exact.solve(FA16, PEAK), shifted(coexisting("fixed-point").control, upset)
+    order = energies(shifted(jaxfa.DomainPotential.zero(FA16.L, 4), 1.0), solution.configs)
 
     def imbalance(control):
         clones = solution.p_end * np.exp(-energies(control, solution.configs) / 2)
