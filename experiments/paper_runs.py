@@ -9,7 +9,7 @@ from common import cloning_options
 import jaxfa
 
 L = 36
-TIMES = {60: 250_000}
+TIMES = {60: 200_000}
 
 
 def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[jaxfa.Result]:

@@ -65,7 +65,7 @@ class Transition:
     kappa: float
     kappa_error: float
     warnings: tuple[Caution, ...]
-    points: tuple[Result, ...]  # the runs across the peak that were fitted, in order of s
+    points: tuple[Result, ...]  # the runs across the peak, in order of s
 
     def __repr__(self) -> str:
         lines = [

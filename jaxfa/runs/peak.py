@@ -15,11 +15,17 @@ from jaxfa.runs.session import Session
 from jaxfa.runs.settings import MAX_FIELD
 
 SEARCH_EFFORT = 0.15  # of a full run, for each point of the search
-MOST_SPLITS = 12
+FEWEST_SCOUTS, MOST_SPLITS = 6, 12
+MISFIT = 0.03  # of Eq. 11 over the whole curve, as a share of the mean's range
+FORM_ERROR = 0.015  # what that misfit can do to κ, and to s_c in half-widths
 POINTS = 9  # in each pass across the peak
 SPAN = 1.3  # half-widths on each side of the peak; further out the scaling form no longer holds
 MOST_PASSES = 4
 WANTED_KAPPA, WANTED_S_C = 0.07, 0.007  # relative errors at which runs of open length stop
+NO_PEAK = (
+    "no-peak: the mean shows no clear peak of its slope; raise the time or the clones, "
+    "and for a small ring use the exact method"
+)
 
 
 class Peak(NamedTuple):
@@ -31,8 +37,8 @@ def _nearest_control(points: list[Result], s: float) -> object:
     return min(points, key=lambda point: abs(point.s - s)).control if points else None
 
 
-def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
-    """A first guess at the peak, from short runs."""
+def _search(session: Session, size: int) -> list[Result]:
+    """Short runs from s = 0 to beyond the drop of the mean, and closer together within it."""
     settings, points = session.settings, []
     time = None if settings.time is None else settings.time / 4
     quick = dataclasses.replace(session, settings=dataclasses.replace(settings, time=time, effort=SEARCH_EFFORT))
@@ -61,25 +67,39 @@ def _search(session: Session, size: int) -> tuple[Peak, list[Result]]:
 
     for _ in range(MOST_SPLITS):
         low, high = steepest()
-        if low.mean - high.mean < drop / 3:
+        if low.mean - high.mean < drop / 3 and len(points) >= FEWEST_SCOUTS:
             break
         # G is nearly straight in each phase, so the two tangents cross close to the transition.
         crossing = (low.scgf - high.scgf - high.mean * (high.s - low.s)) / (low.mean - high.mean)
         add(low.s + float(np.clip(crossing, 0.2 * (high.s - low.s), 0.8 * (high.s - low.s))))
 
-    low, high = steepest()
-    if low.mean <= high.mean:
-        raise RunError("no-peak: noise hides the drop of the mean; raise the time or the clones")
-    return Peak((low.s + high.s) / 2, 0.4 * drop * (high.s - low.s) / (low.mean - high.mean)), points
+    return points
 
 
-def _fit(points: list[Result], size: int) -> tuple[ScalingFit, Peak]:
-    columns = {
-        name: [getattr(point, name) for point in points] for name in ("s", "mean", "mean_error", "scgf", "scgf_error")
-    }
-    fit = fit_scaling(**columns, L=size, background=(2,))
+def _fit(close: list[Result], others: list[Result], size: int) -> ScalingFit:
+    """Eq. 11 through all the runs. It is trusted only for those `close` to the peak, which also fix its skew.
+
+    Those alone cannot tell the peak's width, since their noise passes for a narrower peak. The whole drop can.
+    """
+    s, mean, error, scgf, scgf_error = np.transpose(
+        [(point.s, point.mean, point.mean_error, point.scgf, point.scgf_error) for point in close + others]
+    )
+    misfit = np.ptp(mean) * (np.arange(len(s)) >= len(close))
+    error = np.hypot(error, MISFIT * misfit)
+    if not close:
+        return fit_scaling(s, mean, error, L=size)
+    scgf_error = np.hypot(scgf_error, misfit * np.ptp(s))  # so large that the G of the others does not count
+    return fit_scaling(s, mean, error, L=size, background=(2,), scgf=scgf, scgf_error=scgf_error)
+
+
+def _outline(points: list[Result], size: int) -> Peak:
+    """Where to place a pass."""
+    try:
+        fit = _fit([], points, size)
+    except RunError as failure:
+        raise RunError(NO_PEAK) from failure
     # Eq. 11's susceptibility is half of its peak where B κ² L² (s - s_c)² = 2^(2/3) - 1.
-    return fit, Peak(fit.s_c, math.sqrt((2 ** (2 / 3) - 1) / fit.B) / (fit.kappa * size))
+    return Peak(fit.s_c, math.sqrt((2 ** (2 / 3) - 1) / fit.B) / (fit.kappa * size))
 
 
 def _warnings(fit: ScalingFit, points: list[Result], covered: bool) -> tuple[Caution, ...]:
@@ -105,38 +125,30 @@ def _warnings(fit: ScalingFit, points: list[Result], covered: bool) -> tuple[Cau
 
 def find_transition(session: Session, size: int) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
-    peak, scouts = _search(session, size)
-    points: list[Result] = []
-    for number in range(MOST_PASSES):
+    scouts, points = _search(session, size), []
+    peak = _outline(scouts, size)
+    for number in range(1, MOST_PASSES + 1):
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
         points += session.run(fields.tolist(), _nearest_control(points or scouts, fields[0]))
+        placed, peak = peak, _outline(scouts + points, size)
         # Points from a pass that was too wide or off centre would bend the fit. The latest always count.
-        used = [p for p in points[:-POINTS] if abs(p.s - peak.centre) <= 1.2 * SPAN * peak.half_width] + points[
-            -POINTS:
-        ]
+        near = [point for point in points[:-POINTS] if abs(point.s - peak.centre) <= 1.2 * SPAN * peak.half_width]
+        used = sorted(near + points[-POINTS:], key=lambda point: point.s)
         try:
-            fit, found = _fit(used, size)
-        except RunError as error:
-            if number == MOST_PASSES - 1:
-                raise RunError(
-                    "no-peak: the mean shows no clear peak of its slope; raise the time or the clones, "
-                    "and for a small ring use the exact method"
-                ) from error
-            peak = peak._replace(half_width=1.5 * peak.half_width)
+            fit = _fit(used, [point for point in scouts + points if point not in used], size)
+        except RunError as failure:
+            if number == MOST_PASSES:
+                raise RunError(NO_PEAK) from failure
             continue
-        covered = (
-            abs(found.centre - peak.centre) < 0.5 * found.half_width and 0.6 < peak.half_width / found.half_width < 1.3
-        )
+        covered = abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < 1.3
         precise = fit.kappa_error < WANTED_KAPPA * fit.kappa and fit.s_c_error < WANTED_S_C * abs(fit.s_c)
-        if covered and (precise or session.settings.time is not None) or number == MOST_PASSES - 1:
-            used.sort(key=lambda point: point.s)
+        if covered and (precise or session.settings.time is not None) or number == MOST_PASSES:
             return Transition(
                 s_c=fit.s_c,
-                s_c_error=fit.s_c_error,
+                s_c_error=math.hypot(fit.s_c_error, FORM_ERROR * peak.half_width),
                 kappa=fit.kappa,
-                kappa_error=fit.kappa_error,
+                kappa_error=math.hypot(fit.kappa_error, FORM_ERROR * fit.kappa),
                 warnings=_warnings(fit, used, covered),
                 points=tuple(used),
             )
-        peak = Peak(found.centre, float(np.clip(found.half_width, peak.half_width / 2, 2 * peak.half_width)))
     raise AssertionError("the last pass returns or raises")

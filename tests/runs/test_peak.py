@@ -1,0 +1,49 @@
+"""The search for the peak, on runs that are drawn from a known curve."""
+
+import dataclasses
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxfa import RunError
+from jaxfa.runs.peak import find_transition
+from jaxfa.runs.settings import Settings
+from tests.statistics import P_VALUE
+
+# A curve like that of the FA ring at L = 48, with the noise of default runs.
+L, CENTRE, WIDTH, HALF_DROP, TILT = 48, 0.0825, 0.004, 4.2, 6
+
+
+@dataclasses.dataclass
+class NoisySession:
+    random: np.random.Generator
+    half_drop: float = HALF_DROP
+    settings: Settings = Settings(400, None, None, None, 0, None)
+
+    def run(self, fields, start=None):
+        return [self.point(s) for s in fields]
+
+    def point(self, s):
+        x, noise = s * L - CENTRE, self.settings.effort**-0.5
+        root = np.hypot(1, x / WIDTH)
+        scgf_error, mean_error = 8e-6 * noise, (0.01 + 0.22 / root**2) * noise
+        scgf = self.random.normal(-(7.4 * x - self.half_drop * WIDTH * root - TILT * x**2 / 2) / L, scgf_error)
+        mean = self.random.normal(7.4 - self.half_drop * x / WIDTH / root - TILT * x, mean_error)
+        errors = {"scgf_error": scgf_error, "mean_error": mean_error}
+        return SimpleNamespace(s=s, scgf=scgf, mean=mean, control=None, warnings=(), **errors)
+
+
+def test_noise_is_not_taken_for_a_narrow_peak_and_the_errors_cover_the_truth():
+    found = [find_transition(NoisySession(np.random.default_rng(seed)), L) for seed in range(10)]
+    for name, truth, wanted in (("kappa", (HALF_DROP / WIDTH + TILT) / L, 0.075), ("s_c", CENTRE / L, 0.007)):
+        values, errors = np.transpose([(getattr(each, name), getattr(each, f"{name}_error")) for each in found])
+        assert stats.chi2.sf(np.sum(((values - truth) / errors) ** 2), len(found)) > P_VALUE
+        assert (errors < wanted * values).all()
+    assert not any(each.warnings for each in found)
+
+
+def test_a_mean_that_falls_in_a_straight_line_has_no_peak():
+    with pytest.raises(RunError, match="no-peak"):
+        find_transition(NoisySession(np.random.default_rng(0), half_drop=0), L)
