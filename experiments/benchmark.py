@@ -1,6 +1,6 @@
 """Speed and memory of jaxfa beside gillespie.c, for the FA ring at c = 0.3. It needs Linux and a C compiler.
 
-Everything is pinned to one core, except the run on two. All parts together take about 20 minutes.
+Everything is pinned to one core, except the run on two. All parts together take about half an hour.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -117,6 +118,15 @@ def cores(args: argparse.Namespace) -> None:
     scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 1e5"
     one, two = (command(args, f"{scan} --devices {n}", cores=n)[0] for n in (1, 2))
     print(f"a scan of 8 fields: {one:.0f} s on one core, {two:.0f} s on two, ratio {one / two:.2f}")
+
+    def baseline_on(core: int) -> float:
+        os.sched_setaffinity(0, [core])  # of this thread, and so of the program that it starts
+        return gillespie(36, 0.095, 400, 50000)["seconds"]
+
+    # Two cores may be two threads of one, or share a cache, so this shows what the machine allows.
+    alone = baseline_on(CORES[0])
+    with ThreadPoolExecutor(2) as pool:
+        print(f"two independent runs of C: ratio {2 * alone / max(pool.map(baseline_on, CORES[:2])):.2f}")
 
 
 def start(args: argparse.Namespace) -> None:

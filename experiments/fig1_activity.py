@@ -44,24 +44,20 @@ def draw(data: Data) -> Figure:
     axes.errorbar(s * L, mean, error, fmt="o", color="tab:red", label=f"domain, $N_c = {data['best']}$")
     sL, (A, B, kappa, s_c), exact = np.linspace(0.055, 0.155, 300), data["fit"], reference(L)
     curve = jaxfa.analysis.scaling_form(sL / L, L=L, A=A, B=B, kappa=kappa, s_c=s_c)
-    axes.plot(
-        sL,
-        curve,
-        "k",
-        lw=1,
-        label=rf"Eq. 11 on the shaded windows, $\kappa = {kappa:.1f} \pm {data['fit_error'][2]:.1f}$",
-    )
+    fitted = rf"$\kappa = {kappa:.1f} \pm {data['fit_error'][2]:.1f}$"
+    axes.plot(sL, curve, "k", lw=1, label=f"Eq. 11 on the grey ranges,\n{fitted}")
     axes.plot(exact["sL"], exact["mean"], "kx", markersize=8, zorder=5, label="DMRG")
     for window in WINDOWS:
         axes.axvspan(*window, color="0.94", zorder=0)
     axes.legend(loc="lower left")
 
-    inset = axes.inset_axes((0.6, 0.52, 0.38, 0.42), xlim=axes.get_xlim(), ylim=(-1, 9), xlabel="$sL$")
+    inset = axes.inset_axes((0.6, 0.52, 0.38, 0.42), xlim=axes.get_xlim(), ylim=(1.5, 9), xlabel="$sL$")
     feedback = data["window"][list(data["sizes"]).index(100)]
     for (s, _, _, raw), style, label in ((data["off"], ".:", "standard"), (feedback, ".--", "window")):
         inset.plot(s * L, raw, style, label=label)
     inset.plot(exact["sL"], exact["mean"], "kx")
-    inset.legend(title="$N_c = 100$, the paper's estimator", title_fontsize=10, loc="lower left")
+    inset.set_title("$N_c = 100$, the paper's estimator", fontsize=11)
+    inset.legend(loc="lower left", handlelength=1.5)
     inset.tick_params(labelsize=10)
     return figure
 
