@@ -99,11 +99,12 @@ def error(args: argparse.Namespace) -> None:
         print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s")
         return rms
 
-    # Two short runs tell the fixed cost from the cost per unit time.
-    short, longer = (command(args, f"--L 48 --sL 0.085 --time {length}")[0] for length in (2000, 42000))
-    length = round(2000 + 40000 * (budget - short) / (longer - short))
+    # A trial gives the pace. The rounds of learning vary from seed to seed, so jaxfa's runs aim a tenth short.
+    trial = 100_000
+    seconds = command(args, f"--L 48 --sL 0.085 --time {trial} --seed {args.repeats}")[0]
+    length = round(trial * 0.9 * budget / seconds)
     runs = [command(args, f"--L 48 --sL 0.085 --time {length} --seed {seed}") for seed in range(args.repeats)]
-    ours, theirs = report("jaxfa", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
+    ours, theirs = report(f"jaxfa, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
     clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]
     for clones in (2000, 8000, 32000):
         trials = [gillespie(48, 0.085, clones, clone_time / clones, seed) for seed in range(args.repeats)]
