@@ -10,7 +10,7 @@ from paper_runs import coexistence, transition
 
 import jaxfa
 
-CLONING_SIZES = {0.3: [20, 36, 48, 60], 0.5: [26]}
+CLONING_SIZES = {0.3: [20, 36, 48, 60], 0.5: [26, 32]}
 COLOURS = {0.3: "tab:blue", 0.5: "tab:orange"}
 
 
