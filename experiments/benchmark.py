@@ -1,6 +1,6 @@
 """Speed and memory of jaxfa beside gillespie.c, for the FA ring at c = 0.3. It needs Linux and a C compiler.
 
-Everything is pinned to one core, except the run on two. All parts together take about half an hour.
+Everything is pinned to one core, except the run on two. All parts together take about 35 minutes.
 """
 
 import argparse
