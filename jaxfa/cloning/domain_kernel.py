@@ -103,7 +103,7 @@ class DomainKernel(Kernel):
         one, two = (model.rule(np.array(windows))[0].sum() for windows in (ONE_UP, TWO_UP))
         self.plain_rates = jnp.stack([one, two - 2 * one])
 
-        codes, sites = layout.row_codes()[:, None], np.arange(layout.sites, dtype=np.int32)
+        codes, sites = layout.row_codes()[:, None], jnp.arange(layout.sites, dtype=jnp.int32)
         margins = codes % 2**d, (codes >> (d + layout.sites)) % 2**d
         seen = d - _highest(2 * margins[0] + 1), _lowest(margins[1] | 2**d)
         up, left, right = _beside(layout, Blocks(codes, seen[0] | seen[1] << HALF), sites)

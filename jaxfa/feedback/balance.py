@@ -18,14 +18,14 @@ def shifted(control: DomainPotential, amount: float) -> DomainPotential:
     return DomainPotential(control.window, gaps, control.counts, control.L)
 
 
-def balancing_change(order: Array, ancestors: Array, lag: int) -> Array:
+def balancing_change(order: Array | np.ndarray, ancestors: Array, lag: int) -> Array:
     """The δ for which U + δ × `order` gives the order parameter the same mean in p_end as in p_ave.
 
     `order` has a value from 0 to 1 for each of `Paths.configs`. A change in U multiplies p_end by exactly
     exp(-δU/2), and leaves p_ave, which counts each clone once for every descendant that it has `lag` rows later.
     """
     weights = descendants(ancestors, lag).ravel()
-    order = order.ravel()[: len(weights)]
+    order = jnp.ravel(order)[: len(weights)]
     wanted = jnp.average(order, weights=weights)
 
     def halve(_: int, bounds: Array) -> Array:

@@ -34,8 +34,12 @@ def _interpolate(knots: np.ndarray, values: Array, size: int) -> Array:
 def _running_max(values: Array) -> Array:
     """`lax.cummax`, which on a CPU would look back afresh from every site."""
 
+    def step(most: Array, value: Array) -> tuple[Array, Array]:
+        most = jnp.maximum(most, value)
+        return most, most
+
     def in_one_pass(values: Array) -> Array:
-        return lax.scan(lambda most, value: (jnp.maximum(most, value),) * 2, values[0], values)[1]
+        return lax.scan(step, values[0], values)[1]
 
     return lax.platform_dependent(values, cpu=in_one_pass, default=lax.cummax)
 
