@@ -82,7 +82,7 @@ def _slowest(matrix: sparse.csr_array, top: np.ndarray | None, hermitian: bool, 
         dense = matrix.toarray() - 3 * np.outer(mode, mode)
         if hermitian:
             return float(scale * (1 - np.linalg.eigvalsh(dense)[-1])), 1e-15 * scale
-        first, second = (np.linalg.eigvals(form).real.max() for form in (dense, dense.T))
+        first, second = (np.real(np.linalg.eigvals(form)).max() for form in (dense, dense.T))
     else:
         first = _rightmost(product, size, matrix.dtype, hermitian)
         second = first if hermitian else _rightmost(adjoint_product, size, matrix.dtype, hermitian)
