@@ -19,14 +19,16 @@ def compute(args: argparse.Namespace) -> Data:
     def scan(control: str, clones: int) -> np.ndarray:
         return columns(activity_scan(args, control, clones), "s", "mean", "mean_error", "mean_raw")
 
-    window = np.array([scan("window", clones) for clones in sizes])
-    fit = jaxfa.analysis.fit_scaling(*window[sizes.index(best), :3], L=L, windows=WINDOWS)
+    window, domain = np.array([scan("window", clones) for clones in sizes]), scan("domain", best)
+    # Short runs of the window control are too noisy to fit.
+    fitted = domain if args.quick else window[sizes.index(best)]
+    fit = jaxfa.analysis.fit_scaling(*fitted[:3], L=L, windows=WINDOWS)
     return {
         "sizes": sizes,
         "best": best,
         "window": window,
         "off": scan("off", 100),
-        "domain": scan("domain", best),
+        "domain": domain,
         "fit": [fit.A, fit.B, fit.kappa, fit.s_c],
         "fit_error": [fit.A_error, fit.B_error, fit.kappa_error, fit.s_c_error],
     }
