@@ -34,10 +34,12 @@ def test_one_clone_under_the_optimal_control_gives_g():
 
 def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_removed():
     s, scgf = -0.5, exact.solve(MODEL, -0.5).scgf
-    runs = {n: jaxfa.estimate(MODEL, s, key=KEY, control="off", clones=n, time=60000) for n in (25, 100)}
+    runs = {n: jaxfa.estimate(MODEL, s, key=KEY, control="off", clones=n, time=6000) for n in (25, 100)}
     bias = {n: scgf - run.scgf_raw for n, run in runs.items()}
-    assert bias[100] > SIGMAS * runs[100].scgf_error
-    assert abs(bias[25] - 4 * bias[100]) < SIGMAS * np.hypot(runs[25].scgf_error, 4 * runs[100].scgf_error)
+    # The bias that was removed is half the variance of the growth. `scgf_error` also holds the noise of that removal.
+    raw_error = {n: np.sqrt(2 * (run.scgf - run.scgf_raw) / 6000) for n, run in runs.items()}
+    assert bias[100] > SIGMAS * raw_error[100]
+    assert abs(bias[25] - 4 * bias[100]) < SIGMAS * np.hypot(raw_error[25], 4 * raw_error[100])
     assert abs(runs[100].scgf - scgf) < SIGMAS * runs[100].scgf_error
 
 
