@@ -1,5 +1,6 @@
 """The verbs that run the cloning algorithm."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxfa.result import Result, Transition
 from jaxfa.runs.peak import find_transition
 from jaxfa.runs.session import open_session
 from jaxfa.runs.settings import check_field, resolve
+from jaxfa.storage.checkpoint import open_checkpoint
 
 
 def estimate(model: Model, s: float, *, key: Array, **options: Any) -> Result:
@@ -72,7 +74,8 @@ def scan(
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
     fields = [check_field(value) for value in s]
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    with open_session(model, settings, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress) as session:
+    journal = functools.partial(open_checkpoint, checkpoint)
+    with open_session(model, settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
 
 
@@ -100,5 +103,6 @@ def transition(
     if not isinstance(model, ConstrainedRing):
         raise SettingError("model", "the search for a transition is for the FA and East models")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    with open_session(model, settings, {"s": "transition"}, key, backend, devices, checkpoint, progress) as session:
+    journal = functools.partial(open_checkpoint, checkpoint)
+    with open_session(model, settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
         return find_transition(session, model.L)

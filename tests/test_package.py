@@ -8,22 +8,8 @@ from pathlib import Path
 import jaxfa
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "errors",
-    "atomic",
-    "compilation",
-    "models",
-    "potentials",
-    "exact",
-    "interface",
-    "cloning",
-    "feedback",
-    "analysis",
-    "result",
-    "runs",
-    "estimation",
-]
-LAYERS += ["storage", "plotting", "cli", "__init__", "__main__"]
+LAYERS = ["errors", "atomic", "compilation", "models", "potentials", "exact", "interface", "dynamics", "cloning"]
+LAYERS += ["feedback", "analysis", "result", "runs", "storage", "estimation", "plotting", "cli", "__init__", "__main__"]
 
 
 def test_imports_point_one_way():

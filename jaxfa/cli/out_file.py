@@ -7,8 +7,8 @@ from pathlib import Path
 from jaxfa.atomic import WriteError, require_writable
 from jaxfa.cli.hardware import is_first_host
 from jaxfa.errors import FileError, SettingError
-from jaxfa.runs.checkpoint_file import read_run_id
 from jaxfa.runs.hosts import failing_together
+from jaxfa.storage.checkpoint_file import read_run_id
 from jaxfa.storage.files import read, write
 from jaxfa.storage.layout import Saved, points_of
 

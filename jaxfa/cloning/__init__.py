@@ -11,7 +11,7 @@
 """
 
 from jaxfa.cloning.population import Population, Record, advance, evolve, make_population, resample
-from jaxfa.cloning.process import Process, make_process
+from jaxfa.dynamics.process import Process, make_process
 
 __all__ = [
     "Population",

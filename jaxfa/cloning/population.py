@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.process import Process
-from jaxfa.cloning.randomness import subkey
 from jaxfa.cloning.resampling import parents_of, systematic_offspring
-from jaxfa.cloning.schedule import finish, take
-from jaxfa.cloning.step import Walkers
+from jaxfa.dynamics.process import Process
+from jaxfa.dynamics.randomness import subkey
+from jaxfa.dynamics.schedule import finish, take
+from jaxfa.dynamics.step import Walkers
 from jaxfa.models.base import Model
 
 MAX_STEPS = 2**24  # in one call, so that float32 counts steps and jumps exactly

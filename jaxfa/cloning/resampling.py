@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.randomness import subkey
+from jaxfa.dynamics.randomness import subkey
 
 
 def systematic_offspring(key: Array, log_weights: Array) -> Array:

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfa.cloning.fusion import CPU_OPTIONS
-from jaxfa.cloning.kernel import GeneralKernel
 from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve, make_population
-from jaxfa.cloning.process import Process, make_process
 from jaxfa.compilation import jit_unoptimised
+from jaxfa.dynamics.fusion import CPU_OPTIONS
+from jaxfa.dynamics.kernel import GeneralKernel
+from jaxfa.dynamics.process import Process, make_process
 from jaxfa.errors import RunError
 from jaxfa.models.base import Model
 from jaxfa.models.validation import check_model, check_shapes

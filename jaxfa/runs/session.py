@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,11 +13,10 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
-from jaxfa.cloning.process import clock_rate_of
 from jaxfa.compilation import jit_unoptimised
+from jaxfa.dynamics.process import clock_rate_of
 from jaxfa.models.base import Model
 from jaxfa.result import Result
-from jaxfa.runs.checkpoint import open_checkpoint
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.identity import describe_model, digest
@@ -121,7 +119,7 @@ def open_session(
     key: Any,
     backend: str | None,
     devices: int | None,
-    checkpoint: str | os.PathLike | None,
+    open_journal: Callable[[dict[str, Any]], contextlib.AbstractContextManager[Journal]],
     progress: bool,
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run."""
@@ -145,8 +143,5 @@ def open_session(
         miniters=0,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
     )
-    with (
-        bar,
-        contextlib.nullcontext(Journal()) if checkpoint is None else open_checkpoint(checkpoint, identity) as journal,
-    ):
+    with bar, open_journal(identity) as journal:
         yield Session(model, settings, key_data, found, described, journal, bar)

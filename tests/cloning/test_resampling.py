@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxfa.cloning import Population, resample
-from jaxfa.cloning.randomness import threefry
 from jaxfa.cloning.resampling import systematic_offspring
-from jaxfa.cloning.selection import pick
+from jaxfa.dynamics.randomness import threefry
+from jaxfa.dynamics.selection import pick
 from tests.statistics import assert_frequencies, assert_mean
 
 KEYS = jax.random.split(jax.random.key(0), 4000)

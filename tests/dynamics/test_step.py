@@ -9,9 +9,9 @@ import pytest
 
 from jaxfa import DomainPotential, East, Exclusion, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import Population, advance, make_population, make_process
-from jaxfa.cloning.kernel import GeneralKernel
-from jaxfa.cloning.step import log1p
-from jaxfa.cloning.window_kernel import WindowKernel
+from jaxfa.dynamics.kernel import GeneralKernel
+from jaxfa.dynamics.ring.window import WindowKernel
+from jaxfa.dynamics.step import log1p
 from jaxfa.exact.states import tilted_generator
 from tests.controls import energies, scrambled, state_numbers
 from tests.models.examples import Queue, TableRing

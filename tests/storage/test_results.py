@@ -18,7 +18,7 @@ from jaxfa.atomic import write_atomically
 from jaxfa.result import History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
 
-VERSION_1 = Path(__file__).with_name("files") / "results-v1.nc"
+VERSION_1 = Path(__file__).parents[1] / "files" / "results-v1.nc"
 
 
 class Network(eqx.Module):

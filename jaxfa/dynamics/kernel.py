@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.selection import pick
+from jaxfa.dynamics.selection import pick
 from jaxfa.models.base import Model
 from jaxfa.potentials.base import Control, controlled_rates
 

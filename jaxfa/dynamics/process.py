@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.blocks import CODE_BITS
-from jaxfa.cloning.domain_kernel import DomainKernel
-from jaxfa.cloning.kernel import GeneralKernel, Kernel
-from jaxfa.cloning.window_kernel import LongRingKernel, WindowKernel, WindowTables
+from jaxfa.dynamics.kernel import GeneralKernel, Kernel
+from jaxfa.dynamics.ring.blocks import CODE_BITS
+from jaxfa.dynamics.ring.domain import DomainKernel
+from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel, WindowTables
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.models.ring import RingModel, all_windows

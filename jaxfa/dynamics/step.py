@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfa.cloning.fusion import stored
-from jaxfa.cloning.kernel import Survey
-from jaxfa.cloning.process import Process
-from jaxfa.cloning.randomness import uniform_pair
+from jaxfa.dynamics.fusion import stored
+from jaxfa.dynamics.kernel import Survey
+from jaxfa.dynamics.process import Process
+from jaxfa.dynamics.randomness import uniform_pair
 
 BURST = 8  # jumps in one scan
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import jaxfa
-from jaxfa.runs import checkpoint, checkpoint_file
-from jaxfa.runs.checkpoint import open_checkpoint
-from jaxfa.runs.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
+from jaxfa.storage import checkpoint, checkpoint_file
+from jaxfa.storage.checkpoint import open_checkpoint
+from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
 from tests.commands import MODEL, RUN, call, small_scan, spawn, wait
 from tests.statistics import assert_agrees
 
@@ -76,7 +76,7 @@ def test_a_run_resumes_bit_for_bit_from_every_stage(tmp_path, monkeypatch):
 KILLED_AT_STAGE = """
 import os, signal, sys
 from jaxfa.cli import main
-from jaxfa.runs.checkpoint import Checkpoint
+from jaxfa.storage.checkpoint import Checkpoint
 
 def changed(journal):
     if sys.argv[1] in journal.entries:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.blocks import Layout, over_blocks, site_tables
-from jaxfa.cloning.fusion import look_up, stored
-from jaxfa.cloning.kernel import Kernel, Survey
-from jaxfa.cloning.selection import add_up, entries, pick, pick_among, total, with_entries
+from jaxfa.dynamics.fusion import look_up, stored
+from jaxfa.dynamics.kernel import Kernel, Survey
+from jaxfa.dynamics.ring.blocks import Layout, over_blocks, site_tables
+from jaxfa.dynamics.selection import add_up, entries, pick, pick_among, total, with_entries
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.window import WindowPotential
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfa.cloning.fusion import look_up, overwrite, staged, stored
-from jaxfa.cloning.process import Process
-from jaxfa.cloning.step import Walkers, burst
+from jaxfa.dynamics.fusion import look_up, overwrite, staged, stored
+from jaxfa.dynamics.process import Process
+from jaxfa.dynamics.step import Walkers, burst
 
 POOL = 512  # clones that share one set of lanes; their state stays in a core's cache
 

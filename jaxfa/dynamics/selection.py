@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.cloning.fusion import look_up, overwrite, stored
+from jaxfa.dynamics.fusion import look_up, overwrite, stored
 
 FAN_OUT = 10
 

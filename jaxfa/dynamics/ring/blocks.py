@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.cloning.fusion import look_up, stored
+from jaxfa.dynamics.fusion import look_up, stored
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.window import WindowPotential, move_window
 

@@ -14,10 +14,10 @@ import jax
 
 from jaxfa.atomic import remove_leftovers, require_writable
 from jaxfa.errors import FileError
-from jaxfa.runs.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
 from jaxfa.runs.hosts import failing_together, from_every_host
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.signals import Interrupted, on_stop_signals
+from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
@@ -94,12 +94,15 @@ def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any])
 
 
 @contextlib.contextmanager
-def open_checkpoint(directory: str | os.PathLike, identity: dict[str, Any]) -> Iterator[Journal]:
+def open_checkpoint(directory: str | os.PathLike | None, identity: dict[str, Any]) -> Iterator[Journal]:
     """The journal in `directory`, which must have been made with the same `identity`, or else a new one.
 
     It is saved as the run goes, and when the run ends, fails, or gets SIGINT or SIGTERM. A checkpoint that is
     refused is left as it is. With several hosts all read it, and the first alone locks and writes.
     """
+    if directory is None:
+        yield Journal()
+        return
     directory, writes = Path(directory), jax.process_index() == 0
     identity = json.loads(json.dumps(identity))
     with contextlib.ExitStack() as stack:
