@@ -23,10 +23,9 @@ import jaxfa
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.measuring import Measuring, begin_measuring, burn_in, measure_on
-from jaxfa.runs.point import sweep_time_of
-from jaxfa.runs.settings import Settings
-from jaxfa.runs.starts import first_population
+from jaxfa.runs.measuring import Measuring, burn_in, measure_on
+from jaxfa.runs.scales import measure_scales
+from jaxfa.runs.settings import resolve
 
 CORES = sorted(os.sched_getaffinity(0))
 
@@ -55,17 +54,13 @@ def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clo
     options = {"control": control, "d": 4, "time": 2000, "backend": args.backend, "progress": False}
     learned = jaxfa.estimate(model, sL / L, key=jax.random.key(0), **options)
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
-    engine = Engine(model, sL / L, clones, np.array([0, 1], np.uint32), mesh).under(learned.control)
-    sweep, settings = sweep_time_of(engine), Settings(clones, length, learned.control, None, 0, None)
-    configs, plan = burn_in(
-        engine, lambda: first_population(engine, sweep), settings, sweep, Journal(), "", 0, lambda _: None
-    )
+    settings = resolve(model, clones, length, learned.control, None, None, 0, None)
+    engine = Engine(settings, sL / L, np.array([0, 1], np.uint32), mesh)
+    relaxed = burn_in(engine, length, measure_scales(engine), Journal(), "", 0, lambda _: None)
 
     def timed() -> float:
         start = time.perf_counter()
-        end = Journal().loop(
-            "", Measuring, lambda: begin_measuring(engine, configs, plan), lambda x: measure_on(engine, plan, 0, x)
-        )
+        end = Journal().loop("", Measuring, lambda: relaxed, lambda state: measure_on(engine, 0, state))
         estimate_from(end.series)
         return (time.perf_counter() - start) / end.series.jumps * 1e9
 

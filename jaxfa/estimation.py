@@ -75,7 +75,7 @@ def scan(
     fields = [check_field(value) for value in s]
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
     journal = functools.partial(open_checkpoint, checkpoint)
-    with open_session(model, settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
+    with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
 
 
@@ -104,5 +104,5 @@ def transition(
         raise SettingError("model", "the search for a transition is for the FA and East models")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
     journal = functools.partial(open_checkpoint, checkpoint)
-    with open_session(model, settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
-        return find_transition(session, model.L)
+    with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
+        return find_transition(session)

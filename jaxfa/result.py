@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.series import Series
 
 
 class History(NamedTuple):
@@ -46,6 +47,9 @@ class Result:
     control: Any  # the potential that was used, or None for standard cloning
     history: History
     settings: dict[str, Any]  # the model's parameters and every setting, given or chosen, as plain values
+    # With the control, these are all that is needed to go on. Files of format 1 do not have them.
+    population: np.ndarray | None = None  # the clones at the end, equally weighted
+    series: Series | None = None
 
     def __repr__(self) -> str:
         lines = [

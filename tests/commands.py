@@ -10,9 +10,13 @@ import sys
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 import jaxfa
 from jaxfa.cli import main
+from jaxfa.runs.engine import Engine
+from jaxfa.runs.settings import resolve
 
 # One shape for nearly all runs, because each new shape is compiled afresh.
 MODEL = jaxfa.FredricksonAndersen(L=10, c=0.3)
@@ -22,6 +26,12 @@ RUN = "run --L 10 " + " ".join(f"--{name} {value}" for name, value in OPTIONS.it
 
 def small_scan(s, **changes):
     return jaxfa.scan(MODEL, s, **{"key": jax.random.key(0), "progress": False} | OPTIONS | changes)
+
+
+def engine_for(model, s, control, clones=100, **options):
+    given = dict.fromkeys(("time", "d", "update", "iterations", "damping")) | options
+    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
+    return Engine(resolve(model, clones, control=control, **given), s, np.array([0, 1], np.uint32), mesh)
 
 
 class Finished(NamedTuple):

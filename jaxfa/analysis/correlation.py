@@ -15,7 +15,9 @@ class LongRun(NamedTuple):
 
 def covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1."""
-    return np.correlate(first - first.mean(), second - second.mean(), "full") / len(first)
+    n = len(first)
+    spectra = (np.fft.rfft(values - values.mean(), 2 * n) for values in (first, second[::-1]))
+    return np.fft.irfft(next(spectra) * next(spectra))[:-1] / n
 
 
 def long_run_variance(series: np.ndarray, width: int) -> LongRun:
@@ -40,18 +42,18 @@ def long_run_variance(series: np.ndarray, width: int) -> LongRun:
     return max(map(estimate, windows))
 
 
-def relaxation_blocks(means: np.ndarray, products: np.ndarray) -> float:
+def relaxation_blocks(means: np.ndarray, products: np.ndarray, ages: np.ndarray) -> float:
     """The relaxation time of the observable along the lineages, in blocks, or 0 if it is too short to see.
 
-    `means` and `products` are those of `Lineages`. For block sums of a process that relaxes in a time τ, the share
+    The arguments are those of `Series`. For block sums of a process that relaxes in a time τ, the share
     of the long-run variance that lies between different blocks is τ (1 - exp(-1/τ)). That is solved for τ, so a
     time well below one block is still measured.
     """
-    blocks = len(means)
+    blocks = int(ages.max()) + 1
     covariance, noise = [], []
     for lag in range(min(means.shape[1], blocks // 4)):
-        now, then = means[lag:, 0], means[lag:, lag]
-        terms = products[lag:, lag] - now * then.mean() - now.mean() * then + now.mean() * then.mean()
+        now, then = means[ages >= lag, 0], means[ages >= lag, lag]
+        terms = products[ages >= lag, lag] - now * then.mean() - now.mean() * then + now.mean() * then.mean()
         covariance.append(terms.mean())
         noise.append(terms.std() / np.sqrt(len(terms)))
     # Differences of large sums leave round-off, which is no signal.

@@ -6,21 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfa.analysis.correlation import covariances, long_run_variance, relaxation_blocks
-from jaxfa.analysis.lineages import Lineages
+from jaxfa.analysis.series import LAGS, Series
 
 LAG_IN_RELAXATION_TIMES = 5
-
-
-class Series(NamedTuple):
-    """A measuring run, in equal blocks of steps."""
-
-    log_growth: np.ndarray  # per block
-    lineages: Lineages
-    block_steps: int
-    clock_rate: float
-    jumps: int
-    mergers: float  # the chance that two lineages merge, summed over the run
-    epsilon: float  # of the floats that the clones were run in
 
 
 class Estimates(NamedTuple):
@@ -46,10 +34,9 @@ def estimate_from(series: Series) -> Estimates:
     Adding half the long-run variance of the growth is reweighting by Z, expanded in cumulants. Likewise the mean
     gains its covariance with log Z.
     """
-    growth, lineages, clock_rate = series.log_growth, series.lineages, series.clock_rate
-    blocks, clones = len(growth), len(lineages.totals)
-    relaxation = relaxation_blocks(lineages.means, lineages.products)
-    lag = max(1, min(math.ceil(LAG_IN_RELAXATION_TIMES * relaxation), blocks // 4, lineages.means.shape[1] - 1))
+    growth, clock_rate, clones, blocks = series.log_growth, series.clock_rate, series.clones, len(series.log_growth)
+    relaxation = relaxation_blocks(series.means[..., 0], series.products[..., 0], series.ages)
+    lag = max(1, min(math.ceil(LAG_IN_RELAXATION_TIMES * relaxation), (int(series.ages.max()) + 1) // 4, LAGS - 1))
 
     def rate(log_growth: float) -> float:
         return clock_rate * math.expm1(log_growth / series.block_steps)
@@ -63,10 +50,11 @@ def estimate_from(series: Series) -> Estimates:
     resolution = series.epsilon / 2 * (abs(scgf) + series.jumps / (clones * time))
 
     # Each block is read off when it is `lag` blocks old: selection has acted on it, and many ancestors remain.
-    lagged = lineages.means[lag:, lag]
+    readings = np.flatnonzero(series.ages >= lag)
+    lagged = series.means[readings, lag, 0]
     scatter, n = long_run_variance(lagged, lag + 1), len(lagged)
     reach = min(2 * lag, n // 4)
-    shift = covariances(growth[:n], lagged)[n - 1 - reach : n + reach].sum()
+    shift = covariances(growth[readings - lag], lagged)[n - 1 - reach : n + reach].sum()
     mean = (lagged.mean() + shift) / block_time
     mean_error = math.sqrt(scatter.variance / n * (1 + (2 * reach + 1) * noise.variance)) / block_time
     # One jump more or less is the least that the count can be off by, even if no clone ever jumped.
@@ -80,7 +68,7 @@ def estimate_from(series: Series) -> Estimates:
         scgf_raw=scgf_raw,
         mean=float(mean),
         mean_error=math.hypot(mean_error, mean * growth_error / series.block_steps, granularity),
-        mean_raw=float(lineages.totals.mean() * (clock_rate + scgf_raw) / (blocks * series.block_steps)),
+        mean_raw=float(series.totals[0] * (clock_rate + scgf_raw) / (blocks * series.block_steps)),
         time=time,
         relaxation_time=relaxation * block_time,
         lag=lag * block_time,

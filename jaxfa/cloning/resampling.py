@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfa.dynamics.randomness import subkey
 
@@ -27,3 +27,12 @@ def parents_of(offspring: Array) -> Array:
     """The parent of each clone in the next generation, in increasing order."""
     ends = jnp.zeros_like(offspring).at[jnp.cumsum(offspring)].add(1, mode="drop", wrap_negative_indices=False)
     return jnp.cumsum(ends, dtype=jnp.int32)
+
+
+def softened(log_weights: Array) -> Array:
+    """The log weights, halved until resampling would leave most of the clones with offspring."""
+
+    def too_uneven(relative: Array) -> Array:
+        return jnp.exp(relative).var() > jnp.exp(relative).mean() ** 2 / 2
+
+    return lax.while_loop(too_uneven, lambda relative: relative / 2, log_weights - log_weights.max())

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxfa.dynamics.selection import pick
 from jaxfa.models.base import Model
-from jaxfa.potentials.base import Control, controlled_rates
+from jaxfa.potentials.base import Control
+from jaxfa.potentials.rates import controlled_rates
 
 
 class Survey(NamedTuple):
@@ -27,10 +28,16 @@ class Kernel(eqx.Module):
     """Controlled dynamics on some encoding of the configurations.
 
     A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
+    Every kernel is built from a model, a control or None, s, and the part of s that tilts the rates.
     """
 
     # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
     lanes: ClassVar[int] = 128
+
+    @staticmethod
+    def cost(sites: int, moves: int) -> float:
+        """The work of one jump, roughly in nanoseconds of a CPU core. Budgets count this, and never seconds."""
+        return 36 + sites
 
     @abc.abstractmethod
     def encode(self, configs: Array) -> Any:
@@ -61,9 +68,13 @@ class GeneralKernel(Kernel):
     """Evaluates the model and the control afresh at every jump."""
 
     model: Model
-    control: Control
+    control: Control | None
     s: Array
     tilt: Array
+
+    @staticmethod
+    def cost(sites: int, moves: int) -> float:
+        return 2000 + moves * (30 + 3 * sites)
 
     def encode(self, configs: Array) -> Array:
         return jnp.moveaxis(configs, 0, -1)

@@ -1,5 +1,7 @@
 """The uniformised operator T = 1 + W_s/Λ of a model under a control."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,13 @@ from jax import Array
 from jaxfa.dynamics.kernel import GeneralKernel, Kernel
 from jaxfa.dynamics.ring.blocks import CODE_BITS
 from jaxfa.dynamics.ring.domain import DomainKernel
-from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel, WindowTables
+from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.models.ring import RingModel, all_windows
-from jaxfa.potentials.base import Control, ZeroPotential
+from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
-from jaxfa.potentials.window import WindowPotential, move_window
+from jaxfa.potentials.window import WindowPotential, window_fits
 
 LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
 
@@ -30,16 +32,15 @@ class Process(eqx.Module):
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
 
 
-def _kernel(model: Model, control: Control, s: Array, tilt: Array) -> Kernel:
-    if isinstance(model, RingModel):
-        window = WindowPotential(jnp.zeros(2)) if isinstance(control, ZeroPotential) else control
-        if isinstance(window, WindowPotential | DomainPotential):
-            fits = move_window(model, window.d)[1] <= min(model.L, CODE_BITS)
-            if fits and isinstance(window, WindowPotential):
-                return (WindowKernel if model.L < LONG_RING else LongRingKernel)(WindowTables(model, window, s, tilt))
-            if fits and isinstance(window, DomainPotential) and is_plain_constrained(model):
-                return DomainKernel(model, window, tilt)
-    return GeneralKernel(model, control, s, tilt)
+def kernel_for(model: Model, control: Control | None) -> Any:
+    """The class of the fastest kernel that serves this model and control."""
+    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | None):
+        fits = window_fits(model, 0 if control is None else control.d, CODE_BITS)
+        if fits and not isinstance(control, DomainPotential):
+            return WindowKernel if model.L < LONG_RING else LongRingKernel
+        if fits and is_plain_constrained(model):
+            return DomainKernel
+    return GeneralKernel
 
 
 def clock_rate_of(model: Model, s: Array | float) -> Array:
@@ -64,5 +65,4 @@ def make_process(model: Model, s: Array | float, control: Control | None = None)
     """
     s = jnp.asarray(s, float)
     tilt = jnp.zeros_like(s) if control is None else s
-    kernel = _kernel(model, ZeroPotential() if control is None else control, s, tilt)
-    return Process(kernel, clock_rate_of(model, s), s - tilt)
+    return Process(kernel_for(model, control)(model, control, s, tilt), clock_rate_of(model, s), s - tilt)

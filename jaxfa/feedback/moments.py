@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfa.feedback.parameters import Paths, damped_solve, flatten, gram, roughness_matrix, trusted_step
+from jaxfa.feedback.parameters import Paths, damped_solve, gram, roughness_matrix, trusted_step
 from jaxfa.models.base import Model
-from jaxfa.potentials.base import Control
+from jaxfa.potentials.base import Control, flatten
 
 PRIOR = 5.0  # weight of the control's roughness, in stretches
 HORIZON = 2.0  # the slowest mode that one step tries to resolve, in lengths of the paths

@@ -1,16 +1,15 @@
-"""What the update rules share: the clones' paths, and a control as a vector of parameters."""
+"""What the update rules share: the clones' paths, and safe steps in a control's parameters."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxfa.models.base import Model
-from jaxfa.potentials.base import Control, RingPotential, potential_changes
+from jaxfa.potentials.base import Control, flatten
+from jaxfa.potentials.custom import as_potential
+from jaxfa.potentials.rates import potential_changes
 
 MAX_PARAMETERS = 4096  # the rules solve dense linear systems of this size
 TRUST = 2.5  # the most that one update may alter ΔU of any sampled move
@@ -24,13 +23,6 @@ class Paths(NamedTuple):
     ancestors: Array  # the clone of the earlier row from which that stretch began
 
 
-def flatten(control: Control) -> tuple[Array, Callable[[Any], Any]]:
-    """A control's float arrays as one vector, and the function that builds a control from such a vector."""
-    arrays, rest = eqx.partition(control, eqx.is_inexact_array)
-    parameters, unravel = ravel_pytree(arrays)
-    return parameters, lambda parameters: eqx.combine(unravel(parameters), rest)
-
-
 def gram(left: Array, right: Array) -> Array:
     """Σ left ⊗ right over the first axis, at full precision on every backend."""
     return jnp.matmul(left.T, right, precision="highest")
@@ -39,9 +31,7 @@ def gram(left: Array, right: Array) -> Array:
 def roughness_matrix(control: Control) -> Array:
     """R such that θ·Rθ is the control's squared roughness. It is zero for a control that defines none."""
     parameters, build = flatten(control)
-    if not isinstance(control, RingPotential):
-        return jnp.zeros((len(parameters), len(parameters)))
-    jacobian = jax.jacfwd(lambda parameters: build(parameters).roughness())(parameters)
+    jacobian = jax.jacfwd(lambda parameters: as_potential(build(parameters)).roughness())(parameters)
     return gram(jacobian, jacobian)
 
 
@@ -68,8 +58,8 @@ def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> A
 
     before, predicted = jax.jvp(changes, (parameters,), (step,))
     length = TRUST / jnp.maximum(jnp.abs(predicted).max(), TRUST)
-    if not isinstance(control, RingPotential):
-        # U need not be linear in its parameters either, so halve the step until it does about what was predicted.
+    if not as_potential(control).is_linear(configs[0]):
+        # Halve the step until it does about what was predicted.
         def strays(length: Array) -> Array:
             miss = changes(parameters + length * step) - before - length * predicted
             return (jnp.linalg.norm(miss) > length * jnp.linalg.norm(predicted) / 4) & (length > 1e-3)

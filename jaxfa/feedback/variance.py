@@ -1,19 +1,22 @@
 """Gradient descent on the variance of K_mod."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaxfa.feedback.parameters import Paths, damped_solve, flatten, gram, roughness_matrix, trusted_step
+from jaxfa.feedback.parameters import Paths, damped_solve, gram, roughness_matrix, trusted_step
 from jaxfa.models.base import Model
-from jaxfa.potentials.base import Control, RingPotential, weight_rate
+from jaxfa.potentials.base import Control, flatten
+from jaxfa.potentials.custom import as_potential
+from jaxfa.potentials.rates import weight_rate
 
 SHORT = 16  # rows in a short stretch
 LONG = 8  # short stretches in a long one
 PRIOR = 0.02
+NETWORK_RIDGE = 1e-2  # a control that is not linear needs shorter steps along its flat directions
 
 
 def _residuals(short: Array) -> Array:
@@ -32,7 +35,10 @@ def variance_update(
     spacing: Array | float,
     learning_rate: Array | float = 1.0,
 ) -> Any:
-    """One step down the variance of K_mod = ∫ V dt, preconditioned with its Gauss–Newton curvature.
+    """One step down the variance of K_mod = ∫ V dt.
+
+    A control that is linear in its parameters takes the Gauss–Newton step. Any other descends the gradient with
+    Optax, preconditioned with that curvature, as far as a line search on the variance itself allows.
 
     The variance is taken over stretches of 16 and of 128 rows. Near a transition V hardly varies from moment to
     moment even with U = 0, and only its integral over a long stretch shows the slow modes. Each K_mod is exact,
@@ -49,24 +55,31 @@ def variance_update(
     def stretches(rows: Array) -> Array:
         return rows.reshape(-1, SHORT, *rows.shape[1:])
 
-    slopes = lax.map(
-        lambda configs: lax.map(lambda c: jax.grad(integral)(parameters, c), configs.swapaxes(0, 1), batch_size=64),
-        stretches(paths.configs[1:]),
-    )
-    jacobian, residuals = _residuals(slopes), _residuals(stretches(paths.log_weights).sum(axis=1))
+    def over_stretches(function: Callable, parameters: Array) -> Array:
+        def over_clones(configs: Array) -> Array:
+            return lax.map(lambda path: function(parameters, path), configs.swapaxes(0, 1), batch_size=64)
+
+        return _residuals(lax.map(over_clones, stretches(paths.configs[1:])))
+
+    jacobian = over_stretches(jax.grad(integral), parameters)
+    residuals = _residuals(stretches(paths.log_weights).sum(axis=1))
     prior = PRIOR * roughness_matrix(control)
+    gradient, curvature = gram(jacobian, residuals) + gram(prior, parameters), gram(jacobian, jacobian) + prior
+    if as_potential(control).is_linear(paths.configs[0, 0]):
+        return trusted_step(model, control, -learning_rate * damped_solve(curvature, gradient), paths)
 
-    def loss(step: Array) -> Array:
-        misfit, moved = residuals + gram(jacobian.T, step), parameters + step
-        return (misfit @ misfit + moved @ prior @ moved) / 2
+    import optax  # slow to import, and no built-in control needs it
 
-    # A potential that is not linear in its parameters needs shorter steps along its flat directions.
-    ridge = 1e-5 if isinstance(control, RingPotential) else 1e-2
-    curvature = gram(jacobian, jacobian) + prior
-    optimizer = optax.chain(
-        optax.stateless(lambda gradient, _: damped_solve(curvature, jnp.asarray(gradient), ridge)),
+    offset = residuals - over_stretches(integral, parameters)
+
+    def loss(parameters: Array) -> Array:
+        return jnp.sum((offset + over_stretches(integral, parameters)) ** 2) / 2
+
+    descent = optax.chain(
+        optax.stateless(lambda gradient, _: damped_solve(curvature, jnp.asarray(gradient), NETWORK_RIDGE)),
         optax.sgd(learning_rate),
+        optax.scale_by_backtracking_linesearch(max_backtracking_steps=6, decrease_factor=0.5),
     )
-    origin = jnp.zeros_like(parameters)
-    step, _ = optimizer.update(jax.grad(loss)(origin), optimizer.init(origin))
+    known = {"value": jnp.sum(residuals**2) / 2, "grad": gradient, "value_fn": loss}
+    step, _ = descent.update(gradient, descent.init(parameters), parameters, **known)
     return trusted_step(model, control, jnp.asarray(step), paths)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfa.cloning.genealogy import descendants
 from jaxfa.feedback.parameters import Paths, damped_solve, gram
 from jaxfa.models.ring import RingModel, all_windows, window_codes
 from jaxfa.potentials.window import WindowPotential, change_matrix, flip_masks, move_window
@@ -56,17 +57,6 @@ def fixed_point_update(model: RingModel, control: WindowPotential, paths: Paths)
     # With detailed balance, p_eq(C')/p_eq(C) is a move's rate over the rate of its reverse.
     back = jnp.take_along_axis(rates, jnp.asarray(after), axis=0)
     return _project(model, control, jnp.log(rates / back) - jnp.log(counts[after] / counts[:, None]), counts)
-
-
-def descendants(ancestors: Array, lag: int) -> Array:
-    """For all but the last `lag` rows of configurations, each clone's number of descendants `lag` rows later."""
-    rows, clones = len(ancestors) - lag + 1, ancestors.shape[1]
-
-    def back(step: Array, offspring: Array) -> Array:
-        parents = lax.dynamic_slice_in_dim(ancestors, lag - 1 - step, rows)
-        return jax.vmap(lambda p, n: jnp.zeros(clones).at[p].add(n))(parents, offspring)
-
-    return lax.fori_loop(0, lag, back, jnp.ones((rows, clones)))
 
 
 def lineage_update(

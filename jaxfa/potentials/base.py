@@ -1,65 +1,77 @@
-"""What a control is, and its change under every move of a model."""
+"""What a control is, and what it says of itself."""
 
 import abc
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxfa.models.base import Model
-from jaxfa.models.ring import RingModel
 
 # Any Equinox module that maps one configuration to the scalar U. Its float arrays are its parameters.
 Control = Callable[[Array], Array]
+Vectors = dict[str, np.ndarray]
 
 
-class RingPotential(eqx.Module):
-    """A potential on a ring that finds its change under all moves at once, in O(L)."""
+def flatten(control: Control) -> tuple[Array, Callable[[Any], Any]]:
+    """A control's float arrays as one vector, and the function that builds a control from such a vector."""
+    arrays, rest = eqx.partition(control, eqx.is_inexact_array)
+    parameters, unravel = ravel_pytree(arrays)
+    return parameters, lambda parameters: eqx.combine(unravel(parameters), rest)
+
+
+class Potential(eqx.Module):
+    """All that the rest of jaxfa asks of a control. A new one is a subclass and an entry in the catalogue."""
+
+    kind: ClassVar[str]  # its name in settings and files
+    layout: ClassVar[dict[str, tuple[str, str]]]  # the dimension and the meaning of each stored vector
+    updates: ClassVar[tuple[str, str]] = ("fixed-point", "variance")  # the default with detailed balance, and without
 
     @abc.abstractmethod
     def __call__(self, config: Array) -> Array:
         """U(config)."""
 
     @abc.abstractmethod
-    def changes(self, model: RingModel, config: Array) -> Array | None:
-        """U(C') - U(C) for every move, or None if there is no shortcut for this model."""
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        """A description that JSON can hold, and the vectors of `layout`."""
 
+    @classmethod
     @abc.abstractmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> Any:
+        """The inverse of `stored`. The vectors may be padded at the end."""
+
+    def changes(self, model: Model, config: Array) -> Array | None:
+        """U(C') - U(C) for every move at once, or None if there is no shortcut for this model."""
+        return None
+
+    def is_linear(self, config: Array) -> bool:
+        """Whether U is linear in the parameters. Only the shape of `config` is used."""
+        return True
+
     def roughness(self) -> Array:
         """A vector, linear in the parameters, that learning keeps small where data say little."""
+        return jnp.zeros(0)
 
+    def check(self, model: Model) -> None:
+        """Raise `SettingError` unless this control can serve `model`."""
 
-class ZeroPotential(eqx.Module):
-    """U = 0."""
+    def describe(self) -> dict[str, Any]:
+        """Its entries in a result's settings."""
+        return {"control": self.kind, "d": getattr(self, "d", None)}
 
-    def __call__(self, config: Array) -> Array:
-        return jnp.zeros(())
+    def neutral(self) -> Control | None:
+        """A control that leaves the rates as they are. One of the same shape needs no new compilation."""
+        parameters, build = flatten(self)
+        return build(np.zeros(parameters.shape, parameters.dtype))
 
+    def follows_windows(self, model: Model) -> bool:
+        """Whether the frequencies of windows fix this control, as the paper's S10 and S11 need."""
+        return False
 
-def potential_changes(model: Model, control: Control, config: Array, rates: Array) -> Array:
-    """U(C') - U(C) for every move, and 0 for a forbidden one, whose C' need not be a valid configuration."""
-    changes = None
-    if isinstance(control, RingPotential) and isinstance(model, RingModel):
-        changes = control.changes(model, config)
-    if changes is None:
-
-        def after(move: Array, rate: Array) -> Array:
-            return control(jnp.where(rate > 0, model.apply(config, move), config))
-
-        changes = jax.vmap(after)(jnp.arange(rates.size), rates) - control(config)
-    return jnp.where(rates > 0, changes, 0)
-
-
-def controlled_rates(model: Model, control: Control, tilt: Array | float, config: Array) -> Array:
-    """w_mod = w exp(-tilt a - ΔU/2) for every move, where a is its increment (Eq. 5)."""
-    rates = model.rates(config)
-    changes = potential_changes(model, control, config, rates)
-    return rates * jnp.exp(-jnp.where(rates > 0, tilt * model.increments(config), 0) - changes / 2)
-
-
-def weight_rate(model: Model, control: Control, s: Array | float, config: Array) -> Array:
-    """V = k_mod - k - s f, whose time integral is K_mod (Eq. 6)."""
-    excess = controlled_rates(model, control, s, config) - model.rates(config)
-    return excess.sum() - s * model.integrand(config)
+    def phase_order(self) -> "Potential | None":
+        """A control of the same shape whose U rises from 0 in the active phase to 1 in the inactive one, if any."""
+        return None

@@ -1,11 +1,15 @@
 """A control that knows the sizes of the empty domains."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfa.models.ring import RingModel
-from jaxfa.potentials.base import RingPotential
+from jaxfa.errors import SettingError
+from jaxfa.models.base import Model
+from jaxfa.models.constrained import is_plain_constrained
+from jaxfa.potentials.base import Potential, Vectors
 from jaxfa.potentials.window import WindowPotential
 
 GAP_KNOTS = 36
@@ -56,13 +60,18 @@ def gaps_beside(config: Array) -> tuple[Array, Array]:
     return to_the_left(config), to_the_left(config[::-1])[::-1]
 
 
-class DomainPotential(RingPotential):
+class DomainPotential(Potential):
     """U = window + Σ g(length of each run of down spins) + h(number of up spins).
 
     Each up spin has one run, possibly of length 0, on its left. g and h are piecewise linear, with the values
     `gaps` and `counts` at their knots; `gap_energy()` and `count_energy()` give them at every integer.
     """
 
+    kind: ClassVar[str] = "domain"
+    layout: ClassVar = WindowPotential.layout | {
+        "gap_energy": ("gap", "g(length of a run of down spins)"),
+        "count_energy": ("up_spins", "h(number of up spins)"),
+    }
     window: WindowPotential
     gaps: Array
     counts: Array
@@ -72,6 +81,20 @@ class DomainPotential(RingPotential):
     def zero(cls, L: int, d: int) -> "DomainPotential":
         """U = 0 on a ring of `L` sites, with a window of range `d`."""
         return cls(WindowPotential.zero(d), jnp.zeros(len(gap_knots(L))), jnp.zeros(len(count_knots(L))), L)
+
+    @staticmethod
+    def objection(model: Model) -> str | None:
+        if not is_plain_constrained(model):
+            return "the domain control is for the FA and East models on a ring, as they are built in"
+
+    @classmethod
+    def for_model(cls, model: Any, d: int | None) -> "DomainPotential":
+        return cls.zero(model.L, WindowPotential.for_model(model, d).d)
+
+    def check(self, model: Any) -> None:
+        self.window.check(model)
+        if self.L != model.L:
+            raise SettingError("control", f"this domain control is for L = {self.L}, not L = {model.L}")
 
     @property
     def d(self) -> int:
@@ -90,7 +113,7 @@ class DomainPotential(RingPotential):
         gaps = self.gap_energy()[gaps_beside(config)[0]]
         return self.window(config) + jnp.sum(config * gaps) + self.count_energy()[config.sum()]
 
-    def changes(self, model: RingModel, config: Array) -> Array | None:
+    def changes(self, model: Any, config: Array) -> Array | None:
         local = self.window.changes(model, config)
         if local is None or model.flips != ((0,),):
             return None
@@ -108,3 +131,21 @@ class DomainPotential(RingPotential):
 
         parts = shape(gap_knots(self.L), self.gaps), shape(count_knots(self.L), self.counts)
         return jnp.concatenate([self.window.roughness(), *parts])
+
+    def phase_order(self) -> "DomainPotential":
+        share, zero = gap_knots(self.L) / (self.L - 1), self.zero(self.L, self.d)
+        return DomainPotential(zero.window, jnp.asarray(share**2 * (3 - 2 * share)), zero.counts, self.L)
+
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        # Values at every integer keep the format free of the choice of knots. They are exact at the knots.
+        return {"d": self.d, "L": self.L}, self.window.stored()[1] | {
+            "gap_energy": np.interp(np.arange(self.L), gap_knots(self.L), self.gaps),
+            "count_energy": np.interp(np.arange(self.L + 1), count_knots(self.L), self.counts),
+        }
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> "DomainPotential":
+        L = description["L"]
+        gaps = vectors["gap_energy"][gap_knots(L).astype(int)]
+        counts = vectors["count_energy"][count_knots(L).astype(int)]
+        return cls(WindowPotential.restored(description, vectors), jnp.asarray(gaps), jnp.asarray(counts), L)

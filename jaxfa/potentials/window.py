@@ -1,14 +1,17 @@
 """The paper's short-range control, kept as a true potential."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.errors import require_integer
+from jaxfa.errors import SettingError, require_integer
+from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel, window_codes
-from jaxfa.potentials.base import RingPotential
+from jaxfa.potentials.base import Potential, Vectors
 
-MAX_RANGE = 6
+DEFAULT_RANGE, MAX_RANGE = 4, 6
 
 
 def move_window(model: RingModel, d: int) -> tuple[int, int]:
@@ -16,6 +19,11 @@ def move_window(model: RingModel, d: int) -> tuple[int, int]:
     offsets = [offset for kind in model.flips for offset in kind]
     first = min(-model.reach, min(offsets) - d)
     return first, max(model.reach, max(offsets) + d) - first + 1
+
+
+def window_fits(model: Model, d: int, most: float = np.inf) -> bool:
+    """Whether `model` is a ring on which those spins are all different, and at most `most` in number."""
+    return isinstance(model, RingModel) and move_window(model, d)[1] <= min(model.L, most)
 
 
 def flip_masks(model: RingModel, first: int) -> np.ndarray:
@@ -34,7 +42,7 @@ def change_matrix(model: RingModel, d: int) -> np.ndarray:
     return matrix
 
 
-class WindowPotential(RingPotential):
+class WindowPotential(Potential):
     """U = Σ_i φ(n_i … n_{i+d}), so that a flip changes U by u_d(n_{i-d} … n_{i+d}) (Eq. 7).
 
     `phi` has 2^(d+1) entries, and n_{i+j} is bit j of the index. Storing φ, and not u_d, makes u_d sum to
@@ -45,12 +53,29 @@ class WindowPotential(RingPotential):
     2.0
     """
 
+    kind: ClassVar[str] = "window"
+    layout: ClassVar = {"phi": ("window", "phi(n_i ... n_i+d), where n_i+j is bit j of the index")}
     phi: Array
 
     @classmethod
     def zero(cls, d: int) -> "WindowPotential":
         """U = 0, with room for interactions up to distance `d`."""
         return cls(jnp.zeros(2 ** (require_integer("d", d, 1, MAX_RANGE) + 1)))
+
+    @staticmethod
+    def objection(model: Model) -> str | None:
+        return None if isinstance(model, RingModel) else "the window control needs a RingModel"
+
+    @classmethod
+    def for_model(cls, model: Model, d: int | None) -> "WindowPotential":
+        fitting = (d for d in range(1, DEFAULT_RANGE + 1) if window_fits(model, d))
+        return cls.zero(max(fitting, default=1) if d is None else d)
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model, RingModel):
+            raise SettingError("control", "a window or domain control needs a RingModel")
+        if 2 * self.d + 1 > model.L:
+            raise SettingError("d", f"a window of {2 * self.d + 1} sites is wider than the ring, L = {model.L}")
 
     @property
     def d(self) -> int:
@@ -64,11 +89,20 @@ class WindowPotential(RingPotential):
         """u_d: a row for each code of the model's `move_window`, and a column for each kind of move."""
         return jnp.matmul(change_matrix(model, self.d), self.phi, precision="highest")
 
-    def changes(self, model: RingModel, config: Array) -> Array | None:
-        first, width = move_window(model, self.d)
-        if width > model.L:
+    def changes(self, model: Any, config: Array) -> Array | None:
+        if not window_fits(model, self.d):
             return None
-        return self.change_table(model)[window_codes(config, first, width)].ravel()
+        return self.change_table(model)[window_codes(config, *move_window(model, self.d))].ravel()
+
+    def follows_windows(self, model: Model) -> bool:
+        return window_fits(model, self.d)
 
     def roughness(self) -> Array:
         return self.phi
+
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        return {"d": self.d}, {"phi": np.asarray(self.phi, float)}
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> "WindowPotential":
+        return cls(jnp.asarray(vectors["phi"][np.arange(2 ** (description["d"] + 1))]))

@@ -1,56 +1,36 @@
-"""The compiled pieces of a run, on its devices, with NumPy arrays in and out and failures raised as errors."""
+"""The compiled pieces of a run, on its devices, with failures raised as errors."""
 
 import copy
 import enum
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve, make_population
+from jaxfa.cloning.population import MAX_STEPS, make_population
+from jaxfa.cloning.rows import Rows, Schedule, follow
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.dynamics.fusion import CPU_OPTIONS
-from jaxfa.dynamics.kernel import GeneralKernel
-from jaxfa.dynamics.process import Process, make_process
+from jaxfa.dynamics.process import clock_rate_of, make_process
 from jaxfa.errors import RunError
 from jaxfa.models.base import Model
-from jaxfa.models.validation import check_model, check_shapes
-from jaxfa.potentials.base import Control, ZeroPotential, controlled_rates
+from jaxfa.models.validation import check_model
+from jaxfa.potentials.base import Control, flatten
+from jaxfa.potentials.rates import controlled_rates
+from jaxfa.runs.identity import is_key
+from jaxfa.runs.settings import Settings
 
-# Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
-# tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
-LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 8.0
-CALL_WORK = 3e9  # sites times jumps in one call of the fast kernel: a few seconds, so that checkpoints are timely
+CALL_WORK = 3e9  # `Kernel.cost` of one call: a few seconds, so that checkpoints are timely
 
-
-class Stream(enum.IntEnum):
-    """Each stage draws its random numbers from a stream of its own."""
-
-    START = 0
-    LEARNING = 1
-    BURN_IN = 2
-    MEASURING = 3
-    PROBES = 4
-
-
-class Call(NamedTuple):
-    """The `Population` and the `Record` of one call, on the host."""
-
-    configs: np.ndarray
-    log_weights: np.ndarray
-    log_growth: float
-    ancestors: np.ndarray
-    observable: np.ndarray
-    jumps: int  # of all clones together
-    spread: float
-    mergers: float
-    steps: int
+# Each stage draws its random numbers from a stream of its own. A call's label is its stream and two counters.
+Stream = enum.IntEnum("Stream", "START SCALES FRESH SELECTION LEARNING BALANCING BURN_IN MEASURING PROBES")
+Label = tuple[Stream, int, int]
 
 
 def _key(words: Array) -> Array:
@@ -59,122 +39,79 @@ def _key(words: Array) -> Array:
 
 @jit_unoptimised
 def _starts(model: Model, s: Any, words: Any, extents: Any) -> tuple[Array, Array]:
-    """A configuration for each extent, where NaN asks for `model.initial`, and the tilted escape rate of each."""
     key, clones = _key(words), len(extents)
     typical, confined = (make_population(model, key, clones, e).configs for e in (None, jnp.nan_to_num(extents)))
     configs = jax.vmap(jnp.where)(jnp.isnan(extents), typical, confined)
-    return configs, jax.vmap(lambda config: controlled_rates(model, ZeroPotential(), s, config).sum())(configs)
+    return configs, jax.vmap(lambda config: controlled_rates(model, None, s, config).sum())(configs)
 
 
-def _evolve(arrays: list, static: Any, mesh: Mesh, configs: Array, numbers: Array) -> tuple[Population, Record]:
-    structure, others = static
-    process = structure.unflatten(
-        other if array is None else array for array, other in zip(arrays, others, strict=True)
-    )
-    steps, intervals, select = numbers[:3].astype(jnp.int32)
-    population = Population(configs, jnp.zeros(len(configs)))
-    return evolve(process, population, _key(numbers[3:]), steps, intervals, select=select > 0, mesh=mesh)
+def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array, capacity: int, mesh: Mesh) -> Rows:
+    interval, *counts = lax.bitcast_convert_type(numbers[2], jnp.float32), *numbers[3:].astype(jnp.int32)
+    schedule = Schedule(*counts[:2], interval, *counts[2:])
+    return follow(make_process(model, s, control), configs, _key(numbers[:2]), schedule, capacity, mesh)
 
 
-_evolve_on_cpu = jax.jit(_evolve, static_argnums=(1, 2), compiler_options=CPU_OPTIONS)
-_evolve_elsewhere = jax.jit(_evolve, static_argnums=(1, 2))
-_make_process: Callable[..., Process] = eqx.filter_jit(make_process)
+_ON_CPU: dict[str, Any] = {"compiler_options": CPU_OPTIONS}
+_follow_on_cpu, _follow_elsewhere = eqx.filter_jit(**_ON_CPU)(_follow), eqx.filter_jit(_follow)
+_potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
+clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
 
 
-@jit_unoptimised
-def _potential(control: Control, configs: Any) -> Array:
-    return jax.vmap(control)(configs)
+def _placed(tree: Any) -> Any:
+    """`tree` with its arrays on the default device, and free to follow a computation to any other."""
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)) if eqx.is_array(x) and not is_key(x) else x, tree)
 
 
 class Engine:
-    """Runs populations of one model at one field, under the control that `under` sets."""
+    """Runs populations of one model at one field, under one control or none."""
 
-    clock_rate: float
-    is_general: bool
-    _arrays: list
-    _static: tuple
-
-    def __init__(self, model: Model, s: float, clones: int, key_data: np.ndarray, mesh: Mesh) -> None:
-        self.model, self.s, self.clones, self.key_data, self.mesh = model, s, clones, key_data, mesh
-        self.size = math.prod(check_shapes(model)[0].shape)
+    def __init__(self, settings: Settings, s: float, key_data: np.ndarray, mesh: Mesh) -> None:
+        self.settings, self.s, self.key_data, self.mesh = settings, s, key_data, mesh
         self.float = jnp.result_type(float)
-        self.control: Control | None = None
+        self.model, self.control, self.field = _placed((settings.model, settings.control, np.asarray(s)))
+        self.clock_rate = float(clock_rate_at(self.model, self.field))
+
+    def under(self, parameters: np.ndarray) -> "Engine":
+        """This engine with other parameters in its control."""
+        engine = copy.copy(self)
+        engine.control = flatten(self.control)[1](jnp.asarray(parameters))
+        return engine
 
     def _words(self, stream: Stream, stage: int, call: int) -> np.ndarray:
-        """The key of one call."""
         label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
         return np.random.SeedSequence(np.concatenate([self.key_data, label])).generate_state(2)
 
-    def starts(self, stream: Stream, stage: int, extents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def starts(self, label: Label, extents: np.ndarray) -> tuple[Array, Array]:
         """Fresh configurations, and the rate at which each would jump with U = 0. An extent of NaN is typical."""
-        given = self.float.type(self.s), self._words(stream, stage, 2**63), extents.astype(self.float)
-        return jax.device_get(_starts(self.model, *map(np.asarray, given)))
-
-    def under(self, control: Control | None) -> "Engine":
-        """This engine with another control, or with None for standard cloning."""
-        engine = copy.copy(self)
-        process = _make_process(self.model, np.asarray(self.s, self.float), control)
-        leaves, structure = jax.tree.flatten(process)
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-
-        def placed(leaf: Any) -> Array:
-            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                return jax.device_put(leaf, everywhere)
-            values = np.asarray(leaf)
-            return jax.make_array_from_callback(values.shape, everywhere, lambda _: values)
-
-        engine.control, engine.clock_rate = control, float(process.clock_rate)
-        engine.is_general = isinstance(process.kernel, GeneralKernel)
-        engine._arrays = [placed(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
-        engine._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return engine
+        return _starts(self.model, self.field, self._words(*label), extents.astype(self.float))
 
     @staticmethod
     def potential(control: Control | None, configs: np.ndarray) -> np.ndarray:
         """U of each configuration."""
         return np.zeros(len(configs)) if control is None else np.asarray(_potential(control, configs), float)
 
-    def longest_call(self, jumps_per_step: float, clones: int | None = None) -> int:
+    def longest_call(self, jumps_per_step: float, clones: int) -> int:
         """The most steps that one call of `run` should take."""
-        per_jump = self.size * (30 + 3 * self.size) if self.is_general else self.size + 36
-        work = (clones or self.clones) * per_jump
-        return int(np.clip(CALL_WORK / work / max(jumps_per_step, 1 / MAX_STEPS), 1, MAX_STEPS))
+        return math.ceil(min(CALL_WORK / (clones * self.settings.cost * max(jumps_per_step, 1e-300)), MAX_STEPS))
 
-    def run(
-        self, configs: np.ndarray, label: tuple[Stream, int, int], steps: int, intervals: int, select: bool = True
-    ) -> Call:
-        """`evolve`, from equal weights."""
-        numbers = np.concatenate([np.array([steps, intervals, select], np.uint32), self._words(*label)])
-        compiled = _evolve_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _evolve_elsewhere
-        population, record = jax.tree.map(np.asarray, compiled(self._arrays, self._static, self.mesh, configs, numbers))
-        if not np.isfinite(record.log_growth):
-            check_model(self.model, population.configs)
+    def run(self, configs: Any, label: Label, schedule: Schedule) -> Rows:
+        """`follow`, with its results left on the device. One compiled function serves every schedule."""
+        rows, steps, interval, *others = schedule
+        # One array is one transfer to the device.
+        numbers = np.uint32([*self._words(*label), np.float32(interval).view(np.uint32), rows, steps, *others])
+        compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
+        capacity = self.settings.capacity(len(configs))
+        assert rows <= capacity
+        found = compiled(self.model, self.field, self.control, configs, numbers, capacity, self.mesh)
+        if not jax.device_get(found.sound):
+            check_model(self.model, found.last)
             raise RunError(
                 f"invalid-weights: at s = {self.s:g} a clone's weight is not a number, or all weights vanished; "
                 "the control's U must be finite, and small enough that the controlled rates fit in a float"
             )
-        return Call(
-            population.configs,
-            population.log_weights,
-            float(record.log_growth),
-            record.ancestors,
-            record.observable,
-            int(record.jumps.sum(dtype=np.int64)),
-            float(record.spread),
-            float(record.mergers),
-            steps * intervals,
-        )
+        return found
 
-    def run_for(
-        self, configs: np.ndarray, label: tuple[Stream, int, int], length: int, interval: float
-    ) -> tuple[Call, float]:
-        """Run with resampling for about `length` steps. Also return a better interval."""
-        intervals = math.ceil(length / interval)
-        steps = max(1, length // intervals)
-        call = self.run(configs, label, steps, intervals)
-        jumps = max(call.jumps / len(configs) / intervals, 1)
-        target = np.clip(SPREAD_TIMES_JUMPS / jumps, LEAST_SPREAD, MOST_SPREAD)
-        factor = np.clip(target * intervals / max(call.spread, 1e-9), 1 / 16, 4) ** 0.5
-        # An interval that `length` has cut short is no evidence for a shorter one, unless it was still too long.
-        better = max(interval, factor * length / intervals) if factor > 1 else steps * factor
-        return call, float(np.clip(better, 1, MAX_STEPS))
+    def fetch(self, configs: np.ndarray, label: Label, schedule: Schedule) -> Rows:
+        """`run`, with only the rows that were filled, on the host. `configs` has those at the start of each."""
+        found = jax.device_get(self.run(configs, label, schedule))
+        return Rows(*jax.tree.map(lambda column: column[: schedule.rows], tuple(found[:4])), *found[4:])

@@ -12,11 +12,11 @@ State = TypeVar("State", bound=tuple)
 Entry = dict[str, np.ndarray]
 
 
-def _to_entry(state: Any, prefix: str = "") -> Entry:
+def to_entry(state: Any, prefix: str = "") -> Entry:
     entry = {}
     for field, value in state._asdict().items():
         if isinstance(value, tuple):
-            entry |= _to_entry(value, f"{prefix}{field}.")
+            entry |= to_entry(value, f"{prefix}{field}.")
         else:
             entry[prefix + field] = np.asarray(value, order="C")
     return entry
@@ -53,7 +53,7 @@ class Journal:
         """Called, with the lock held, whenever `entries` has been replaced."""
 
     def _put(self, name: str, state: State) -> State:
-        entry = _to_entry(state)
+        entry = to_entry(state)
         with self.lock:
             # With one assignment, a signal cannot find the entries half changed.
             kept = {k: v for k, v in self.entries.items() if not k.startswith(f"{name}/")}

@@ -1,32 +1,31 @@
-"""Rounds of feedback: run the clones, update the control, and stop when it has settled."""
+"""Rounds of feedback: run the clones and update the control until it has settled, then balance its phases."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from jaxfa.cloning.population import MAX_STEPS
+from jaxfa.cloning.rows import Schedule
 from jaxfa.errors import RunError
-from jaxfa.feedback import fixed_point_update, lineage_update, moment_update, variance_update
-from jaxfa.feedback.parameters import flatten
-from jaxfa.feedback.variance import LONG, SHORT
-from jaxfa.models.base import Model
-from jaxfa.models.ring import RingModel
-from jaxfa.potentials.base import RingPotential
-from jaxfa.potentials.window import WindowPotential, move_window
+from jaxfa.feedback.balance import imbalance
+from jaxfa.feedback.rules import FEWEST_ROUNDS, Rule, has_settled
+from jaxfa.potentials.base import flatten
+from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.rounds import ROWS, Round, cloning_round, exploring_round, learners, steps_per_row
-from jaxfa.runs.settings import Settings
+from jaxfa.runs.scales import LEAD, Scales, row_steps
+from jaxfa.runs.settings import ROWS
 from jaxfa.runs.starts import mixed, refreshed, selected
 
-FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
-FEWEST_CUSTOM_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
-SETTLED = 0.05  # change in U/2 below which learning stops
+TWO_PHASES = 0.1  # spread of the order parameter over the clones, below which they are all in one phase
+BALANCED = 0.3  # change in U/2 across the population that is not worth making
+BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
-_fixed_point, _lineage = eqx.filter_jit(fixed_point_update), eqx.filter_jit(lineage_update)
-_moments, _variance = eqx.filter_jit(moment_update), eqx.filter_jit(variance_update)
+_step: Callable = eqx.filter_jit(Rule.step)
+_imbalance: Callable = eqx.filter_jit(imbalance)
 
 
 class Learning(NamedTuple):
@@ -36,89 +35,79 @@ class Learning(NamedTuple):
     interval: float
 
 
-def _is_finished(history: np.ndarray, settings: Settings) -> bool:
-    """Whether learning has made the rounds asked for, or else has settled or reached the floor set by its noise."""
-    if settings.iterations is not None:
-        return len(history) >= settings.iterations
-    if len(history) < (FEWEST_ROUNDS if isinstance(settings.control, RingPotential) else FEWEST_CUSTOM_ROUNDS):
-        return False
-    _, variance, change = history.T
-    small = len(history) >= 2 * FEWEST_ROUNDS and change[-3:].max() < 6 * SETTLED
-    at_floor = small and change[-1] > change[-3] / 1.5
-    improving = variance[-1] < variance[-2] / 1.5 and variance[-1] > 1e-4 * variance[0]
-    return (change[-2:].max() < SETTLED or at_floor) and not improving or len(history) >= MOST_ROUNDS
+class Balancing(NamedTuple):
+    learning: Learning
+    rounds: int  # made so far, or -1 at the end
+    sweeps: float  # in a row
 
 
-def _counts_windows(model: Model, settings: Settings) -> bool:
-    """Whether the update is S10 or S11 as the paper has them."""
-    return (
-        settings.update != "variance"
-        and isinstance(model, RingModel)
-        and isinstance(settings.control, WindowPotential)
-        and move_window(model, settings.control.d)[1] <= model.L
-    )
+def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning) -> Learning:
+    """Run the clones once and apply the rule. The paths never leave the device."""
+    engine, number, configs = engine.under(state.parameters), len(state.history), state.configs
+    if rule.hold:
+        # The lead removes the starts that cannot matter. No control fits those, and trying drives it to extremes.
+        configs = refreshed(engine, configs, number) if number else configs
+        schedule = Schedule(ROWS, row_steps(engine, scales), MAX_STEPS, lead=LEAD, hold=rule.hold)
+    else:
+        # The noise in counts of windows falls only with the length of a round, so a long run earns longer ones.
+        steps = row_steps(engine, scales, (engine.settings.time or 0) / (32 * ROWS * scales.sweep_time))
+        schedule = Schedule(ROWS, steps, state.interval, tune=True, lead=LEAD // 4)
+    rows = engine.run(configs, (Stream.LEARNING, 0, number), schedule)
+    improved = _step(rule, engine.model, engine.control, engine.field, rows)
+    parameters, entry, configs = jax.device_get((*improved, rows.last))
+    if not np.isfinite(parameters).all():
+        raise RunError(f"learning-diverged: at s = {engine.s:g} the {engine.settings.update} update is not finite")
+    interval = state.interval if rule.hold else float(jax.device_get(rows.interval))
+    return Learning(parameters, np.vstack([state.history, entry]), configs, interval)
 
 
-def _improve(engine: Engine, settings: Settings, sweep_time: float, state: Learning) -> tuple[Round, Any]:
-    """Run one round under the engine's control, and apply the rule that the settings name."""
-    model, control, number = engine.model, engine.control, len(state.history)
-    assert control is not None
+def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balancing | None:
+    """Weigh one phase against the other, where they take turns too slowly for learning's rounds to see.
 
-    def scalar(value: float) -> Any:
-        return np.asarray(value, engine.float)
-
-    if _counts_windows(model, settings):
-        assert isinstance(model, RingModel) and isinstance(control, WindowPotential)
-        # These rules count windows, so their noise falls only with the length of a round. A long run earns longer ones.
-        steps = steps_per_row(engine, sweep_time, max(0.5, (settings.time or 0) / (32 * ROWS * sweep_time)))
-        run = cloning_round(engine, state.configs, number, steps, state.interval)
-        if settings.damping is None:
-            return run, _fixed_point(model, control, run.paths)
-        return run, _lineage(model, control, run.paths, scalar(settings.damping))
-
-    steps = steps_per_row(engine, sweep_time)
-    configs = refreshed(engine, state.configs, number) if number else state.configs
-    if settings.update == "variance":
-        run = exploring_round(engine, configs, number, steps, hold=SHORT * LONG)
-        spacing = steps / (engine.clock_rate * math.exp(run.growth))
-        return run, _variance(model, control, scalar(engine.s), run.paths, scalar(spacing))
-    run = exploring_round(engine, configs, number, steps, hold=1)
-    # The paper's a = ½ makes S10 into S11, so that is the full step.
-    return run, _moments(model, control, run.paths, scalar(2 * (settings.damping or 0.5)))
+    Small errors in a control add up across a large lattice, until one phase has few of the clones. The first round
+    only measures the time of those turns. Each later one lasts a few of them, or a quarter of the measuring run.
+    """
+    order, last = as_potential(engine.control).phase_order(), state.learning
+    if order is None or not 0 <= state.rounds <= BALANCING_ROUNDS:
+        return None
+    if state.rounds == 0 and engine.potential(order, last.configs).std() < TWO_PHASES:
+        return None
+    steps = row_steps(engine, scales, state.sweeps)
+    schedule = Schedule(ROWS, steps, last.interval, tune=True, lead=LEAD // 4)
+    rows = engine.under(last.parameters).run(last.configs, (Stream.BALANCING, 0, state.rounds), schedule)
+    change, spread, relaxation = map(float, np.asarray(_imbalance(order, rows, BALANCING_LAG)))
+    last = last._replace(configs=np.asarray(rows.last), interval=float(rows.interval))
+    if state.rounds == 0:
+        longest = (engine.settings.time or np.inf) / (4 * ROWS)
+        sweeps = min(relaxation / BALANCING_LAG * steps / engine.clock_rate, longest) / scales.sweep_time
+        return Balancing(last, 1 if relaxation > FEWEST_ROUNDS * ROWS else -1, sweeps)
+    if abs(change) * spread / 2 < BALANCED:
+        return state._replace(rounds=-1)
+    shifted = last.parameters + change * np.asarray(flatten(order)[0])
+    return Balancing(last._replace(parameters=shifted), state.rounds + 1, state.sweeps)
 
 
-def learn(
-    engine: Engine,
-    settings: Settings,
-    sweep_time: float,
-    journal: Journal,
-    name: str,
-    report: Callable[[float], None],
-) -> Learning:
-    """Improve `settings.control`, which `engine` must be under."""
-    assert settings.control is not None
-    parameters, build = flatten(settings.control)
+def learn(engine: Engine, scales: Scales, journal: Journal, name: str, report: Callable[[float], None]) -> Learning:
+    """Improve the engine's control."""
+    settings = engine.settings
+    rule = Rule(str(settings.update), settings.damping, as_potential(engine.control).follows_windows(engine.model))
 
     def start() -> Learning:
-        configs = mixed(engine, Stream.LEARNING, learners(engine))
-        if _counts_windows(engine.model, settings):
-            # These rules need a steady state, and on a long ring the starts take many of their short rounds to relax.
-            configs = selected(engine, configs, sweep_time)
-        return Learning(np.asarray(parameters), np.zeros((0, 3)), configs, 1.0)
+        # Counts of windows need a steady state, which on a long ring the starts take many rounds to reach.
+        clones = (
+            mixed(engine, Stream.LEARNING, settings.learners)
+            if rule.hold
+            else selected(engine, Stream.LEARNING, scales)
+        )
+        return Learning(np.asarray(rule.init(engine.control)), np.zeros((0, 3)), clones, 1.0)
 
     def step(state: Learning) -> Learning | None:
-        if _is_finished(state.history, settings):
+        done, linear = len(state.history), as_potential(engine.control).is_linear(state.configs[0])
+        if has_settled(state.history, linear) if settings.iterations is None else done >= settings.iterations:
             return None
-        current = engine.under(build(state.parameters)) if len(state.history) else engine
-        run, improved = _improve(current, settings, sweep_time, state)
-        updated = np.asarray(flatten(improved)[0])
-        if not np.isfinite(updated).all():
-            raise RunError(f"learning-diverged: at s = {engine.s:g} the {settings.update} update is not finite")
-        configs = np.array(run.paths.configs[-1])
-        change = np.std(engine.potential(improved, configs) - engine.potential(current.control, configs)) / 2
-        clock_rate = current.clock_rate
-        row = clock_rate * math.expm1(run.growth), run.variance * clock_rate * math.exp(run.growth), change
-        report(min(1.0, (len(state.history) + 1) / (settings.iterations or 2 * FEWEST_ROUNDS)))
-        return Learning(updated, np.vstack([state.history, np.array(row)]), configs, run.interval)
+        report(min(1.0, done / (settings.iterations or 2 * FEWEST_ROUNDS)))
+        return learning_round(engine, rule, scales, state)
 
-    return journal.loop(name, Learning, start, step)
+    learned = journal.loop(f"{name}/learning", Learning, start, step)
+    first = Balancing(learned, 0 if settings.iterations is None else -1, 0.0)
+    return journal.loop(f"{name}/balancing", Balancing, lambda: first, lambda x: balancing_round(engine, scales, x))[0]

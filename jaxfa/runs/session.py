@@ -13,19 +13,15 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
-from jaxfa.compilation import jit_unoptimised
-from jaxfa.dynamics.process import clock_rate_of
-from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
-from jaxfa.runs.engine import Engine
+from jaxfa.runs.engine import Engine, clock_rate_at
 from jaxfa.runs.identity import describe_model, digest
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
+from jaxfa.runs.scales import Scales, measure_scales
 from jaxfa.runs.settings import Settings, key_data_of
-
-_clock_rate: Callable = jit_unoptimised(clock_rate_of)
 
 
 def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
@@ -38,7 +34,6 @@ def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
 class Session:
     """A model with its checked settings, ready to be run at any fields."""
 
-    model: Model
     settings: Settings
     key_data: np.ndarray
     devices: list[Any]
@@ -53,9 +48,9 @@ class Session:
         Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
         are given changes nothing. With enough fields each device takes its own; otherwise all share each population.
         """
-        if self.settings.time is not None:
+        if (time := self.settings.time) is not None:
             for s in fields:
-                check_time(self.settings.time, float(_clock_rate(self.model, np.asarray(s))), self.settings.clones)
+                check_time(time, float(clock_rate_at(self.settings.model, np.asarray(s))), self.settings.clones)
         order = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i])))
         replica = {}
         for i in order:
@@ -85,6 +80,12 @@ class Session:
             self._in_threads([lambda j=j: work(order[j::count], [self.devices[j]]) for j in range(count)])
         return [results[i] for i in range(len(fields))]
 
+    def scales(self) -> Scales:
+        """The model's scales with no bias."""
+        mesh = Mesh(np.array(self.devices), ("clones",))
+        with jax.default_device(mesh.local_devices[0]):
+            return measure_scales(Engine(self.settings, 0.0, self.key_data, mesh))
+
     def _point(self, s: float, replica: int, control: Any, mesh: Mesh) -> Result:
         shown = 0.0
 
@@ -94,9 +95,9 @@ class Session:
             self.bar.update(max(0, min(fraction - shown, self.bar.total - self.bar.n)))
             shown = max(shown, fraction)
 
-        engine = Engine(self.model, s, self.settings.clones, _point_key(self.key_data, s, replica), mesh)
         settings = dataclasses.replace(self.settings, control=control)
-        result = run_point(engine, settings, self.described, self.journal, f"{s!r}#{replica}", report)
+        engine = Engine(settings, s, _point_key(self.key_data, s, replica), mesh)
+        result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", report)
         report("done", 1.0)
         return result
 
@@ -113,7 +114,6 @@ class Session:
 
 @contextlib.contextmanager
 def open_session(
-    model: Model,
     settings: Settings,
     task: dict[str, Any],
     key: Any,
@@ -123,7 +123,7 @@ def open_session(
     progress: bool,
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run."""
-    found, key_data = find_devices(backend, devices), key_data_of(key)
+    model, found, key_data = settings.model, find_devices(backend, devices), key_data_of(key)
     described = describe_model(model) | settings.describe()
     described |= {
         "seed": int(key_data[0]) << 32 | int(key_data[1]),
@@ -144,4 +144,4 @@ def open_session(
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
     )
     with bar, open_journal(identity) as journal:
-        yield Session(model, settings, key_data, found, described, journal, bar)
+        yield Session(settings, key_data, found, described, journal, bar)

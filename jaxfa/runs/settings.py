@@ -10,51 +10,59 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 
-from jaxfa.analysis.lineages import LAGS
+from jaxfa.analysis.series import LAGS
+from jaxfa.dynamics.process import kernel_for
 from jaxfa.errors import SettingError, require_finite, require_integer
-from jaxfa.feedback.parameters import MAX_PARAMETERS, flatten
+from jaxfa.feedback.parameters import MAX_PARAMETERS
+from jaxfa.feedback.rules import UPDATES
 from jaxfa.models.base import Model
-from jaxfa.models.constrained import is_plain_constrained
-from jaxfa.models.ring import RingModel
 from jaxfa.models.validation import check_shapes
-from jaxfa.potentials.base import Control
-from jaxfa.potentials.domain import DomainPotential
-from jaxfa.potentials.window import MAX_RANGE, WindowPotential, move_window
+from jaxfa.potentials.base import Control, flatten
+from jaxfa.potentials.catalogue import named_control
+from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.identity import is_key
-from jaxfa.runs.rounds import ROWS
 
 MAX_CLONES = 2**22
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 MAX_ITERATIONS = 1000
-DEFAULT_RANGE = 4
-UPDATES = ("fixed-point", "lineage", "variance")
+ROWS = 256  # snapshots in a round of learning, and at most in any one call
+SNAPSHOT_SITES = 2**25  # in all snapshots of a call together, which bounds the memory
+SWEEP_WORK = 2**24  # `Kernel.cost` of one sweep of all the clones that learn
+FEWEST_LEARNERS = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """How each point of a scan is run. None leaves a choice to the run."""
 
+    model: Model
+    size: int  # sites
+    cost: float  # of a jump, on the kernel that will run
     clones: int
     time: float | None
-    control: Control | None
-    update: str | None
-    iterations: int | None
-    damping: float | None
+    control: Any
+    update: str | None = None
+    iterations: int | None = 0
+    damping: float | None = None
     effort: float = 1.0  # scales a time that is left open
+
+    def capacity(self, clones: int) -> int:
+        """The rows that one call can record."""
+        affordable = int(np.clip(SNAPSHOT_SITES // (clones * (self.size + 4)), 1, ROWS))
+        return ROWS if clones <= FEWEST_LEARNERS else affordable
+
+    @property
+    def learners(self) -> int:
+        """The population that learns. It is the one that measures where that will do, which saves a compilation."""
+        affordable = min(SNAPSHOT_SITES // (ROWS * (self.size + 4)), SWEEP_WORK // (self.size * self.cost))
+        most = int(np.clip(affordable, FEWEST_LEARNERS, 1024))
+        return self.clones if min(100, most) <= self.clones <= most else min(400, most)
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, under their names on the command line."""
-        kinds = {type(None): "off", WindowPotential: "window", DomainPotential: "domain"}
-        built_in = isinstance(self.control, WindowPotential | DomainPotential)
-        return {
-            "clones": self.clones,
-            "time": self.time,
-            "control": kinds.get(type(self.control), type(self.control).__name__),
-            "d": self.control.d if built_in else None,  # pyright: ignore
-            "update": self.update,
-            "iterations": self.iterations,
-            "damping": self.damping,
-        }
+        control = {"control": "off", "d": None} if self.control is None else as_potential(self.control).describe()
+        learning = {"update": self.update, "iterations": self.iterations, "damping": self.damping}
+        return {"clones": self.clones, "time": self.time} | control | learning
 
 
 def check_field(s: Any) -> float:
@@ -73,35 +81,8 @@ def key_data_of(key: Any) -> np.ndarray:
     return words
 
 
-def _named_control(model: Model, name: str | None, d: int | None) -> Control | None:
-    if name not in (None, "off", "window", "domain"):
-        raise SettingError("control", f"must be off, window, domain or a potential, not {name!r}")
-    if name == "domain" and not is_plain_constrained(model):
-        raise SettingError(
-            "control", "the domain control is for the FA and East models as they are built in; use window"
-        )
-    if name == "window" and not isinstance(model, RingModel):
-        raise SettingError("control", "the window control needs a RingModel; pass a potential of your own")
-    if name == "off" or not isinstance(model, RingModel):
-        if d is not None:
-            raise SettingError("d", "has no meaning without a window or domain control")
-        return None
-    if d is None:
-        d = max((d for d in range(1, DEFAULT_RANGE + 1) if move_window(model, d)[1] <= model.L), default=1)
-    d = require_integer("d", d, 1, MAX_RANGE)
-    if name != "window" and is_plain_constrained(model):
-        return DomainPotential.zero(model.L, d)
-    return WindowPotential.zero(d)
-
-
 def _check_control(model: Model, control: Any, config: Any) -> None:
-    if isinstance(control, WindowPotential | DomainPotential):
-        if not isinstance(model, RingModel):
-            raise SettingError("control", f"a {type(control).__name__} needs a RingModel")
-        if 2 * control.d + 1 > model.L:
-            raise SettingError("d", f"a window of {2 * control.d + 1} sites is wider than the ring, L = {model.L}")
-        if isinstance(control, DomainPotential) and control.L != model.L:
-            raise SettingError("control", f"this domain control is for L = {control.L}, not L = {model.L}")
+    as_potential(control).check(model)
     try:
         shape = eqx.filter_eval_shape(lambda control, config: jnp.asarray(control(config)), control, config).shape
     except Exception as error:
@@ -113,8 +94,7 @@ def _check_control(model: Model, control: Any, config: Any) -> None:
 def _choose_update(model: Model, control: Control, update: str | None, config: Any) -> str:
     reversible = eqx.filter_eval_shape(model.log_equilibrium, config) is not None
     if update is None:
-        built_in = isinstance(control, WindowPotential | DomainPotential)
-        return "fixed-point" if built_in and reversible else "variance"
+        return as_potential(control).updates[not reversible]
     if update not in UPDATES:
         raise SettingError("update", f"must be one of {', '.join(UPDATES)}, not {update!r}")
     if update == "fixed-point" and not reversible:
@@ -126,11 +106,11 @@ def _choose_update(model: Model, control: Control, update: str | None, config: A
     return update
 
 
-def _check_memory(clones: int, size: int, moves: int, control: Control | None, parameters: int) -> None:
+def _check_memory(settings: Settings, moves: int, parameters: int) -> None:
     """Refuse a run that cannot fit in memory. The factors are generous counts of working copies."""
-    tabulated = control is None or isinstance(control, WindowPotential | DomainPotential)
-    needed = clones * (48 * max(size, moves) + 32 * LAGS) + (0 if tabulated else 8 * min(clones, 1024) * size * moves)
-    needed += 16 * ROWS * int(np.clip(clones, 400, 1024)) * min(parameters, MAX_PARAMETERS)
+    clones, size = settings.clones, settings.size
+    needed = clones * (48 * max(size, moves) + 48 * LAGS) + 3 * min(clones, 1024) * settings.cost
+    needed += 16 * ROWS * settings.learners * min(parameters, MAX_PARAMETERS)
     available = psutil.virtual_memory().available
     if needed > available:
         raise SettingError(
@@ -155,22 +135,25 @@ def resolve(
         raise SettingError("damping", f"must be above 0 and at most 1, not {damping:g}")
 
     if control is None or isinstance(control, str):
-        control = _named_control(model, control, d)
+        control = named_control(model, control, d)
     elif d is not None and d != getattr(control, "d", None):
         raise SettingError("d", "cannot change the range of a control that is given")
     if control is not None:
         _check_control(model, control, config)
     parameters = 0 if control is None else flatten(control)[0].size
-    _check_memory(clones, math.prod(config.shape), moves, control, 0 if iterations == 0 else parameters)
+    size = math.prod(config.shape)
+    settings = Settings(model, size, kernel_for(model, control).cost(size, moves), clones, time, control)
+    _check_memory(settings, moves, 0 if iterations == 0 else parameters)
 
     if control is None or parameters == 0:
         for name, value in (("update", update), ("iterations", iterations or None), ("damping", damping)):
             if value is not None:
                 raise SettingError(name, "has no meaning without a control that has parameters to learn")
-        return Settings(clones, time, control, None, 0, None)
+        return settings
     if parameters > MAX_PARAMETERS and iterations != 0:
         raise SettingError("control", f"has {parameters} parameters, and learning handles {MAX_PARAMETERS}")
     update = _choose_update(model, control, update, config)
     if update != "lineage" and damping is not None:
         raise SettingError("damping", f"belongs to the lineage update (S10), and the update is {update}")
-    return Settings(clones, time, control, update, iterations, damping or (0.5 if update == "lineage" else None))
+    damping = damping or (0.5 if update == "lineage" else None)
+    return dataclasses.replace(settings, update=update, iterations=iterations, damping=damping)

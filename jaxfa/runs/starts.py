@@ -1,50 +1,51 @@
 """Populations to start from, which give every phase its chance."""
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxfa.cloning.rows import Schedule
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.rounds import LEAD, ROWS, exploring_round, learners, steps_per_row
-from jaxfa.runs.settings import MAX_ITERATIONS
+from jaxfa.runs.scales import LEAD, Scales, row_steps
+from jaxfa.runs.settings import ROWS
 
-SWEEPS_PER_SITE = 4
-MOST_SELECTIONS = 8  # rounds before a burn-in; only on a long ring is one too short
 FRESH = 0.3  # the share of the clones that start each later round afresh
-
-
-def invasion_time(engine: Engine, sweep_time: float) -> float:
-    """Time enough for one phase to invade the other."""
-    return SWEEPS_PER_SITE * engine.size * sweep_time
 
 
 def mixed(engine: Engine, stream: Stream, clones: int) -> np.ndarray:
     """Fresh clones with every extent of activity."""
-    return engine.starts(stream, 0, np.linspace(1, 0, clones))[0]
+    return np.asarray(engine.starts((Stream.FRESH, stream, 0), np.linspace(1, 0, clones))[0])
 
 
-def refreshed(engine: Engine, configs: np.ndarray, number: int) -> np.ndarray:
-    """The clones, with some replaced by fresh starts that have every extent of activity."""
-    clones, fresh = len(configs), round(len(configs) * FRESH)
-    starts = engine.starts(Stream.LEARNING, number, np.arange(clones) % fresh / (fresh - 1))[0]
-    return np.concatenate([starts[:fresh], configs[np.linspace(0, clones - 1, clones - fresh).astype(int)]])
+@jit_unoptimised
+def _spliced(starts: Array, configs: Any, fresh: int) -> Array:
+    return jnp.concatenate([starts[:fresh], configs[np.linspace(0, len(configs) - 1, len(configs) - fresh, dtype=int)]])
 
 
-def selected(engine: Engine, configs: np.ndarray, sweep_time: float) -> np.ndarray:
-    """The clones after learning's soft selection, for long enough that one phase can invade the other."""
-    steps = steps_per_row(engine, sweep_time)
-    rounds = round(invasion_time(engine, sweep_time) * engine.clock_rate / (steps * (LEAD + ROWS)))
-    for number in range(int(np.clip(rounds, 1, MOST_SELECTIONS))):
-        configs = np.array(exploring_round(engine, configs, MAX_ITERATIONS + number, steps, hold=1).paths.configs[-1])
-    return configs
+def refreshed(engine: Engine, configs: np.ndarray, number: int) -> Array:
+    """The clones, with some replaced by such starts. They teach a control about phases that it would seldom see."""
+    fresh = round(len(configs) * FRESH)
+    extents = np.arange(len(configs)) % fresh / (fresh - 1)
+    return _spliced(engine.starts((Stream.FRESH, Stream.LEARNING, number), extents)[0], configs, fresh)
 
 
-def first_population(engine: Engine, sweep_time: float) -> np.ndarray:
+def selected(engine: Engine, stream: Stream, scales: Scales) -> np.ndarray:
+    """Such starts after soft selection, for long enough that one phase can invade the other."""
+    schedule = Schedule(0, row_steps(engine, scales), lead=LEAD + ROWS, hold=1)
+    configs = mixed(engine, stream, engine.settings.learners)
+    return np.asarray(engine.run(configs, (Stream.SELECTION, stream, 0), schedule).last)
+
+
+def first_population(engine: Engine, scales: Scales) -> np.ndarray:
     """Clones for the burn-in. They start in all phases, so that selection can pick the one that wins.
 
     Under a control, a start that it penalises has a large V, and full selection would let that one clone replace
     all others. So they first go through learning's softer selection.
     """
-    clones = engine.clones if engine.control is None else learners(engine)
-    configs = mixed(engine, Stream.BURN_IN, clones)
-    if engine.control is not None:
-        configs = selected(engine, configs, sweep_time)
-    return configs[np.arange(engine.clones) * clones // engine.clones]
+    clones = engine.settings.clones
+    if engine.control is None:
+        return mixed(engine, Stream.BURN_IN, clones)
+    return selected(engine, Stream.BURN_IN, scales)[np.arange(clones) * engine.settings.learners // clones]

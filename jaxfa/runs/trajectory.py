@@ -9,15 +9,17 @@ import psutil
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxfa.cloning.genealogy import whole_lines
 from jaxfa.cloning.population import MAX_STEPS
+from jaxfa.cloning.rows import Schedule
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.identity import describe_model
-from jaxfa.runs.point import sweep_time_of
-from jaxfa.runs.settings import key_data_of
+from jaxfa.runs.scales import measure_scales
+from jaxfa.runs.settings import key_data_of, resolve
 from jaxfa.runs.starts import first_population
 
 MARGIN = 5  # relaxation times before the first frame and after the last
@@ -43,10 +45,12 @@ def trajectory(
     frames, clones = require_integer("frames", frames, 1, 10**7), result.settings["clones"]
     mesh = Mesh(np.array(find_devices(backend, None)), ("clones",))
     with jax.default_device(mesh.local_devices[0]):
-        engine = Engine(model, result.s, clones, key_data_of(key), mesh).under(result.control)
-        if 4 * frames * clones * (engine.size + 1) > psutil.virtual_memory().available:
+        control = "off" if result.control is None else result.control
+        settings = resolve(model, clones, None, control, None, None, 0, None)
+        engine = Engine(settings, result.s, key_data_of(key), mesh)
+        if 4 * frames * clones * (settings.size + 4) > psutil.virtual_memory().available:
             raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")
-        step_rate, sweep_time = engine.clock_rate + result.scgf, sweep_time_of(engine)
+        step_rate, scales = engine.clock_rate + result.scgf, measure_scales(engine)
         length = require_finite("time", time) * step_rate / frames
         if not 1 <= length <= MAX_STEPS:
             shortest = frames / step_rate
@@ -54,25 +58,19 @@ def trajectory(
         interval = max(1, round(result.settings["interval"] * step_rate))
         intervals = math.ceil(length / interval)
         steps = round(length / intervals)
-        margin = math.ceil(MARGIN * max(result.relaxation_time, sweep_time) * step_rate / interval)
+        margin = math.ceil(MARGIN * max(result.relaxation_time, scales.sweep_time) * step_rate / interval)
 
-        configs = first_population(engine, sweep_time)
-        history, ancestry = [], []
-        for number in range(margin):
-            configs = engine.run(configs, (Stream.BURN_IN, 0, number), interval, 1).configs
-        for number in range(frames):
-            call = engine.run(configs, (Stream.MEASURING, 0, number), steps, intervals)
-            history.append(configs)
-            ancestry.append(call.ancestors)
-            configs = call.configs
-        origins = np.arange(clones)
-        for number in range(margin):
-            call = engine.run(configs, (Stream.PROBES, 0, number), interval, 1)
-            configs, origins = call.configs, origins[call.ancestors]
+        configs, snapshots, ancestors = first_population(engine, scales), [], []
+        stretches = [(margin, interval, interval), (frames, steps * intervals, steps), (margin, interval, interval)]
+        for part, (count, *shape) in enumerate(stretches):
+            for first in range(0, count, capacity := settings.capacity(clones)):
+                schedule = Schedule(min(capacity, count - first), *shape)
+                rows = engine.fetch(configs, (Stream.MEASURING, part, first), schedule)
+                configs = rows.last
+                snapshots += list(rows.configs) if part == 1 else []
+                ancestors += list(rows.records.ancestors) if part else []
 
     # Resampling keeps the clones in order, so a fixed place would not be a fair choice.
-    clone, path = np.random.default_rng(key_data_of(key)).choice(origins), []
-    for snapshot, ancestors in zip(history[::-1], ancestry[::-1], strict=True):
-        clone = ancestors[clone]
-        path.append(snapshot[clone])
-    return Trajectory(np.arange(frames) * steps * intervals / step_rate, np.array(path[::-1]))
+    line = whole_lines(np.array(ancestors))[:frames, np.random.default_rng(key_data_of(key)).integers(clones)]
+    path = [snapshot[clone] for snapshot, clone in zip(snapshots, line, strict=True)]
+    return Trajectory(np.arange(frames) * steps * intervals / step_rate, np.array(path))

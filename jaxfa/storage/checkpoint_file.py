@@ -17,10 +17,11 @@ import numpy as np
 from jaxfa.atomic import write_atomically
 from jaxfa.errors import FileError
 from jaxfa.runs.journal import Entry
+from jaxfa.storage.migrations import migrated
 
 FILE_NAME = "checkpoint.zip"
 FORMAT = "jaxfa checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Contents(NamedTuple):
@@ -82,7 +83,7 @@ def read_checkpoint(directory: Path) -> Contents | None:
             return np.load(io.BytesIO(archive.read(f"{name}/{field}.npy")), allow_pickle=False)
 
         entries = {name: {f: array(name, f) for f in fields} for name, fields in header["entries"].items()}
-        return Contents(header["run_id"], header["identity"], entries)
+        return Contents(header["run_id"], header["identity"], migrated(header, entries))
 
 
 def read_run_id(directory: Path) -> str | None:

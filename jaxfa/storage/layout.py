@@ -1,6 +1,7 @@
 """Results as an xarray dataset, and back. Later releases must go on reading every released version of it."""
 
 import json
+import math
 import platform
 from collections.abc import Sequence
 from importlib import metadata
@@ -9,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.series import Series
+from jaxfa.potentials import catalogue
 from jaxfa.result import History, Result, Transition
-from jaxfa.storage import controls
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = "jaxfa results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LIBRARIES = ("jaxfa", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "xarray", "h5netcdf")
 
 POINT_VALUES = {
@@ -41,11 +43,12 @@ HISTORY_VALUES = {
     "variance": "variance of K_mod per unit time in each round",
     "change": "spread over the clones of each round's change in U/2",
 }
-CONTROL_VECTORS = {
-    "phi": ("window", "phi(n_i ... n_i+d), where n_i+j is bit j of the index"),
-    "gap_energy": ("gap", "g(length of a run of down spins)"),
-    "count_energy": ("up_spins", "h(number of up spins)"),
-    "parameters": ("parameter", "the arrays of a custom control, end to end"),
+SERIES_ARRAYS = {
+    "log_growth": (("block",), "log of the growth of the population's weight"),
+    "ages": (("block",), "blocks for which the lineages are known"),
+    "means": (("block", "lag", "entry"), "what the clones' ancestors added, lag blocks earlier"),
+    "products": (("block", "lag", "entry"), "the mean of that times what they added in this block"),
+    "totals": (("entry",), "the mean over the final population's whole history"),
 }
 
 Saved = Result | list[Result] | Transition
@@ -59,10 +62,30 @@ def points_of(saved: Saved) -> list[Result]:
 
 
 def _padded(rows: Sequence[Any]) -> np.ndarray:
-    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    """The rows as one array, filled up with NaN, or with 0 if they hold integers. A row may be None."""
+    given = [np.asarray(row) for row in rows if row is not None] or [np.zeros(0)]
+    dtype, shape = np.result_type(*given), np.max([row.shape for row in given], axis=0)
+    table = np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
     for padded, row in zip(table, rows, strict=True):
-        padded[: len(row)] = row
+        if row is not None:
+            padded[tuple(map(slice, np.shape(row)))] = row
     return table
+
+
+def _series_json(point: Result) -> str:
+    if point.series is None or point.population is None:
+        return "null"
+    shapes = {name: getattr(point.series, name).shape for name in SERIES_ARRAYS}
+    return json.dumps(point.series._asdict() | shapes | {"population": point.population.shape})
+
+
+def _series_from(row: dict[str, Any]) -> dict[str, Any]:
+    if (given := json.loads(row.get("series", "null"))) is None:
+        return {}
+    shape = given.pop("population")
+    arrays = {name: row[f"series_{name}"][np.ix_(*map(range, given[name]))] for name in SERIES_ARRAYS}
+    population = row["population"][: shape[0], : math.prod(shape[1:])].reshape(shape)
+    return {"population": population, "series": Series(**given | arrays)}
 
 
 def _warnings_json(warnings: Sequence[Caution]) -> str:
@@ -81,7 +104,7 @@ def _version(library: str) -> str:
 
 
 def to_dataset(saved: Saved) -> "Dataset":
-    """The dataset of format 1."""
+    """The dataset of the current format."""
     import xarray
 
     points, variables = points_of(saved), {}
@@ -100,18 +123,20 @@ def to_dataset(saved: Saved) -> "Dataset":
 
     add("rounds", ("point",), [len(point.history.scgf) for point in points], "rounds of learning")
     for name, meaning in HISTORY_VALUES.items():
-        add(
-            f"history_{name}",
-            ("point", "round"),
-            _padded([getattr(p.history, name) for p in points]),
-            meaning,
-        )
+        add(f"history_{name}", ("point", "round"), _padded([getattr(p.history, name) for p in points]), meaning)
 
-    encoded = [controls.encode(point.control) for point in points]
+    encoded = [catalogue.encode(point.control) for point in points]
     add("control", ("point",), [json.dumps(kind) for kind, _ in encoded], "the kind of control, as JSON")
-    for name, (dimension, meaning) in CONTROL_VECTORS.items():
-        rows = [vectors.get(name, ()) for _, vectors in encoded]
+    for name, (dimension, meaning) in catalogue.LAYOUT.items():
+        rows = [vectors.get(name) for _, vectors in encoded]
         add(f"control_{name}", ("point", dimension), _padded(rows), meaning)
+
+    add("series", ("point",), list(map(_series_json, points)), "the series' numbers and shapes, as JSON")
+    for name, (dimensions, meaning) in SERIES_ARRAYS.items():
+        rows = [getattr(point.series, name, None) for point in points]
+        add(f"series_{name}", ("point", *dimensions), _padded(rows), meaning)
+    rows = [None if p.population is None else p.population.reshape(len(p.population), -1) for p in points]
+    add("population", ("point", "clone", "site"), _padded(rows), "the final configurations, flattened")
 
     kind = "result" if isinstance(saved, Result) else "scan"
     if isinstance(saved, Transition):
@@ -131,13 +156,14 @@ def _point_from(row: dict[str, Any], template: Any) -> Result:
         return row.get(name, np.zeros(0))
 
     rounds = np.arange(row["rounds"])
-    vectors = {name: vector(f"control_{name}") for name in CONTROL_VECTORS}
+    vectors = {name: vector(f"control_{name}") for name in catalogue.LAYOUT}
     return Result(
         **{name: row[name].item() for name in POINT_VALUES},
         warnings=_warnings_from(row["warnings"]),
-        control=controls.decode(json.loads(row["control"]), vectors, template),
+        control=catalogue.decode(json.loads(row["control"]), vectors, template),
         history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
         settings=json.loads(row["settings"]),
+        **_series_from(row),
     )
 
 

@@ -1,12 +1,14 @@
 """The estimators, on series whose answers are known."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import signal
 
 from jaxfa.analysis.correlation import long_run_variance, relaxation_blocks
-from jaxfa.analysis.estimators import Series, estimate_from
-from jaxfa.analysis.lineages import Lineages
+from jaxfa.analysis.estimators import estimate_from
+from jaxfa.analysis.series import Lineages, Series
 from tests.statistics import assert_mean
 
 
@@ -17,11 +19,13 @@ def autoregressive(rng, time, shape):
     return signal.lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.normal(size=shape), zi=start)[0]
 
 
-def lineages_of(blocks):
-    lineages = Lineages.start(len(blocks))
-    for block in blocks.T:
-        lineages = lineages.extend(np.arange(len(blocks)), block).close_block()
-    return lineages
+def series_of(blocks, growth=None, steps=1, clock_rate=1.0, epsilon=0.0):
+    """Independent clones, with a row of `blocks` each."""
+    clones, count = blocks.shape
+    ancestors = np.tile(np.arange(clones), (count, 1))
+    lineages, means, products = Lineages.start(clones, 1).close(ancestors, blocks.T[..., None])
+    tables = np.zeros(count) if growth is None else growth, np.arange(count), means, products, lineages.totals.mean(0)
+    return Series(*tables, 0, 0.0, clones, steps, steps, clock_rate, epsilon)
 
 
 @pytest.mark.parametrize("time", [0.1, 1, 4])
@@ -35,28 +39,62 @@ def test_two_error_bars_cover_the_mean_of_a_correlated_series(time):
 @pytest.mark.parametrize("time", [0.3, 3])
 def test_the_relaxation_time_is_measured_above_and_below_one_block(time):
     fine = autoregressive(np.random.default_rng(0), 20 * time, (300, 256 * 20))
-    lineages = lineages_of(5 + fine.reshape(300, 256, 20).sum(axis=2))
-    assert relaxation_blocks(lineages.means, lineages.products) == pytest.approx(time, rel=0.15)
+    series = series_of(5 + fine.reshape(300, 256, 20).sum(axis=2))
+    assert relaxation_blocks(series.means[..., 0], series.products[..., 0], series.ages) == pytest.approx(
+        time, rel=0.15
+    )
 
 
 def test_the_bias_of_the_logarithm_is_removed():
     # For normal log growth with long-run variance σ², the weight grows at the mean plus σ²/2.
     rng, steps, variance = np.random.default_rng(0), 10**6, 0.2**2 / np.tanh(1 / 2)
-    lineages = lineages_of(np.ones((2, 256)))
-    runs = [estimate_from(Series(0.2 * g, lineages, steps, steps, 0, 0, 0)) for g in autoregressive(rng, 1, (200, 256))]
+    series = series_of(np.ones((2, 256)), None, steps, steps)
+    runs = [estimate_from(series._replace(log_growth=0.2 * g)) for g in autoregressive(rng, 1, (200, 256))]
     assert_mean([run.scgf_raw for run in runs], 0)
     assert np.mean([run.scgf for run in runs]) == pytest.approx(variance / 2, rel=0.2)
     assert np.mean([abs(run.scgf - variance / 2) < 2 * run.scgf_error for run in runs]) > 0.9
 
 
 def test_errors_stay_finite_and_positive_with_no_variance():
-    found = estimate_from(Series(np.full(256, -0.5), lineages_of(np.zeros((4, 256))), 1000, 10.0, 0, 0.0, 1e-7))
+    found = estimate_from(series_of(np.zeros((4, 256)), np.full(256, -0.5), 1000, 10.0, 1e-7))
     assert np.isfinite(found).all() and found.mean == found.relaxation_time == 0
     assert 0 < found.scgf_error < 1e-8 and 0 < found.mean_error < 1e-4
 
 
 def test_lineages_follow_their_ancestors():
-    lineages = Lineages.start(3).extend(np.arange(3), np.array([1.0, 2, 3])).close_block()
-    lineages = lineages.extend(np.array([0, 2, 2]), np.array([10.0, 20, 30])).close_block()
-    assert lineages.totals.tolist() == [11, 23, 33]
-    assert lineages.means[1, :2] == pytest.approx([20, 7 / 3])
+    added = np.array([[1.0, 2, 3], [10, 20, 30]])[..., None] * [1, -2]
+    lineages, means, products = Lineages.start(3, 2).close(np.array([[0, 1, 2], [0, 2, 2]]), added)
+    assert lineages.totals.tolist() == [[11, -22], [23, -46], [33, -66]]
+    np.testing.assert_allclose(means[1, :2], np.outer([20, 7 / 3], [1, -2]))
+    np.testing.assert_allclose(products[1, 1], [160 / 3, 640 / 3])
+
+
+def test_blocks_do_not_depend_on_how_their_rows_arrive():
+    rng, blocks = np.random.default_rng(0), 80
+    ancestors, added = np.sort(rng.integers(0, 50, (blocks, 2, 50))), rng.normal(size=(blocks, 2, 50, 3))
+    lineages, found = Lineages.start(50, 3), []
+    for a, x in zip(ancestors, added, strict=True):
+        lineages, *tables = lineages.extend(a[:1], x[:1]).close(a[1:], x[1:])
+        found.append(tables)
+    block, later = np.arange(blocks)[:, None], ancestors[:, 1]
+    whole = Lineages.start(50, 3).close(ancestors[block, 0, later], added[block, 0, later] + added[:, 1])
+    np.testing.assert_allclose(np.concatenate(found, axis=1), whole[1:], atol=1e-12)
+    np.testing.assert_allclose(lineages.totals, whole[0].totals, atol=1e-12)
+
+
+def test_joining_four_series_halves_the_errors():
+    rng = np.random.default_rng(0)
+    parts = [
+        series_of(5 + autoregressive(rng, 1, (20, 1024)), 0.02 * rng.normal(size=1024), 1000, 1000.0) for _ in range(4)
+    ]
+    singles, joined = (
+        np.array([estimate_from(part) for part in parts]),
+        estimate_from(functools.reduce(Series.join, parts)),
+    )
+    single = type(joined)(*singles.mean(axis=0))
+    assert abs(joined.mean - 5) < 4 * joined.mean_error and joined.time == pytest.approx(4 * single.time)
+    assert (joined.scgf_error, joined.mean_error) == pytest.approx(
+        (single.scgf_error / 2, single.mean_error / 2), rel=0.2
+    )
+    with pytest.raises(ValueError, match="cannot be joined"):
+        parts[0].join(parts[1]._replace(block_steps=7))

@@ -9,8 +9,8 @@ import pytest
 
 from jaxfa import DomainPotential, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import evolve, make_population, make_process
+from jaxfa.cloning.genealogy import descendants
 from jaxfa.cloning.population import MAX_STEPS
-from jaxfa.feedback.windows import descendants
 from tests.controls import energies, scrambled, state_numbers
 from tests.statistics import assert_mean
 

@@ -117,8 +117,9 @@ def test_the_kernel_for_long_rings_makes_the_same_moves_as_the_one_for_short_rin
     model = TableRing(
         131, (1, 0, 0) * 43 + (1, 1), MIXED.kinds, MIXED.rate_table, MIXED.increment_table, MIXED.integrand_table
     )
-    long = make_process(model, 0.2, scrambled(WindowPotential.zero(5)))
-    short = eqx.tree_at(lambda process: process.kernel, long, WindowKernel(long.kernel.tables))
+    control = scrambled(WindowPotential.zero(5))
+    long = make_process(model, 0.2, control)
+    short = eqx.tree_at(lambda process: process.kernel, long, WindowKernel(model, control, 0.2, 0.2))
     start = make_population(model, KEY, 8)
     assert type(long.kernel) is not WindowKernel
     runs = [eqx.filter_jit(advance)(process, start, KEY, 4000) for process in (long, short)]

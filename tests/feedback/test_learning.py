@@ -8,11 +8,11 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.feedback.balance import shifted
-from jaxfa.runs import balancing
-from jaxfa.runs.engine import Engine
-from jaxfa.runs.journal import Journal
-from jaxfa.runs.point import sweep_time_of
+from jaxfa.feedback.rules import Rule
+from jaxfa.potentials.base import flatten
+from jaxfa.runs.learning import Balancing, Learning, balancing_round, learning_round
+from jaxfa.runs.scales import measure_scales
+from tests.commands import engine_for
 from tests.controls import energies
 from tests.reference import ring_rows
 from tests.statistics import assert_agrees
@@ -44,19 +44,6 @@ def test_each_update_gives_the_exact_answer_in_the_active_phase(update):
 
 
 @pytest.mark.parametrize("update", UPDATES)
-def test_the_learned_table_sums_to_zero_around_every_loop(update):
-    table = np.asarray(active(update).control.change_table(FA12))[:, 0]
-    # Every closed loop of flips is made of squares: flip site i, flip site j, and undo both in that order.
-    configs = np.random.default_rng(0).integers(0, 2, (200, 12))
-    for other in range(6, 9):
-        total = 0
-        for site in (5, other, 5, other):
-            total += table[configs[:, site - 2 : site + 3] @ 2 ** np.arange(5)]
-            configs[:, site] ^= 1
-        assert np.abs(total).max() < 1e-5 < np.abs(table).max()
-
-
-@pytest.mark.parametrize("update", UPDATES)
 def test_the_domain_control_beats_every_window_at_coexistence(update):
     result, solution = coexisting(update), exact.solve(FA16, PEAK)
     assert_agrees(result, solution.scgf, solution.mean)
@@ -65,20 +52,44 @@ def test_the_domain_control_beats_every_window_at_coexistence(update):
 
 
 @pytest.mark.parametrize("upset", [-10.0, 10.0])
-def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset, monkeypatch):
-    monkeypatch.setattr(balancing, "SHORTEST_RING", FA16.L)
-    solution, lopsided = exact.solve(FA16, PEAK), shifted(coexisting("fixed-point").control, upset)
-    order = energies(shifted(jaxfa.DomainPotential.zero(FA16.L, 4), 1.0), solution.configs)
+def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
+    solution, learned = exact.solve(FA16, PEAK), coexisting("fixed-point").control
+    parameters, build = flatten(learned)
+    lopsided = build(parameters + upset * flatten(learned.phase_order())[0])
+    order = energies(learned.phase_order(), solution.configs)
 
     def imbalance(control):
         clones = solution.p_end * np.exp(-energies(control, solution.configs) / 2)
         return abs(np.average(order, weights=clones) - np.average(order, weights=solution.p_ave))
 
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("clones",))
-    engine = Engine(FA16, PEAK, 400, np.zeros(2, np.uint32), mesh).under(lopsided)
+    engine = engine_for(FA16, PEAK, lopsided, clones=400)
     configs = np.random.default_rng(0).choice(solution.configs, 400, p=solution.p_ave).astype(np.int32)
-    balanced = balancing.balance(engine, configs, None, sweep_time_of(engine), Journal(), "")
-    assert imbalance(balanced) < imbalance(lopsided) / 3
+    scales, state = measure_scales(engine), Balancing(Learning(flatten(lopsided)[0], None, configs, 1.0), 1, 4.5)
+    while following := balancing_round(engine, scales, state):
+        state = following
+    assert imbalance(build(state.learning.parameters)) < imbalance(lopsided) / 3
+
+
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize("control", ["window", "domain"])
+def test_a_round_makes_few_transfers_between_host_and_device(control, update, monkeypatch, capfd):
+    model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
+    engine = engine_for(model, s, control, update=update, **options)
+    rule, scales = Rule(update, engine.settings.damping, control == "window"), measure_scales(engine)
+    configs = np.ones((engine.settings.learners, model.L), np.int32)
+    state = Learning(np.asarray(rule.init(engine.control)), np.zeros((1, 3)), configs, 1.0)
+    state = learning_round(engine, rule, scales, state)
+
+    # JAX logs what goes to a device. What comes back from a CPU it does not log, so that is counted here.
+    fetched, kind, get = [], type(engine.field), jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(map(id, jax.tree.leaves(tree))) or get(tree))
+    value = kind._value
+    monkeypatch.setattr(kind, "_value", property(lambda array: fetched.append(id(array)) or value.fget(array)))
+    capfd.readouterr()
+    with jax.transfer_guard("log_explicit"):
+        learning_round(engine, rule, scales, state)
+    sent = capfd.readouterr().err.count("host-to-device")
+    assert sent > 0 and fetched and sent + len(set(fetched)) <= 10
 
 
 OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]

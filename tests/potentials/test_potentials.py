@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from jaxfa import DomainPotential, Exclusion, FredricksonAndersen, WindowPotential
 from jaxfa.analysis import couplings, pair_potential
-from jaxfa.potentials.base import potential_changes
+from jaxfa.potentials.custom import as_potential
+from jaxfa.potentials.rates import potential_changes
 from tests.controls import energies, scrambled
 
 L = 13
@@ -61,3 +62,25 @@ def test_potentials_are_invariant_under_rotation():
     config = np.asarray(FA.initial(jax.random.key(1)))
     for control, shift in itertools.product((DOMAIN, DOMAIN.window), (1, 5)):
         assert np.ptp(energies(control, [config, np.roll(config, shift)])) < 1e-5
+
+
+class Own(eqx.Module):
+    weights: jax.Array
+    form: object
+
+    def __call__(self, config):
+        return self.form(self.weights, config)
+
+
+@pytest.mark.parametrize(
+    ("form", "linear"),
+    [
+        (lambda w, n: n @ w @ n, True),
+        (lambda w, n: jnp.sum(w[n, jnp.roll(n, 1)]) + jnp.where(n[0] == 1, w[0, 0], 0), True),
+        (lambda w, n: n @ w @ w @ n, False),
+        (lambda w, n: jnp.tanh(w @ n).sum(), False),
+        (lambda w, n: jax.nn.relu(w @ n).sum(), False),
+    ],
+)
+def test_a_control_of_the_user_s_is_seen_to_be_linear_or_not(form, linear):
+    assert as_potential(Own(jnp.zeros((L, L)), form)).is_linear(np.zeros(L, np.int32)) is linear

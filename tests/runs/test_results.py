@@ -5,14 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.analysis.estimators import estimate_from
+from jaxfa.cloning.rows import Schedule
 from jaxfa.runs import engine as engine_module
-from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
-from tests.commands import MODEL, small_scan
+from jaxfa.runs.scales import measure_scales
+from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
 from tests.models.examples import Queue
 from tests.models.faults import faulty
@@ -53,9 +55,9 @@ def test_a_time_integral_is_biased_and_measured():
 def test_a_scan_does_not_depend_on_its_direction_and_compiles_nothing_new():
     fields = [-0.5, 0.1, 0.1, 0.3]
     forward = small_scan(fields)
-    compiled = engine_module._evolve_on_cpu._cache_size()
+    compiled = engine_module._follow_on_cpu._cached._cache_size()
     backward = small_scan([0.7, *fields[::-1]])[1:]
-    assert engine_module._evolve_on_cpu._cache_size() == compiled
+    assert engine_module._follow_on_cpu._cached._cache_size() == compiled
     assert [r.s for r in forward] == fields and forward[1].scgf != forward[2].scgf
     assert sorted((r.s, r.scgf, r.mean) for r in forward) == sorted((r.s, r.scgf, r.mean) for r in backward)
 
@@ -148,18 +150,30 @@ def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
 
 @pytest.mark.parametrize("preset", [2**24, 2**31, 2**32, 2**45])
 def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
-    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
-    engine = Engine(MODEL, -0.2, 100, np.array([0, 1], np.uint32), mesh).under(jaxfa.WindowPotential.zero(2))
-    configs, plan = engine.starts(Stream.START, 0, np.ones(100))[0], Plan(0.0, 101, 2**50, 32, 1)
-    fresh = begin_measuring(engine, configs, plan)._replace(done=preset)
-    lineages = fresh.series.lineages._replace(totals=np.full(100, float(preset)))
-    late = fresh._replace(open_growth=float(preset), series=fresh.series._replace(jumps=preset, lineages=lineages))
-    small, large = (measure_on(engine, plan, 0, state) for state in (fresh, late))
+    engine = engine_for(MODEL, -0.2, jaxfa.WindowPotential.zero(2))
+    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100))[0])
+    fresh = begin_measuring(engine, configs, Plan(0.0, 101, 2**50, 32, 1))._replace(done=preset)
+    lineages = fresh.lineages._replace(totals=np.full((100, 1), float(preset)))
+    late = fresh._replace(open_growth=float(preset), lineages=lineages, series=fresh.series._replace(jumps=preset))
+    small, large = (measure_on(engine, 0, state) for state in (fresh, late))
     assert large.done == preset + 1 and large.series.jumps - preset == small.series.jumps > 0
-    np.testing.assert_array_equal(large.series.lineages.totals - preset, small.series.lineages.totals)
+    np.testing.assert_array_equal(large.lineages.totals - preset, small.lineages.totals)
     assert large.open_growth - preset == pytest.approx(small.open_growth, abs=preset * 1e-15)
     # The random numbers must not come round again either.
-    assert (measure_on(engine, plan, 0, fresh._replace(done=0)).configs != small.configs).any()
+    assert (measure_on(engine, 0, fresh._replace(done=0)).configs != small.configs).any()
+
+
+def test_a_result_keeps_its_population_and_a_series_that_gives_its_numbers():
+    (result,) = small_scan([-0.2])
+    assert result.population.shape == (100, MODEL.L) and result.population.any(axis=1).all()
+    assert estimate_from(result.series)[:2] == (result.scgf, result.scgf_error)
+
+
+def test_a_long_run_has_more_blocks_so_that_the_error_of_g_keeps_falling():
+    short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (300, 30000))
+    assert len(long.series.log_growth) > 20 * len(short.series.log_growth)
+    # The short run's error bar rests on a few hundred blocks, so it is itself uncertain by a tenth.
+    assert short.scgf_error / long.scgf_error == pytest.approx(10, rel=0.3)
 
 
 def test_a_trajectory_samples_p_ave():
@@ -172,6 +186,7 @@ def test_a_trajectory_samples_p_ave():
     assert_frequencies(ups[state_numbers(solution.configs, configs)], np.bincount(ups, solution.p_ave))
 
 
+@pytest.mark.long
 def test_the_transition_by_cloning_is_the_exact_one():
     model = jaxfa.East(14, 0.3)
     found, peak = jaxfa.transition(model, key=KEY, time=20000), exact.transition(model)
@@ -180,9 +195,16 @@ def test_the_transition_by_cloning_is_the_exact_one():
 
 
 def test_the_resampling_interval_grows_from_any_start_while_the_weights_stay_even():
-    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
-    engine = Engine(MODEL, 0.0, 100, np.array([0, 1], np.uint32), mesh).under(jaxfa.WindowPotential.zero(2))
-    configs = engine.starts(Stream.START, 0, np.ones(100))[0]
+    engine = engine_for(MODEL, 0.0, jaxfa.WindowPotential.zero(2))
+    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100))[0])
     for length in (100, 101, 997):
         for interval in (1.0, 1.5, 2.0, 3.0, 7.9):
-            assert engine.run_for(configs, (Stream.START, 0, 0), length, interval)[1] > 1.5 * interval
+            rows = engine.run(configs, (Stream.START, 0, 0), Schedule(1, length, interval, tune=True))
+            assert rows.interval > 1.5 * interval
+
+
+def test_the_crossing_time_is_measured_and_grows_with_the_ring():
+    small, large = (measure_scales(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
+    # The fronts of the FA model move at a constant speed.
+    assert large.crossing / small.crossing == pytest.approx(4, rel=0.3)
+    assert measure_scales(engine_for(Queue(), 0.0, "off")).crossing == 0

@@ -41,8 +41,13 @@ def saved_count(folder):
 
 def bits(results):
     def fields(result):
-        arrays = (*result.history, result.control.phi)
-        return vars(result) | {"history": None, "control": [np.asarray(a).tobytes() for a in arrays]}
+        arrays = (*result.history, result.control.phi, result.population, *result.series)
+        return vars(result) | {
+            "history": None,
+            "population": None,
+            "series": None,
+            "control": [np.asarray(a).tobytes() for a in arrays],
+        }
 
     return [fields(result) for result in results]
 
@@ -91,7 +96,7 @@ main(sys.argv[2:])
 def test_a_scan_survives_sigkill(tmp_path):
     line = f"{RUN} --s 0.1 -0.2 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
-    for stage in ("0.1#0/learning", "-0.2#0/0/measuring"):
+    for stage in ("0.1#0/control/learning", "-0.2#0/0/measuring"):
         killed = wait(spawn(f"{stage} {resumable}", tmp_path / "cache", ("-c", KILLED_AT_STAGE)))
         assert killed.status == -signal.SIGKILL, killed.err
     assert len(jaxfa.load(tmp_path / "scan.nc")) == 1
@@ -223,8 +228,11 @@ def test_a_version_1_checkpoint_carries_on_from_every_stage(tmp_path, monkeypatc
         solution = jaxfa.exact.solve(MODEL, result.s)
         assert_agrees(result, solution.scgf, solution.mean)
     assert results[0].scgf == saved["-0.1#0"]["estimates.scgf"]
-    np.testing.assert_array_equal(np.transpose(results[1].history)[:1], saved["-0.2#0/learning"]["history"])
+    np.testing.assert_array_equal(np.transpose(results[1].history)[:1], saved["-0.2#0/control/learning"]["history"])
     assert first_call(-0.3, Stream.BURN_IN) == (0, saved["-0.3#0/0/burn-in"]["calls"])
     assert first_call(-0.4, Stream.MEASURING) == (0, saved["-0.4#0/0/measuring"]["done"])
     assert first_call(-0.5, Stream.MEASURING) is None
-    assert first_call(-0.5, Stream.PROBES) == (0, len(saved["-0.5#0/probes/0"]["log_growth"]))
+    assert not any(first_call(s, Stream.LEARNING) for s in fields[2:])
+    for result in results[3:]:
+        blocks = saved[f"{result.s}#0/0/measuring"]["series.log_growth"]
+        assert len(blocks) and result.series.log_growth[: len(blocks)].tolist() == blocks.tolist()

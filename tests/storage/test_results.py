@@ -59,6 +59,8 @@ def mixed(result):
             s=-0.1 * n,
             jumps=2**60 + n,
             control=randomised(control),
+            population=result.population[n:, n:] if n else None,
+            series=result.series._replace(means=result.series.means[n:], ages=result.series.ages[n:]) if n else None,
             history=History(*np.arange(3.0 * n).reshape(3, n) / 7),
             warnings=(Caution("code", "τ is too short"),) * n,
             settings=result.settings | {"seed": 2**64 - 1 - n, "time": 0.1 * n},
@@ -137,7 +139,7 @@ def test_a_version_1_file_stays_readable():
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 def plain_hdf5(path):
@@ -152,7 +154,7 @@ def without_a_variable(path):
 @pytest.mark.parametrize(
     "spoil, cause",
     [
-        (newer, "newer format 2"),
+        (newer, "newer format 3"),
         (plain_hdf5, "not a jaxfa result file"),
         (lambda path: xarray.Dataset({"s": 1}).to_netcdf(path, engine="scipy"), "not a jaxfa result file"),
         (lambda path: path.write_bytes(b""), "empty"),

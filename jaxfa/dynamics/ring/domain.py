@@ -91,7 +91,7 @@ class DomainKernel(Kernel):
     count_factors: Array  # a pair for each number of up spins
     plain_rates: Array  # what an up spin adds to k, and what two neighbours add beyond that
 
-    def __init__(self, model: RingModel, control: DomainPotential, tilt: Array) -> None:
+    def __init__(self, model: RingModel, control: DomainPotential, s: Array, tilt: Array) -> None:
         layout, tables = site_tables(model, control.window, tilt)
         g, h, d = control.gap_energy(), control.count_energy(), control.d
         lengths = 2 ** (layout.L + layout.sites).bit_length()  # a power of two is quicker to look up in

@@ -1,6 +1,6 @@
 """The fast kernels for any local rule on a ring under a window control."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,8 +24,8 @@ class WindowTables(eqx.Module):
     sums: Array  # a block's share of k_mod, of V and, if the model has one, of f
     increments: Array | None
 
-    def __init__(self, model: RingModel, control: WindowPotential, s: Array, tilt: Array) -> None:
-        self.layout, tables = site_tables(model, control, tilt)
+    def __init__(self, model: RingModel, control: WindowPotential | None, s: Array, tilt: Array) -> None:
+        self.layout, tables = site_tables(model, WindowPotential(jnp.zeros(2)) if control is None else control, tilt)
         self.flips = model.flips
         self.move_rates = tables.controlled_rates
         excess = jnp.sum(tables.controlled_rates - tables.rates, axis=1) - s * tables.integrand
@@ -76,6 +76,9 @@ class WindowKernel(Kernel):
     lanes: ClassVar[int] = 208
     tables: WindowTables
 
+    def __init__(self, *ingredients: Any) -> None:
+        self.tables = WindowTables(*ingredients)
+
     def encode(self, configs: Array) -> Array:
         return self.tables.layout.encode(configs)
 
@@ -106,6 +109,9 @@ class LongRingKernel(Kernel):
 
     lanes: ClassVar[int] = WindowKernel.lanes
     tables: WindowTables
+
+    def __init__(self, *ingredients: Any) -> None:
+        self.tables = WindowTables(*ingredients)
 
     def _state(self, codes: Array) -> LongRing:
         survey = self.tables.survey(codes)
