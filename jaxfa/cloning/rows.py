@@ -69,6 +69,12 @@ def follow(
         intervals = jnp.ceil(schedule.steps / rows.interval * (1 - 1e-6)).astype(jnp.int32)
         steps, start = schedule.steps // intervals, Population(rows.last[parents], zeros)
         end, record = evolve(process, start, subkey(key, row, 0), steps, intervals, select=~exploring, mesh=mesh)
+        if process.absorbing:
+            # Only explorers can end a row dead. To first order a weight of 0 is a log weight of -1, wherever it ends.
+            dead = jnp.isneginf(end.log_weights)
+            end = Population(
+                jax.vmap(jnp.where)(dead, start.configs, end.configs), jnp.where(dead, -1, end.log_weights)
+            )
         interval = better_interval(rows.interval, schedule.steps, intervals, record)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
         rows = Rows(

@@ -89,7 +89,7 @@ class GeneralKernel(Kernel):
         def one(config: Array) -> Survey:
             rates, integrand = model.rates(config), model.integrand(config)
             controlled = controlled_rates(model, self.control, self.tilt, config)
-            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate)) & jnp.any(rates > 0)
+            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate))
             sound &= jnp.abs(integrand) <= slack * model.max_integrand
             # A control that shuts an allowed move would cut configurations off from G.
             sound &= jnp.all((controlled > 0) == (rates > 0))

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.dynamics.kernel import GeneralKernel, Kernel
+from jaxfa.dynamics.lattice import LatticeKernel
 from jaxfa.dynamics.ring.blocks import CODE_BITS
 from jaxfa.dynamics.ring.domain import DomainKernel
 from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
+from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
+from jaxfa.potentials.pair import PairPotential
 from jaxfa.potentials.window import WindowPotential, window_fits
 
 LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
@@ -30,6 +33,7 @@ class Process(eqx.Module):
     kernel: Kernel
     clock_rate: Array
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
+    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
 
 
 def kernel_for(model: Model, control: Control | None) -> Any:
@@ -40,6 +44,8 @@ def kernel_for(model: Model, control: Control | None) -> Any:
             return WindowKernel if model.L < LONG_RING else LongRingKernel
         if fits and is_plain_constrained(model):
             return DomainKernel
+    if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
+        return LatticeKernel
     return GeneralKernel
 
 
@@ -61,8 +67,9 @@ def make_process(model: Model, s: Array | float, control: Control | None = None)
     """Clones that jump at the rates w_mod of `control` (Eq. 5) and are weighted by K_mod (Eq. 6).
 
     With no control this is standard cloning (Eq. 4): the model's own rates, and a weight exp(-s a) for a jump
-    with increment a. A `RingModel` gets a table-driven kernel where its control allows one.
+    with increment a. A local rule gets a fast kernel where its control allows one.
     """
     s = jnp.asarray(s, float)
     tilt = jnp.zeros_like(s) if control is None else s
-    return Process(kernel_for(model, control)(model, control, s, tilt), clock_rate_of(model, s), s - tilt)
+    kernel = kernel_for(model, control)(model, control, s, tilt)
+    return Process(kernel, clock_rate_of(model, s), s - tilt, bool(model.absorbing))

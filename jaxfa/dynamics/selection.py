@@ -32,9 +32,14 @@ def _groups(values: Array) -> list[Array]:
     return [padded[row * columns : (row + 1) * columns] for row in range(rows)]
 
 
+def partial_sums(values: Array) -> list[Array]:
+    """`values`, then the sums of its groups, and so on until few are left."""
+    return [values] if len(values) <= FAN_OUT else [values, *partial_sums(stored(add_up(_groups(values))))]
+
+
 def total(values: Array) -> Array:
     """The sum over the first axis."""
-    return add_up(list(values)) if len(values) <= FAN_OUT else total(stored(add_up(_groups(values))))
+    return add_up(list(partial_sums(values)[-1]))
 
 
 def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
@@ -70,11 +75,17 @@ def with_entries(values: Array, index: Array, new: Array) -> Array:
 
 def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:
     """For each clone, an index drawn in proportion to its column of `rates`, and a fresh number left of `uniform`."""
-    if len(rates) <= FAN_OUT:
+    return pick_by_sums(partial_sums(rates), uniform)
+
+
+def pick_by_sums(sums: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
+    """`pick`, from the `partial_sums` of the rates."""
+    rates, *coarser = sums
+    if not coarser:
         return pick_among(list(rates), uniform)
     rows = _groups(rates)
     columns = len(rows[0])
-    column, uniform = stored(pick(stored(add_up(rows)), uniform))
+    column, uniform = stored(pick_by_sums(coarser, uniform))
     members = column + columns * jnp.arange(len(rows), dtype=column.dtype)[:, None]
     found = jnp.where(members < len(rates), entries(rates, jnp.minimum(members, len(rates) - 1)), 0)
     row, uniform = pick_among(list(stored(found)), uniform)

@@ -4,6 +4,7 @@ One step of T = 1 + W_s/Λ multiplies a clone's weight by 1 + V/Λ, and makes it
 k_mod / (Λ + V). Steps without a jump change nothing else, so their number is drawn at once from its geometric law.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,19 +41,21 @@ def log1p(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=corrected, default=jnp.log1p)
 
 
-def _wait(clock_rate: Array, shift: Array, survey: Survey, remaining: Array, uniform: Array) -> tuple[Array, ...]:
+def _wait(process: Process, shift: Array, survey: Survey, remaining: Array, uniform: Array) -> tuple[Array, ...]:
     """One clone's steps up to its next jump or the interval's end: whether it jumps, and what the steps add."""
+    clock_rate = process.clock_rate
     # Λ - k - s f is at least Λ/2. The maximum only restores that after round-off in a huge k_mod.
     idle_rate = jnp.maximum(clock_rate + survey.weight_rate - survey.escape_rate, clock_rate / 2)
     idle = jnp.floor(-jnp.log(uniform) / log1p(survey.escape_rate / idle_rate))
-    sound = survey.escape_rate > 0 if survey.broken is None else ~survey.broken
-    # A clone that cannot go on stays where it is, with a weight that is not a number.
+    sound = survey.escape_rate > 0 if survey.broken is None else (survey.escape_rate > 0) & ~survey.broken
+    # A clone that cannot go on stays where it is, with a weight that is not a number, or 0 if it has died.
     idle = stored(jnp.where(sound & (idle >= 0), idle, jnp.inf))
     go, steps = idle < remaining, jnp.minimum(idle + 1, remaining)
     log_weight = steps * log1p((survey.weight_rate - shift) / (clock_rate + shift))
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
     observable = jnp.zeros_like(steps) if survey.integrand is None else (steps - go) * survey.integrand / idle_rate
-    return go, steps, jnp.where(sound, log_weight, jnp.nan), observable
+    lost = jnp.where(process.absorbing & (survey.escape_rate == 0), -jnp.inf, jnp.nan)
+    return go, steps, jnp.where(sound, log_weight, lost), observable
 
 
 def burst(call: Callable, process: Process, shift: Array, key: Array, walkers: Walkers) -> Walkers:
@@ -65,9 +68,8 @@ def burst(call: Callable, process: Process, shift: Array, key: Array, walkers: W
     kernel = process.kernel
 
     def wait(walkers: Walkers, survey: Survey, uniforms: Array, increment: Array | None) -> tuple[Walkers, Array]:
-        go, steps, log_weight, observable = jax.vmap(_wait, (None, None, 0, 0, 0))(
-            process.clock_rate, shift, survey, walkers.remaining, uniforms.real
-        )
+        waiting = jax.vmap(functools.partial(_wait, process, shift))
+        go, steps, log_weight, observable = waiting(survey, walkers.remaining, uniforms.real)
         increment = jnp.where(go, 1.0 if increment is None else increment, 0)
         return walkers._replace(
             remaining=walkers.remaining - steps,

@@ -10,29 +10,21 @@ from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.potentials.base import Potential, Vectors
+from jaxfa.potentials.knots import bends, crowded_knots, interpolate
 from jaxfa.potentials.window import WindowPotential
 
 GAP_KNOTS = 36
 COUNT_KNOTS = 16
-# Kinks cost far more than slopes, so g and h stay smooth, and flatten slowly where no clone has been. A control
-# that is too flat there only wastes a few clones, while one that is too steep hides configurations that matter.
-SLOPE, KINK = 3.0, 20.0
 
 
 def gap_knots(L: int) -> np.ndarray:
     """Lengths at which g is free. They crowd at both ends, where one of the two phases is a few sites wide."""
-    return np.unique(np.round((L - 1) * np.sin(np.linspace(0, np.pi / 2, GAP_KNOTS)) ** 2))
+    return crowded_knots(L - 1, GAP_KNOTS)
 
 
 def count_knots(L: int) -> np.ndarray:
     """Numbers of up spins at which h is free. They crowd at the few spins of the inactive phase."""
     return np.unique(np.round(1 + (L - 1) * np.linspace(0, 1, COUNT_KNOTS) ** 2))
-
-
-def _interpolate(knots: np.ndarray, values: Array, size: int) -> Array:
-    position = np.interp(np.arange(size), knots, np.arange(len(knots)))
-    below = np.minimum(position.astype(int), len(knots) - 2)
-    return values[below] + (position - below) * (values[below + 1] - values[below])
 
 
 def _running_max(values: Array) -> Array:
@@ -103,11 +95,11 @@ class DomainPotential(Potential):
 
     def gap_energy(self) -> Array:
         """g(0) … g(L - 1)."""
-        return _interpolate(gap_knots(self.L), self.gaps, self.L)
+        return interpolate(gap_knots(self.L), self.gaps, self.L)
 
     def count_energy(self) -> Array:
         """h(0) … h(L)."""
-        return _interpolate(count_knots(self.L), self.counts, self.L + 1)
+        return interpolate(count_knots(self.L), self.counts, self.L + 1)
 
     def __call__(self, config: Array) -> Array:
         gaps = self.gap_energy()[gaps_beside(config)[0]]
@@ -124,12 +116,7 @@ class DomainPotential(Potential):
         return local + jnp.where(config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting)
 
     def roughness(self) -> Array:
-        def shape(knots: np.ndarray, values: Array) -> Array:
-            slopes = jnp.diff(values) / np.diff(knots)
-            kinks = jnp.diff(slopes) / np.sqrt((knots[2:] - knots[:-2]) / 2)
-            return jnp.concatenate([SLOPE * slopes * np.sqrt(np.diff(knots)), KINK * kinks])
-
-        parts = shape(gap_knots(self.L), self.gaps), shape(count_knots(self.L), self.counts)
+        parts = bends(gap_knots(self.L), self.gaps), bends(count_knots(self.L), self.counts)
         return jnp.concatenate([self.window.roughness(), *parts])
 
     def phase_order(self) -> "DomainPotential":

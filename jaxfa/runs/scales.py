@@ -37,7 +37,7 @@ def _crossing(plain: Engine) -> tuple[float, float]:
     elapsed, middle, closed = 0, 0.0, 0.0
     while gap > 0 and closed < 1 / 2 and elapsed < budget:
         steps = max(1, round(min(max(sweep, elapsed / 2), budget - elapsed)))
-        rows = plain.fetch(configs, (Stream.SCALES, 1, elapsed), Schedule(1, steps))
+        rows = plain.fetch(configs, (Stream.SCALES, 1, elapsed), Schedule(1, steps, hold=1))
         usual, confined = (rows.records.jumps[0, half].mean() + 1 / clones for half in (typical, ~typical))
         configs, middle, elapsed = rows.last, elapsed + steps / 2, elapsed + steps
         closed = min(1 - (1 - confined / usual) / gap, 1)
