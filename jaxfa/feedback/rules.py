@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxfa.cloning.genealogy import sum_along
 from jaxfa.cloning.rows import Rows
-from jaxfa.dynamics.process import clock_rate_of
 from jaxfa.feedback.moments import moment_update
 from jaxfa.feedback.parameters import Paths
 from jaxfa.feedback.variance import LONG, SHORT, variance_update
@@ -48,7 +47,7 @@ class Rule(eqx.Module):
     def init(self, control: Control) -> Array:
         return flatten(control)[0]
 
-    def step(self, model: Model, control: Control, s: Array, rows: Rows) -> tuple[Array, Array]:
+    def step(self, model: Model, control: Control, s: Array, clock_rate: Array, rows: Rows) -> tuple[Array, Array]:
         """The next parameters, and the round's entries in `History`."""
         records, steps = rows.records, rows.steps.astype(float)
         log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
@@ -58,11 +57,12 @@ class Rule(eqx.Module):
         growth = (records.log_growth + rows.log_weights.mean(axis=1))[late].sum() / steps[late].sum()
         totals = sum_along(records.ancestors[late], log_weights[late])[1]
         variance = totals.var() / steps[late].sum() if self.hold else records.spread.sum() / steps.sum()
-        clock_rate = clock_rate_of(model, s)
         step_rate = clock_rate * jnp.exp(growth)
         improved = self._improve(model, control, s, paths, steps[0] / step_rate)
-        change = jnp.std(jax.vmap(improved)(rows.last) - jax.vmap(control)(rows.last)) / 2
-        return flatten(improved)[0], jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, change])
+        (before, build), after = flatten(control), flatten(improved)[0]
+        energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last))(jnp.stack([before, after]))
+        change = jnp.std(energies[1] - energies[0]) / 2
+        return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, change])
 
 
 def has_settled(history: np.ndarray, linear: bool) -> bool:

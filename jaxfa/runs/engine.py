@@ -69,7 +69,8 @@ class Engine:
         self.settings, self.s, self.key_data, self.mesh = settings, s, key_data, mesh
         self.float = jnp.result_type(float)
         self.model, self.control, self.field = _placed((settings.model, settings.control, np.asarray(s)))
-        self.clock_rate = float(clock_rate_at(self.model, self.field))
+        self.clock = clock_rate_at(self.model, self.field)
+        self.clock_rate = float(self.clock)
 
     def under(self, parameters: np.ndarray) -> "Engine":
         """This engine with other parameters in its control."""

@@ -21,7 +21,7 @@ from jaxfa.runs.settings import ROWS
 from jaxfa.runs.starts import mixed, refreshed, selected
 
 TWO_PHASES = 0.1  # spread of the order parameter over the clones, below which they are all in one phase
-BALANCED = 0.3  # change in U/2 across the population that is not worth making
+BALANCED = 0.3  # change in U/2 across the population below which a round is the last
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
 _step: Callable = eqx.filter_jit(Rule.step)
@@ -53,7 +53,7 @@ def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning) 
         steps = row_steps(engine, scales, (engine.settings.time or 0) / (32 * ROWS * scales.sweep_time))
         schedule = Schedule(ROWS, steps, state.interval, tune=True, lead=LEAD // 4)
     rows = engine.run(configs, (Stream.LEARNING, 0, number), schedule)
-    improved = _step(rule, engine.model, engine.control, engine.field, rows)
+    improved = _step(rule, engine.model, engine.control, engine.field, engine.clock, rows)
     parameters, entry, configs = jax.device_get((*improved, rows.last))
     if not np.isfinite(parameters).all():
         raise RunError(f"learning-diverged: at s = {engine.s:g} the {engine.settings.update} update is not finite")
@@ -81,10 +81,8 @@ def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balanci
         longest = (engine.settings.time or np.inf) / (4 * ROWS)
         sweeps = min(relaxation / BALANCING_LAG * steps / engine.clock_rate, longest) / scales.sweep_time
         return Balancing(last, 1 if relaxation > FEWEST_ROUNDS * ROWS else -1, sweeps)
-    if abs(change) * spread / 2 < BALANCED:
-        return state._replace(rounds=-1)
-    shifted = last.parameters + change * np.asarray(flatten(order)[0])
-    return Balancing(last._replace(parameters=shifted), state.rounds + 1, state.sweeps)
+    shifted = last._replace(parameters=last.parameters + change * np.asarray(flatten(order)[0]))
+    return Balancing(shifted, -1 if abs(change) * spread / 2 < BALANCED else state.rounds + 1, state.sweeps)
 
 
 def learn(engine: Engine, scales: Scales, journal: Journal, name: str, report: Callable[[float], None]) -> Learning:

@@ -12,7 +12,7 @@ from jaxfa.models.base import Model
 from jaxfa.models.validation import check_model
 from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.settings import ROWS
+from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS
 
 MARGIN = 2  # a bias slows the fronts down
 LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
@@ -28,7 +28,7 @@ class Scales(NamedTuple):
 def _crossing(plain: Engine) -> tuple[float, float]:
     """Follow the least active starts beside typical ones with no bias, until half of their lag in activity is gone."""
     settings = plain.settings
-    clones = settings.learners if settings.control is not None or settings.clones < 100 else settings.clones
+    clones = max(settings.learners, FEWEST_LEARNERS)
     typical = np.arange(clones) % 2 == 0
     configs, rates = jax.device_get(plain.starts((Stream.SCALES, 0, 0), np.where(typical, np.nan, 0)))
     rate, least = (float(rates[half].mean()) for half in (typical, ~typical))

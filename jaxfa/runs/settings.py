@@ -56,7 +56,8 @@ class Settings:
         """The population that learns. It is the one that measures where that will do, which saves a compilation."""
         affordable = min(SNAPSHOT_SITES // (ROWS * (self.size + 4)), SWEEP_WORK // (self.size * self.cost))
         most = int(np.clip(affordable, FEWEST_LEARNERS, 1024))
-        return self.clones if min(100, most) <= self.clones <= most else min(400, most)
+        fewest = min(100, most) if self.iterations != 0 else 1
+        return self.clones if fewest <= self.clones <= most else min(400, most)
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, under their names on the command line."""
@@ -142,18 +143,20 @@ def resolve(
         _check_control(model, control, config)
     parameters = 0 if control is None else flatten(control)[0].size
     size = math.prod(config.shape)
-    settings = Settings(model, size, kernel_for(model, control).cost(size, moves), clones, time, control)
+    settings = Settings(
+        model, size, kernel_for(model, control).cost(size, moves), clones, time, control, None, iterations
+    )
     _check_memory(settings, moves, 0 if iterations == 0 else parameters)
 
     if control is None or parameters == 0:
         for name, value in (("update", update), ("iterations", iterations or None), ("damping", damping)):
             if value is not None:
                 raise SettingError(name, "has no meaning without a control that has parameters to learn")
-        return settings
+        return dataclasses.replace(settings, iterations=0)
     if parameters > MAX_PARAMETERS and iterations != 0:
         raise SettingError("control", f"has {parameters} parameters, and learning handles {MAX_PARAMETERS}")
     update = _choose_update(model, control, update, config)
     if update != "lineage" and damping is not None:
         raise SettingError("damping", f"belongs to the lineage update (S10), and the update is {update}")
     damping = damping or (0.5 if update == "lineage" else None)
-    return dataclasses.replace(settings, update=update, iterations=iterations, damping=damping)
+    return dataclasses.replace(settings, update=update, damping=damping)

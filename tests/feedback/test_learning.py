@@ -95,7 +95,15 @@ def test_a_round_makes_few_transfers_between_host_and_device(control, update, mo
 OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]
 
 
-@pytest.mark.parametrize("row", OTHER_MODELS, ids=str)
+# The driven ring shares its compiled code with the next test.
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, marks=() if "current" in vars(row.model).values() else pytest.mark.long)
+        for row in OTHER_MODELS
+    ],
+    ids=str,
+)
 def test_other_models_match_their_exact_values(row):
     result = jaxfa.estimate(row.model, row.s, key=KEY, time=3000)
     assert_agrees(result, row.scgf, row.mean)
@@ -114,3 +122,13 @@ def test_a_current_is_learned_from_lineages_and_refuses_the_fixed_point():
     assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 10
     with pytest.raises(jaxfa.SettingError, match="detailed balance"):
         jaxfa.estimate(row.model, row.s, key=KEY, update="fixed-point")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", ring_rows(), ids=str)
+def test_default_runs_match_every_reference_value_on_rings(row):
+    result = jaxfa.estimate(row.model, row.s, key=KEY)
+    # The last digits of the values from DMRG and extrapolation are uncertain.
+    slack = (1e-9, 1e-8) if row.method == "diagonalisation" else (1e-6, 1e-2) if row.model.L == 48 else (1e-7, 1e-3)
+    assert abs(result.scgf - row.scgf) < 4 * np.hypot(result.scgf_error, slack[0])
+    assert abs(result.mean - row.mean) < 4 * np.hypot(result.mean_error, slack[1])

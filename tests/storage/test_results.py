@@ -14,6 +14,7 @@ import xarray
 
 import jaxfa
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.series import Series
 from jaxfa.atomic import write_atomically
 from jaxfa.result import History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
@@ -60,7 +61,7 @@ def mixed(result):
             jumps=2**60 + n,
             control=randomised(control),
             population=result.population[n:, n:] if n else None,
-            series=result.series._replace(means=result.series.means[n:], ages=result.series.ages[n:]) if n else None,
+            series=Series(*(part[n:] for part in result.series[:4]), *result.series[4:]) if n else None,
             history=History(*np.arange(3.0 * n).reshape(3, n) / 7),
             warnings=(Caution("code", "τ is too short"),) * n,
             settings=result.settings | {"seed": 2**64 - 1 - n, "time": 0.1 * n},
