@@ -1,21 +1,35 @@
 """The scripts, at small settings. The figures are run by .ci/run."""
 
 import re
+import runpy
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 
-from tests.commands import spawn, wait
+from tests.commands import Finished, spawn, wait
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
 
-def script(name, line):
-    return wait(spawn(line, program=(str(EXPERIMENTS / name),)))
+@pytest.fixture
+def script(monkeypatch, capsys):
+    """Run a script in this process, which has imported and compiled most of what it needs."""
+
+    def run(name, line):
+        monkeypatch.syspath_prepend(EXPERIMENTS)
+        monkeypatch.setattr("sys.argv", [name, *shlex.split(line)])
+        try:
+            runpy.run_path(str(EXPERIMENTS / name), run_name="__main__")
+        except SystemExit as stop:
+            return Finished(stop.code, *capsys.readouterr())
+        return Finished(0, *capsys.readouterr())
+
+    return run
 
 
-def test_feedback_prints_a_table_and_saves_a_plot(tmp_path):
+def test_feedback_prints_a_table_and_saves_a_plot(script, tmp_path):
     done = script("feedback.py", f"--backend cpu --L 12 --sL 0.1296 --time 2000 --out {tmp_path}/plot.png")
     assert done.status == 0, done.err
     rows = re.findall(r"0\.1296 +(\S+) +(\S+)", done.out)
@@ -24,12 +38,13 @@ def test_feedback_prints_a_table_and_saves_a_plot(tmp_path):
 
 
 @pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda]"), ("tpu", "[tpu]")])
-def test_an_absent_backend_says_what_to_install(backend, extra):
+def test_an_absent_backend_says_what_to_install(script, backend, extra):
     done = script("feedback.py", f"--backend {backend}")
     assert done.status == 2 and extra in done.err and "Traceback" not in done.err
 
 
-def test_error_bars_cover_the_truth_at_coexistence():
+@pytest.mark.long
+def test_error_bars_cover_the_truth_at_coexistence(script):
     done = script("calibration.py", "sound --seeds 5 --sL 0.095")
     assert done.status == 0, done.err
     _, scgf, mean, scgf_ratio, mean_ratio, warned = map(float, re.findall(r"[\d.]+", done.out.splitlines()[-1]))
@@ -37,8 +52,10 @@ def test_error_bars_cover_the_truth_at_coexistence():
     assert min(scgf, mean) >= 3 and max(scgf_ratio, mean_ratio) < 5 and warned <= 1
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not (shutil.which("cc") and shutil.which("taskset")), reason="needs Linux and a C compiler")
 def test_the_benchmark_runs_beside_the_c_program():
-    done = script("benchmark.py", "--quick --repeats 1")
+    # It pins its process to one core.
+    done = wait(spawn("--quick --repeats 1", program=(str(EXPERIMENTS / "benchmark.py"),)))
     assert done.status == 0, done.err
     assert re.search(r"window +36 +0.04 +400 \| +[\d.]+ +[\d.]+ \|", done.out)
