@@ -1,7 +1,6 @@
 """Breadth-first search for the states of a ring model, up to rotations and mirrors."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,6 @@ from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.limits import require_memory, require_room
 from jaxfa.exact.space import Graph, Space
 from jaxfa.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
-from jaxfa.models.base import Model
-from jaxfa.models.constrained import East, FredricksonAndersen
-from jaxfa.models.exclusion import Exclusion
 from jaxfa.models.ring import RingModel, all_windows
 
 # States expanded at once: few enough that their jumps stay in the processor's cache.
@@ -51,21 +47,14 @@ class RingSpace(Space):
         return np.isin(self.group.canonical(_packed(configs))[0], self.codes)
 
 
-def is_packable(model: Model) -> bool:
-    """Whether `model` is a ring that is short enough for one integer."""
-    return isinstance(model, RingModel) and model.L <= MAX_PACKED_SITES
+def is_packable(model: RingModel) -> bool:
+    """Whether `model` is short enough for one integer."""
+    return model.L <= MAX_PACKED_SITES
 
 
 def require_room_for_ring(model: RingModel, orbit: int) -> None:
-    """Refuse a built-in model before any work if its orbits, of up to `orbit` members, will not fit."""
-    if type(model) in (FredricksonAndersen, East):
-        count, jumps = 2**model.L - 1, model.L * (3 if type(model) is FredricksonAndersen else 2) // 4
-    elif type(model) is Exclusion:
-        count = math.comb(model.L, model.particles)
-        directions = (model.right > 0) + (model.left > 0)
-        jumps = directions * model.particles * (model.L - model.particles) // (model.L - 1)
-    else:
-        return
+    """Refuse by the `_census` of states, and of jumps from each, that a class gives. A subclass may differ."""
+    count, jumps = vars(type(model)).get("_census", lambda _: (0, 0))(model)
     require_room(count // orbit, count // orbit * jumps, model.L * (4 if is_packable(model) else 12))
 
 

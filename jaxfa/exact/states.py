@@ -100,7 +100,7 @@ def _starts(model: Model) -> np.ndarray:
 
 
 def _enumerate(model: Model, progress: bool, symmetry: bool) -> States:
-    packable = symmetry and ring.is_packable(model)
+    packable = symmetry and isinstance(model, RingModel) and ring.is_packable(model)
     if isinstance(model, RingModel):
         ring.require_room_for_ring(model, 2 * model.L if packable else 1)
     starts = _starts(model)

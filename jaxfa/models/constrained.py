@@ -55,6 +55,9 @@ class FredricksonAndersen(ConstrainedRing):
     def constraint(self, left: Array, right: Array) -> Array:
         return left + right
 
+    def _census(self) -> tuple[int, int]:
+        return 2**self.L - 1, 3 * self.L // 4
+
 
 class East(ConstrainedRing):
     """The East ring, with constraint n_{i-1}.
@@ -68,6 +71,9 @@ class East(ConstrainedRing):
 
     def constraint(self, left: Array, right: Array) -> Array:
         return left
+
+    def _census(self) -> tuple[int, int]:
+        return 2**self.L - 1, self.L // 2
 
 
 def is_plain_constrained(model: object) -> bool:

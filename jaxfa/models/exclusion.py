@@ -1,5 +1,6 @@
 """The exclusion process on a ring."""
 
+import math
 from typing import Literal
 
 import jax
@@ -53,6 +54,10 @@ class Exclusion(RingModel):
 
     def log_equilibrium(self, config: Array) -> Array | None:
         return jnp.zeros(()) if self.right == self.left and self.observable == "activity" else None
+
+    def _census(self) -> tuple[int, int]:
+        hops = ((self.right > 0) + (self.left > 0)) * self.particles * (self.L - self.particles) // (self.L - 1)
+        return math.comb(self.L, self.particles), hops
 
     def initial(self, key: Array) -> Array:
         return self.confined(key, jnp.ones(()))
