@@ -22,10 +22,13 @@ class Model(eqx.Module):
     configuration and must be traceable by JAX.
 
     A subclass gives `initial`, `rates`, `apply` and `max_rate`, an upper bound on the rate of any one
-    move. The other members are optional.
+    move. The other members are optional. A frozen configuration is a fault, unless the model sets
+    `absorbing = True`: then a frozen clone dies, and G describes the survivors.
     """
 
     max_rate: AbstractVar[float | Array]
+    # With no annotation this is not a field, and a subclass is free to make it one.
+    absorbing = False
 
     @abc.abstractmethod
     def initial(self, key: Array) -> Array:

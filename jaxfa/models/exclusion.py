@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.errors import SettingError, require_finite, require_integer
-from jaxfa.models.ring import MAX_SITES, RingModel
+from jaxfa.models.lattice import MAX_SITES
+from jaxfa.models.ring import RingModel
 
 
 class Exclusion(RingModel):

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxfa.errors import ModelError, require_integer
 from jaxfa.models.base import AbstractVar, Model
+from jaxfa.models.lattice import MAX_SITES, Lattice
+from jaxfa.models.local import LatticeModel, Move, Site
 
-MAX_SITES = 16384
 MAX_REACH = 6
 
 
@@ -69,7 +70,7 @@ class RingModel(Model):
             if getattr(type(self), name) is not getattr(RingModel, name):
                 raise ModelError(
                     f"{type(self).__name__}: a RingModel is run from its local rule, so overriding {name} would have "
-                    "no effect; override a local_ method, or subclass Model for a rule that differs from site to site"
+                    "no effect; override a local_ method, or use LatticeModel if the rule differs from site to site"
                 )
         within = set(range(-self.reach, self.reach + 1))
         if not self.flips or not all(0 < len(kind) == len(within & set(kind)) for kind in self.flips):
@@ -118,3 +119,56 @@ class RingModel(Model):
     @property
     def max_integrand(self) -> Array:
         return self.L * jnp.abs(self.rule(all_windows(2 * self.reach + 1))[2]).max()
+
+    def on_lattice(self) -> LatticeModel:
+        """The same process as a `LatticeModel`, which numbers its moves kind by kind."""
+        return _OnLattice(Lattice._ring(self.L, self.reach), self)
+
+
+class _OnLattice(LatticeModel):
+    ring: RingModel
+
+    def _slot(self, offset: int) -> int:
+        return 2 * (abs(offset) - 1) + (offset > 0)
+
+    def _window(self, site: Site) -> Array:
+        offsets = range(-self.ring.reach, self.ring.reach + 1)
+        return jnp.stack([site.neighbours[self._slot(offset)] if offset else site.state for offset in offsets])
+
+    def moves(self, site: Site) -> list[Move]:
+        window, flips = self._window(site), self.ring.flips
+        rates = jnp.broadcast_to(self.ring.local_rates(window), (len(flips),))
+        increments = jnp.broadcast_to(self.ring.local_increments(window), (len(flips),))
+        return [
+            Move(
+                rates[kind],
+                1 - site.state if 0 in offsets else site.state,
+                {slot: 1 - site.neighbours[slot] for slot in map(self._slot, filter(None, offsets))},
+                increments[kind],
+            )
+            for kind, offsets in enumerate(flips)
+        ]
+
+    def local_integrand(self, site: Site) -> Array:
+        return self.ring.local_integrand(self._window(site))
+
+    def initial(self, key: Array) -> Array:
+        return self.ring.initial(key)
+
+    def confined(self, key: Array, extent: Array) -> Array:
+        return self.ring.confined(key, extent)
+
+    def log_equilibrium(self, config: Array) -> Array | None:
+        return self.ring.log_equilibrium(config)
+
+    @property
+    def absorbing(self) -> bool:  # type: ignore
+        return self.ring.absorbing
+
+    @property
+    def max_rate(self) -> Array:
+        return self.ring.max_rate
+
+    @property
+    def max_integrand(self) -> Array:
+        return self.ring.max_integrand

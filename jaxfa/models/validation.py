@@ -13,6 +13,7 @@ from jax import Array
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, ModelError
 from jaxfa.models.base import Model
+from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel, all_windows
 
 # A model may hold float32 parameters even in float64 mode, so both modes get the same allowance.
@@ -29,41 +30,55 @@ class _Probe(NamedTuple):
     backward: Array
     log_before: Array
     log_after: Array
+    alive: Array  # before and after the move
 
 
 def check_model(model: Model, configs: Array | np.ndarray) -> None:
     """Raise `ModelError` if `model` is faulty at any of `configs`, which are stacked along the first axis.
 
     Rates, increments and the integrand are checked at every configuration, and for a `RingModel` at every
-    window too. A claim of detailed balance is checked on a bounded sample of the moves.
+    window too. A claim of detailed balance is checked on a bounded sample of the moves. Only an `absorbing` model may
+    be frozen, and not at its start.
 
     >>> from jaxfa.models.constrained import East
-    >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))
+    >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    jaxfa.errors.ModelError: East: no move has a positive rate, so the dynamics is frozen at configuration [0 0 0 0]
-    """  # noqa: E501
+    jaxfa.errors.ModelError: East: no move has a positive rate, so the dynamics is frozen at configuration [0 0 0 0]...
+    """
     configs = np.asarray(configs)
     moves = eqx.filter_eval_shape(_check_shapes, model, configs[0]).size
     ring = isinstance(model, RingModel)
     if ring:
         _require(model, "a spin is neither 0 nor 1", configs, (configs == 0) | (configs == 1))
+    if isinstance(model, LatticeModel):
+        inside = (configs >= 0) & (configs < model.states)
+        _require(model, f"a site has state {{}}, outside 0 to {model.states - 1},", configs, inside, configs)
 
     size = configs[0].size
     rows = max(1, min(2048, _BUDGET // (2 * (moves + size))))
-    probes = max(1, min(rows, 512, _BUDGET // (size * len(_rival_offsets(model, moves)))))
+    probes = max(1, min(rows, 512, _BUDGET // (size * _rival_count(model, moves))))
     order = np.random.default_rng(0).permutation(moves).astype(np.int32)
     for first in range(0, len(configs), rows):
         # Repeats fill a short batch, so there is one compiled shape, and each repeat probes another move.
         repeat, index = np.divmod(np.arange(rows), min(rows, len(configs) - first))
         batch = configs[first + index]
         starts = order[(first + index + repeat)[:probes] % moves]
-        table, values, bounds, probe = jax.device_get(_evaluate(model, batch, starts))
+        table, values, bounds, written, probe = jax.device_get(_evaluate(model, batch, starts))
         if ring:
             _check_values(model, all_windows(2 * model.reach + 1), table, bounds, "window")
         _check_values(model, batch, values, bounds, "configuration")
-        _require(model, "no move has a positive rate, so the dynamics is frozen", batch, values[0].any(1))
+        if isinstance(model, LatticeModel):
+            cause = f"move {{}} gives a site state {{}}, outside 0 to {model.states - 1},"
+            inside = (values[0] == 0) | (written >= 0) & (written < model.states)
+            _require(model, cause, batch, inside, np.arange(moves), written)
+        if not (model.absorbing or (alive := values[0].any(1)).all()):
+            frozen = fault(model, "no move has a positive rate, so the dynamics is frozen", batch[np.argmin(alive)])
+            raise ModelError(f"{frozen}. If a frozen clone should die, declare absorbing = True")
         if probe is not None:
             _check_balance(model, batch, probe)
+    if model.absorbing:
+        starts, rates = jax.device_get(_starts_and_rates(model))
+        _require(model, "initial must give a start that can move, but it is frozen", starts, rates.any(1))
 
 
 def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
@@ -116,8 +131,13 @@ def _check_shapes(model: Model, config: Array) -> Array:
             raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not shape {value.shape}")
         return value
 
+    if not isinstance(model.absorbing, bool):
+        raise ModelError(f"{type(model).__name__}: absorbing must be True or False")
     shape = (model.L,) if isinstance(model, RingModel) else config.shape
+    shape = model.lattice.shape if isinstance(model, LatticeModel) else shape
     checked("initial", lambda: config, shape, kinds="iu")
+    if isinstance(model, LatticeModel):
+        checked("moves or local_integrand", lambda: model.rule_at(config)[1], (config.size,))
     if isinstance(model, RingModel):
         window, per_kind = config[: 2 * model.reach + 1], (len(model.flips),)
         checked("local_rates", lambda: model.local_rates(window), per_kind, ())
@@ -136,13 +156,25 @@ def _check_shapes(model: Model, config: Array) -> Array:
     return rates
 
 
-def _rival_offsets(model: Model, moves: int) -> np.ndarray:
-    """Offsets from a move's number to all the moves that could repeat or undo it."""
+def _rivals(model: Model, moves: int, move: Array) -> Array:
+    """All the moves that could repeat or undo `move`, each once, and padded with negative numbers."""
     if isinstance(model, RingModel):
         span = (2 * model.reach + 1) * len(model.flips)
         if 2 * span < moves:
-            return np.arange(-span, span + 1, dtype=np.int32)
-    return np.arange(moves, dtype=np.int32)
+            return (move + np.arange(-span, span + 1, dtype=np.int32)) % moves
+    if isinstance(model, LatticeModel):
+        sites, slots = model.lattice.neighbours.shape
+        if (slots + 1) ** 2 < sites:
+            # Two moves that change the same site belong to sites at most two bonds apart.
+            own = np.arange(sites, dtype=np.int32)[:, None]
+            near = jnp.hstack([own, np.where(model.lattice.neighbours < 0, own, model.lattice.neighbours)])
+            found = jnp.unique(near[near[move % sites]], size=(slots + 1) ** 2, fill_value=-moves)
+            return (found + np.arange(0, moves, sites, dtype=np.int32)[:, None]).ravel()
+    return jnp.arange(moves, dtype=jnp.int32)
+
+
+def _rival_count(model: Model, moves: int) -> int:
+    return jax.eval_shape(lambda move: _rivals(model, moves, move), np.int32(0)).size
 
 
 def _probe(model: Model, config: Array, start: Array) -> _Probe | None:
@@ -152,7 +184,7 @@ def _probe(model: Model, config: Array, start: Array) -> _Probe | None:
     rates = model.rates(config)
     moves = len(rates)
     move = jnp.argmin(jnp.where(rates > 0, (jnp.arange(moves) - start) % moves, moves)).astype(jnp.int32)
-    rivals = (move + _rival_offsets(model, moves)) % moves
+    rivals = _rivals(model, moves, move)
 
     def moments(here: Array, there: Array) -> Array:
         joins = jax.lax.map(
@@ -160,22 +192,36 @@ def _probe(model: Model, config: Array, start: Array) -> _Probe | None:
             rivals,
             batch_size=max(1, _BUDGET // config.size),
         )
-        rate = jnp.where(joins, model.rates(here)[rivals], 0)
+        rate = jnp.where(joins & (rivals >= 0), model.rates(here)[rivals], 0)
         increment = model.increments(here)[rivals]
         return jnp.stack([rate, rate * increment, rate * increment**2]).sum(1)
 
     pair = jnp.stack([config, model.apply(config, move).astype(config.dtype)])
     forward, backward = jax.vmap(moments)(pair, pair[::-1])
     log_before, log_after = jnp.asarray(jax.vmap(model.log_equilibrium)(pair))
-    return _Probe(move, forward, backward, log_before, log_after)
+    alive = jax.vmap(model.rates)(pair).any(1).all() if model.absorbing else jnp.array(True)
+    return _Probe(move, forward, backward, log_before, log_after, alive)
+
+
+def _written(model: LatticeModel, config: Array) -> Array:
+    """For each move, a state that it writes: one that is out of range, if there is any."""
+    states = [jnp.stack([move.state, *(move.neighbours or {}).values()]) for move in model.rule_at(config)[0]]
+    return jnp.concatenate([jnp.where(kind.min(0) < 0, kind.min(0), kind.max(0)) for kind in states])
 
 
 @jit_unoptimised
-def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, _Probe | None]:
+def _starts_and_rates(model: Model) -> tuple[Array, Array]:
+    starts = jax.vmap(model.initial)(jax.random.split(jax.random.key(0), 32))
+    return starts, jax.vmap(model.rates)(starts)
+
+
+@jit_unoptimised
+def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, Any, _Probe | None]:
     table = model.rule(all_windows(2 * model.reach + 1)) if isinstance(model, RingModel) else None
     values = jax.vmap(lambda c: (model.rates(c), model.increments(c), model.integrand(c)))(configs)
     probe = jax.vmap(lambda c, start: _probe(model, c, start))(configs[: len(starts)], starts)
-    return table, values, (model.max_rate, model.max_integrand), probe
+    written = jax.vmap(lambda c: _written(model, c))(configs) if isinstance(model, LatticeModel) else None
+    return table, values, (model.max_rate, model.max_integrand), written, probe
 
 
 def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, place: str) -> None:
@@ -201,7 +247,9 @@ def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, p
 
 
 def _check_balance(model: Model, configs: np.ndarray, probe: _Probe) -> None:
-    move, forward, backward, before, after = (np.asarray(part, float) for part in probe)
+    # The claim is about the survivors, so a move that kills needs no reverse.
+    configs = configs[: len(probe.alive)][probe.alive]
+    move, forward, backward, before, after = (np.asarray(part, float)[probe.alive] for part in probe[:-1])
 
     def require(cause: str, good: Any, *shown: Any) -> None:
         claim = "log_equilibrium claims detailed balance, but "

@@ -1,8 +1,10 @@
 """Small models beyond the built-in ones, written with the public interface."""
 
+import jax
 import jax.numpy as jnp
 
 from jaxfa.models.base import Model
+from jaxfa.models.local import LatticeModel, Move
 from jaxfa.models.ring import RingModel
 
 
@@ -109,3 +111,39 @@ class TableRing(RingModel):
 
     def local_integrand(self, window):
         return jnp.asarray(self.integrand_table)[window @ jnp.array([1, 2, 4])]
+
+
+class Contact(LatticeModel):
+    """The contact process. Infections count once and recoveries twice, and the number infected is integrated."""
+
+    infection: float = 0.7
+    absorbing = True
+
+    def initial(self, key):
+        return jnp.ones(self.lattice.shape, int)
+
+    def moves(self, site):
+        rate = jnp.where(site.state == 1, 1.0, self.infection * site.neighbours.sum())
+        return [Move(rate, 1 - site.state, increment=1 + site.state)]
+
+    def local_integrand(self, site):
+        return 0.3 * site.state
+
+
+class Cyclic(LatticeModel):
+    """Three labels. A site steps round them at its own rate, or swaps with the neighbour in slot 1."""
+
+    turning: jnp.ndarray
+    states = 3
+    ordered = False
+
+    def initial(self, key):
+        return jax.random.randint(key, self.lattice.shape, 0, 3)
+
+    def moves(self, site):
+        after, ahead = (site.state + 1) % 3, site.neighbours[1]
+        turn = jnp.asarray(self.turning)[site.index] * (1 + (site.present & (site.neighbours == after)).sum())
+        return [Move(turn, after), Move(0.6 * (ahead != site.state), ahead, {1: site.state}, site.state - ahead)]
+
+    def local_integrand(self, site):
+        return -0.5 * site.present.sum() * (site.state == 2)
