@@ -68,7 +68,7 @@ def doob_transform(
     space, graph = states.space, states.space.graph
     if (exponent := abs(s) * np.abs(space.increment).max()) > _MAX_EXPONENT:
         raise SettingError("s", f"|s| times the largest increment is {exponent:g}, above {_MAX_EXPONENT:g}")
-    operator = Tilted(graph, space.rate, -s * space.increment, -s * space.integrand)
+    operator = Tilted(graph, space.rate, -s * space.increment, -s * space.integrand - space.death)
     with resolving("the top eigenvector", s):
         right = log_eigenvector(operator, guess, tick)
         if states.log_weight is None:

@@ -1,4 +1,4 @@
-"""The peak of the susceptibility G''(s), which marks the dynamical transition on a finite ring."""
+"""The peak of the susceptibility G''(s), which marks the dynamical transition in a finite system."""
 
 import dataclasses
 
@@ -8,8 +8,10 @@ from tqdm import tqdm
 
 from jaxfa.errors import SettingError
 from jaxfa.exact.doob import Doob, doob_transform
-from jaxfa.exact.states import States, states_of
+from jaxfa.exact.states import States, size_setting, states_of
+from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel
+from jaxfa.models.validation import count_sites
 
 # The fraction by which the mean should fall in one step of the scan.
 _STRIDE = 0.1
@@ -20,15 +22,16 @@ _LAST_FIELD = 4.0
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Transition:
-    """The first local maximum of G'' at positive s: its place `s_c`, and `kappa` = G''(s_c) / L²."""
+    """The first local maximum of G'' at positive s: its place `s_c`, and `kappa` = G''(s_c) / sites²."""
 
-    model: RingModel
+    model: Model
     s_c: float
     kappa: float
 
     def __repr__(self) -> str:
-        rows = {"s_c": self.s_c, "s_c L": self.s_c * self.model.L, "kappa": self.kappa}
-        title = f"Exact susceptibility peak of {type(self.model).__name__} at L = {self.model.L}"
+        sites, size = count_sites(self.model), "L" if isinstance(self.model, RingModel) else "N"
+        rows = {"s_c": self.s_c, f"s_c {size}": self.s_c * sites, "kappa": self.kappa}
+        title = f"Exact susceptibility peak of {type(self.model).__name__} at {size} = {sites} sites"
         return "\n".join([title, *(f"  {name:<5} {value: .7g}" for name, value in rows.items())])
 
 
@@ -86,17 +89,16 @@ class _Curve:
         raise SettingError("s", f"the scan had not ended after {_MAX_POINTS} points")
 
 
-def transition(model: RingModel, *, progress: bool = False) -> Transition:
-    """Solve G'''(s_c) = 0 for the first maximum of G'' at s > 0, and give κ = G''(s_c) / L².
+def transition(model: Model, *, progress: bool = False) -> Transition:
+    """Solve G'''(s_c) = 0 for the first maximum of G'' at s > 0, and give κ = G''(s_c) / sites².
 
     >>> from jaxfa.models.constrained import FredricksonAndersen
     >>> peak = transition(FredricksonAndersen(L=12, c=0.3))
     >>> round(peak.s_c * 12, 4), round(peak.kappa, 4)
     (0.1296, 0.471)
     """
-    if not isinstance(model, RingModel):
-        raise SettingError("model", "kappa is defined for a ring of L sites, so this must be a RingModel")
     states = states_of(model, progress)
+    sites = count_sites(model)
     increment = states.space.increment
     if increment.min() < 0 or increment.max() == 0 or states.space.integrand.any():
         raise SettingError("observable", "the transition is sought in an activity, which only counts jumps")
@@ -108,11 +110,12 @@ def transition(model: RingModel, *, progress: bool = False) -> Transition:
                 s_c = float(brentq(curve.root_function, *bracket, xtol=1e-300, disp=False))  # type: ignore
                 if not abs(curve.offset(s_c)) < 1e-3:
                     raise SettingError("s", "the root was not found")
-                return Transition(model, s_c, curve.at(s_c).variance / model.L**2)
+                return Transition(model, s_c, curve.at(s_c).variance / sites**2)
         except SettingError as error:
             raise SettingError(
-                "L",
-                f"at L = {model.L} the dynamics relaxes too slowly for the peak to be resolved in float64. "
-                "Use a smaller ring or less extreme rates",
+                size_setting(model),
+                f"with {sites} sites the dynamics relaxes too slowly for the peak to be resolved in float64. "
+                "Use a smaller system or less extreme rates",
             ) from error
-    raise SettingError("L", f"at L = {model.L} the susceptibility has no peak at positive s. Use a larger ring")
+    cause = f"with {sites} sites the susceptibility has no peak at positive s. Use a larger system"
+    raise SettingError(size_setting(model), cause)

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.limits import require_memory, require_room
-from jaxfa.exact.space import Graph, Space
+from jaxfa.exact.space import Graph, Space, census
 from jaxfa.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
 from jaxfa.models.ring import RingModel, all_windows
 
@@ -53,8 +53,8 @@ def is_packable(model: RingModel) -> bool:
 
 
 def require_room_for_ring(model: RingModel, orbit: int) -> None:
-    """Refuse by the `_census` of states, and of jumps from each, that a class gives. A subclass may differ."""
-    count, jumps = vars(type(model)).get("_census", lambda _: (0, 0))(model)
+    """Refuse a ring before any work if it knows that its orbits, of up to `orbit` members, will not fit."""
+    count, jumps = census(model)
     require_room(count // orbit, count // orbit * jumps, model.L * (4 if is_packable(model) else 12))
 
 
@@ -98,13 +98,22 @@ def ring_search(
     origin = np.array([sum(1 << (offset % L) for offset in kind) for kind in model.flips])
     masks = np.stack([rotated(origin, site, L) for site in range(L)])
 
-    def expand(codes: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
+    def windows_of(codes: np.ndarray) -> np.ndarray:
         shifted = [rotated(codes, (model.reach - site) % L, L) for site in range(L)]
-        windows = np.stack(shifted, axis=1) & (len(rates) - 1)
+        return np.stack(shifted, axis=1) & (len(rates) - 1)
+
+    def expand(codes: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
+        windows = windows_of(codes)
         row, site, kind = np.nonzero((rates > 0)[windows])
         entry = (windows[row, site] * len(model.flips) + kind).astype(np.int32)
-        ends, operation = group.canonical(codes[row] ^ masks[site, kind])
-        return (first + row).astype(np.int32), ends, operation, entry, integrand[windows].sum(axis=1)
+        ends, death = codes[row] ^ masks[site, kind], np.zeros(len(codes))
+        if model.absorbing:
+            # A frozen configuration must stay out of the search, or it would link sectors that never meet.
+            alive = rates.any(axis=1)[windows_of(ends)].any(axis=1)
+            np.add.at(death, row[~alive], rates.ravel()[entry[~alive]])
+            row, entry, ends = row[alive], entry[alive], ends[alive]
+        ends, operation = group.canonical(ends)
+        return (first + row).astype(np.int32), ends, operation, entry, integrand[windows].sum(axis=1), death
 
     # A state's pose is an operation that turns its code into a configuration that is really reached.
     frontier, operation = group.canonical(_packed(start[None]))
@@ -128,7 +137,7 @@ def ring_search(
             poses.append(product[poses[-1][source[via] - done], inverse[operation[via]]])
             seen = np.sort(np.concatenate([seen, frontier]), kind="stable")
 
-    source, ends, operation, entry, integral = map(np.concatenate, zip(*columns, strict=True))
+    source, ends, operation, entry, integral, death = map(np.concatenate, zip(*columns, strict=True))
     del columns
     order = np.argsort(np.concatenate(levels))
     pose, source = np.concatenate(poses)[order], np.argsort(order).astype(np.int32)[source]
@@ -145,6 +154,6 @@ def ring_search(
         fixed_by += fixed
         keeps[product[product[pose[fixed], g], inverse[pose[fixed]]]] = True
 
-    tables = rates.ravel()[entry], increments.ravel()[entry], integral[order]
+    tables = rates.ravel()[entry], increments.ravel()[entry], integral[order], death[order]
     space = RingSpace(graph, *tables, len(group.elements) // fixed_by, group, seen, operation, start.dtype)
     return space, group.generated_by(np.flatnonzero(keeps))

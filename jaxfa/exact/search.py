@@ -1,6 +1,7 @@
 """Breadth-first search for the states of any model, through its public methods."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.limits import require_room, too_large
-from jaxfa.exact.space import Graph, Space
+from jaxfa.exact.space import Graph, Space, census
 from jaxfa.models.base import Model
 
 # The state space may be infinite, and these bounds end the search long before memory would.
@@ -55,8 +56,16 @@ def _padded(array: np.ndarray, rows: int) -> np.ndarray:
     return np.resize(array, (rows, *array.shape[1:]))
 
 
+def require_room_for_search(model: Model, sites: int) -> None:
+    """Refuse a model before any work if it knows that it has too many states."""
+    count, jumps = census(model)
+    require_room(count, count * jumps, 12 * sites)
+    if count > MAX_STATES:
+        raise too_large(f"it has {count:,} states, and the search stops at {MAX_STATES:,}")
+
+
 def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpace:
-    """Every configuration that can be reached from `start`. Call it in float64 mode."""
+    """Every configuration that can be reached alive from `start`. Call it in float64 mode."""
     moves = eqx.filter_eval_shape(model.rates, start).size
     # Fixed batch sizes keep to one compilation, and small ones suit a long, thin state space.
     rows = max(1, min(256, 2**14 // (moves + start.size)))
@@ -64,17 +73,21 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
     found = [start.tobytes()]
     numbers = {found[0]: 0}
 
-    def number(key: bytes) -> int:
-        if numbers.setdefault(key, len(found)) == len(found):
-            found.append(key)
-        return numbers[key]
+    def numbered(keys: list[bytes]) -> np.ndarray:
+        # Most jumps lead to known states, and `map` finds those with no Python code for each.
+        known = np.fromiter(map(numbers.get, keys, itertools.repeat(-1)), np.int32, len(keys))
+        for place in np.flatnonzero(known < 0).tolist():
+            known[place] = number = numbers.setdefault(keys[place], len(found))
+            if number == len(found):
+                found.append(keys[place])
+        return known
 
     def decoded(keys: list[bytes]) -> np.ndarray:
         return np.frombuffer(b"".join(keys), start.dtype).reshape(-1, *start.shape)
 
     columns: list[tuple[np.ndarray, ...]] = []
-    target: list[int] = []
-    done = short_rounds = checked = 0
+    targets = [np.zeros(0, np.int32)]
+    done = jump_count = short_rounds = checked = 0
     with tqdm(desc="states", unit="", disable=not progress, leave=False) as bar:
         while done < len(found):
             batch = decoded(found[done : done + rows])
@@ -85,9 +98,9 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
             for first in range(0, len(row), pairs):
                 before, chosen = batch[row[first : first + pairs]], move[first : first + pairs]
                 after = _destinations(model, _padded(before, pairs), _padded(chosen, pairs).astype(np.int32))
-                target += map(number, _keys(np.asarray(after, start.dtype)[: len(before)]).tolist())
+                targets.append(numbered(_keys(np.asarray(after, start.dtype)[: len(before)]).tolist()))
             columns.append((done + row, rates[row, move], increments[row, move], integrand))
-            done += len(batch)
+            done, jump_count = done + len(batch), jump_count + len(row)
             bar.update(len(batch))
 
             # An endless chain of states, such as an unbounded queue, yields only a few in each round.
@@ -96,13 +109,19 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
                 raise too_large(f"the search stopped after {len(found):,} states with no end in sight")
             if len(found) > 1.1 * checked:
                 checked = len(found)
-                require_room(checked, len(target) * checked // done, 3 * start.nbytes)
+                require_room(checked, jump_count * checked // done, 3 * start.nbytes)
 
     configs = decoded(found)
     source, rate, increment, integrand = map(np.concatenate, zip(*columns, strict=True))
+    ends, alive = np.concatenate(targets), np.full(len(configs), not model.absorbing)
+    alive[source] = True
+    survives = alive[ends]
+    death = np.bincount(source[~survives], rate[~survives], len(configs))
     order = np.lexsort(configs.reshape(len(configs), -1).T)
-    rank = np.argsort(order).astype(np.int32)
+    order, rank = order[alive[order]], np.zeros(len(configs), np.int32)
+    rank[order] = np.arange(len(order))
     jumps = np.argsort(rank[source], kind="stable")
-    graph = Graph(len(configs), rank[source][jumps], rank[np.array(target, int)][jumps])
-    ones = np.ones(len(configs), int)
-    return ListedSpace(graph, rate[jumps], increment[jumps], integrand[order], ones, configs[order])
+    jumps = jumps[survives[jumps]]
+    graph = Graph(len(order), rank[source[jumps]], rank[ends[jumps]])
+    ones = np.ones(len(order), int)
+    return ListedSpace(graph, rate[jumps], increment[jumps], integrand[order], death[order], ones, configs[order])

@@ -97,7 +97,7 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
     """G(s) = the top eigenvalue of W_s[C, C'] = w(C→C') e^{-s a} - δ(C, C') [k(C) + s f(C)].
 
     The states are those reached from `model.initial`, and are kept for later calls with an equal model.
-    `symmetry=False` treats a ring like any other model.
+    Those of an absorbing model leave out the frozen ones. `symmetry=False` treats a ring like any other model.
 
     >>> from jaxfa.models.constrained import FredricksonAndersen
     >>> print(solve(FredricksonAndersen(L=3, c=0.3), s=0.5))  # doctest: +ELLIPSIS

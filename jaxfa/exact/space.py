@@ -7,6 +7,16 @@ import functools
 import numpy as np
 from scipy import sparse
 
+from jaxfa.models.base import Model
+
+
+def census(model: Model) -> tuple[int, int]:
+    """The number of configurations and a low estimate of the jumps from each, or zeros if the model does not say.
+
+    A `_census` is never inherited, since a subclass may change the rule.
+    """
+    return vars(type(model)).get("_census", lambda _: (0, 0))(model)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
@@ -40,12 +50,16 @@ class Graph:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space(abc.ABC):
-    """A model as a graph. A state is an orbit of `multiplicity` configurations that a symmetry relates."""
+    """A model as a graph. A state is an orbit of `multiplicity` configurations that a symmetry relates.
+
+    Frozen configurations of an absorbing model are left out, and `death` is each state's rate of jumping to them.
+    """
 
     graph: Graph
     rate: np.ndarray
     increment: np.ndarray
     integrand: np.ndarray
+    death: np.ndarray
     multiplicity: np.ndarray
 
     @abc.abstractmethod

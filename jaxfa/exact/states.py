@@ -14,10 +14,11 @@ from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.exact import ring
 from jaxfa.exact.evaluation import map_configs, widened
-from jaxfa.exact.search import search
+from jaxfa.exact.search import require_room_for_search, search
 from jaxfa.exact.space import Space
 from jaxfa.exact.symmetry import RingGroup
 from jaxfa.models.base import Model
+from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel
 from jaxfa.models.validation import check_model, fault, untraceable
 
@@ -55,6 +56,11 @@ class States:
         return self.space
 
 
+def size_setting(model: Model) -> str:
+    """The setting to blame for a size that does not suit."""
+    return "shape" if isinstance(model, LatticeModel) else "L"
+
+
 def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> States:
     """The states of `model`, from the cache if an equal model was used lately."""
     if not isinstance(model, Model):
@@ -63,8 +69,13 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
     key = (structure, *contents, symmetry)
     if (states := _cache.pop(key, None)) is None:
-        with jax.enable_x64():
-            states = _enumerate(widened(model), progress, symmetry)
+        try:
+            with jax.enable_x64():
+                states = _enumerate(widened(model), progress, symmetry)
+        except SettingError as error:
+            if error.setting != "L":
+                raise
+            raise SettingError(size_setting(model), error.cause) from None
     _cache[key] = states
     if len(_cache) > _CACHED_MODELS:
         del _cache[next(iter(_cache))]
@@ -77,7 +88,7 @@ def tilted_generator(model: Model, s: float) -> tuple[np.ndarray, sparse.csr_arr
     The order is that of `Solution.configs`. `p_end` is the top left eigenvector, and e^{-U*/2} the right one.
     """
     space = states_of(model).full
-    loss = sparse.diags_array(space.graph.total(space.rate) + s * space.integrand)
+    loss = sparse.diags_array(space.graph.total(space.rate) + space.death + s * space.integrand)
     generator = sparse.csr_array(space.graph.matrix(space.rate * np.exp(-s * space.increment)) - loss)
     generator.sum_duplicates()
     return space.representatives(), generator
@@ -103,6 +114,8 @@ def _enumerate(model: Model, progress: bool, symmetry: bool) -> States:
     packable = symmetry and isinstance(model, RingModel) and ring.is_packable(model)
     if isinstance(model, RingModel):
         ring.require_room_for_ring(model, 2 * model.L if packable else 1)
+    if isinstance(model, LatticeModel):
+        require_room_for_search(model, model.lattice.sites)
     starts = _starts(model)
     check_model(model, starts)
     if isinstance(model, RingModel):
@@ -123,6 +136,8 @@ def _enumerate(model: Model, progress: bool, symmetry: bool) -> States:
 
 def _require_irreducible(model: Model, space: Space, configs: np.ndarray) -> None:
     graph = space.graph
+    if not len(graph.source):
+        raise fault(model, "every move freezes the dynamics, so nothing survives a jump", configs[0])
     links = graph.matrix(space.rate.copy())
     links.sum_duplicates()
     _, component = csgraph.connected_components(links, connection="strong")

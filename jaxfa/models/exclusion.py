@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.errors import SettingError, require_finite, require_integer
+from jaxfa.errors import SettingError, require_integer
+from jaxfa.models.hopping import require_rate
 from jaxfa.models.lattice import MAX_SITES
 from jaxfa.models.ring import RingModel
 
@@ -33,9 +34,8 @@ class Exclusion(RingModel):
         if self.particles in (0, self.L):
             raise SettingError("particles", f"an empty or full ring is frozen; use 1 to {self.L - 1}")
         require_integer("particles", self.particles, 1, self.L - 1)
-        for name, rate in (("right", self.right), ("left", self.left)):
-            if require_finite(name, rate) < 0:
-                raise SettingError(name, f"a rate cannot be negative, and this one is {rate:g}")
+        require_rate("right", self.right)
+        require_rate("left", self.left)
         if self.right == self.left == 0:
             raise SettingError("right", "with right and left both 0 no particle can move")
         if self.observable not in ("activity", "current"):

@@ -177,10 +177,11 @@ class LatticeModel(Model):
         return jax.lax.map(largest, jnp.asarray(tried), batch_size=max(1, _BATCH // patterns))[alike.ravel()]
 
 
-def require_lattice(lattice: Any) -> None:
-    """Refuse anything but a `Lattice`."""
+def require_lattice(lattice: Any) -> Lattice:
+    """Return `lattice` if it is a `Lattice`, and raise otherwise."""
     if not isinstance(lattice, Lattice):
         raise SettingError("lattice", f"must be a Lattice, such as Lattice((4, 4)), not {lattice!r}")
+    return lattice
 
 
 def _reads_index(function: Callable[[Site], Array], slots: int) -> bool:

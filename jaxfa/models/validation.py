@@ -90,6 +90,13 @@ def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
     return config, eqx.filter_eval_shape(_check_shapes, model, config).size
 
 
+def count_sites(model: Model) -> int:
+    """The number of entries in a configuration."""
+    if isinstance(model, RingModel | LatticeModel):
+        return int(model.L) if isinstance(model, RingModel) else model.lattice.sites
+    return check_shapes(model)[0].size
+
+
 def untraceable(model: Model, member: str, error: Exception) -> ModelError:
     """The error for a member of `model` that raised `error` under JAX."""
     reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -65,10 +65,10 @@ def test_papers_windows_underestimate_the_peak():
 
 @pytest.mark.parametrize(("background", "window"), [((2,), (0.08, 0.11)), ((1, 2), (0.07, 0.12))])
 def test_fit_across_the_peak_finds_the_dmrg_peak(background, window):
-    row = next(row for row in table("transition") if row["L"] == "36")
+    row = next(row for row in table("transition") if row["shape"] == "36")
     fit = fit_scaling(*dmrg_curve(), 0.01, L=L, windows=[window], background=background)
     assert fit.kappa == pytest.approx(float(row["kappa"]), rel=0.01)
-    assert fit.s_c * L == pytest.approx(float(row["s_c_times_L"]), rel=0.005)
+    assert fit.s_c * L == pytest.approx(float(row["s_c_times_sites"]), rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -109,8 +109,8 @@ def test_exact_matches_the_reference(name):
 
 def test_the_transition_is_exact_by_default():
     row = table("transition")[0]
-    (found,) = call(f"transition --L {row['L']} --json").rows
-    expected = {"s_c": float(row["s_c_times_L"]) / int(row["L"]), "kappa": float(row["kappa"])}
+    (found,) = call(f"transition --L {row['shape']} --json").rows
+    expected = {"s_c": float(row["s_c_times_sites"]) / int(row["shape"]), "kappa": float(row["kappa"])}
     assert found == pytest.approx(expected, rel=1e-4)
 
 

@@ -30,7 +30,7 @@ compiled_moves = eqx.filter_jit(moves, compiler_options={"xla_backend_optimizati
 
 
 def dense_solution(model, s, start):
-    """Diagonalise the whole generator, and differentiate G by perturbation theory."""
+    """Diagonalise the generator on the live states, and differentiate G by perturbation theory."""
     found, pending = {}, [start]
     with jax.enable_x64():
         while pending:
@@ -38,6 +38,7 @@ def dense_solution(model, s, start):
             if (key := tuple(config.ravel()[::-1])) not in found:
                 found[key] = rates, _, ends, _ = jax.device_get(compiled_moves(model, config.astype(np.int64)))
                 pending += list(ends[rates > 0])
+    found = {key: entry for key, entry in found.items() if entry[0].any()}
     index = {key: i for i, key in enumerate(sorted(found))}
     W, first, second = np.zeros((3, len(index), len(index)))
     for key, i in index.items():
@@ -45,7 +46,7 @@ def dense_solution(model, s, start):
         W[i, i] -= rates.sum() + s * integrand
         first[i, i] -= integrand
         for rate, a, end in zip(rates, increments, ends, strict=True):
-            if rate > 0:
+            if rate > 0 and tuple(end.ravel()[::-1]) in index:
                 for order, matrix in enumerate((W, first, second)):
                     matrix[i, index[tuple(end.ravel()[::-1])]] += rate * np.exp(-s * a) * (-a) ** order
 

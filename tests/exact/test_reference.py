@@ -25,9 +25,9 @@ def test_reference_rows(row):
 
 @pytest.mark.parametrize("L", [12, 16, 20])
 def test_reference_peaks(L):
-    (row,) = (row for row in table("transition") if int(row["L"]) == L)
+    (row,) = (row for row in table("transition") if row["shape"] == str(L))
     peak = exact.transition(FredricksonAndersen(L, 0.3))
-    assert peak.s_c * L == close(float(row["s_c_times_L"]), 1e-5)
+    assert peak.s_c * L == close(float(row["s_c_times_sites"]), 1e-5)
     assert peak.kappa == close(float(row["kappa"]), 1e-5)
 
 

@@ -1,11 +1,18 @@
 """Values from independent solvers. README.md here gives their methods."""
 
 import csv
+import json
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxfa.models.constrained import East, FredricksonAndersen
 from jaxfa.models.exclusion import Exclusion
+from jaxfa.models.ising import Ising
+from jaxfa.models.lattice import Lattice
+from jaxfa.models.lattice_east import LatticeEast
+from jaxfa.models.lattice_exclusion import LatticeExclusion
+from jaxfa.models.lattice_fa import LatticeFA
+from jaxfa.models.zero_range import ZeroRange
 
 
 class RingRow(NamedTuple):
@@ -37,3 +44,13 @@ def ring_rows():
         s = float(row["s"]) if row["s"] else float(row["sL"]) / L
         rows.append(RingRow(row["model"], model, s, float(row["scgf"]), float(row["mean"]), row["method"]))
     return rows
+
+
+def model_of(options):
+    """The lattice model that a row's `options` name. This shares no code with the command line."""
+    given = {name: words for name, *words in map(str.split, options.split("--")[1:])}
+    kinds = {"fa": LatticeFA, "east": LatticeEast, "asep": LatticeExclusion, "zero-range": ZeroRange, "ising": Ising}
+    kind = kinds[given.pop("model")[0]]
+    lattice = Lattice([int(side) for side in given.pop("shape")], open=given.pop("open", None) is not None)
+    values = {name: [word if word.isalpha() else json.loads(word) for word in words] for name, words in given.items()}
+    return kind(lattice, **{name: value if len(value) > 1 else value[0] for name, value in values.items()})
