@@ -4,7 +4,7 @@ Each clone carries the control's field, to which a jump adds a row of the coupli
 Every ΔU is read off that field, so a jump costs a few vector operations per site, whatever the couplings' range.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jaxfa.models.base import Model
 from jaxfa.models.local import LatticeModel, Site
 from jaxfa.potentials.pair import PairPotential, PairTables, local_form
 
-CACHED_SITES = 2**13  # of all lanes together
+CACHED_SITES = 2**14  # of all lanes together
 
 
 class LatticeState(NamedTuple):
@@ -48,6 +48,7 @@ def _on_grid(tables: PairTables) -> PairTables:
 
 
 class LatticeKernel(Kernel):
+    patience: ClassVar[float] = 2.0
     model: LatticeModel
     tables: PairTables | None
     bonds: Array | None
@@ -83,9 +84,7 @@ class LatticeKernel(Kernel):
         if tables is not None:
 
             def controlled(move: Any, rate: Array) -> Array:
-                by_count = stored(
-                    _across(lambda counts: tables.count_changes(counts, tables.reach(move)), state.counts)
-                )
+                by_count = stored(tables.count_changes(state.counts, tables.reach(move)))  # type: ignore
                 given = move, state.spins, state.field, by_count
                 change = _across(lambda *one: tables.change(self.model.lattice, self.bonds, *one), *given)  # type: ignore
                 return jnp.where(rate == 0, 0, rate * jnp.exp(-self.tilt * move.increment - change / 2))

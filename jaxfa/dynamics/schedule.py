@@ -91,7 +91,7 @@ def _finish_on_device(
     if not on_cpu:
         return _until_done(functools.partial(burst, operator.call, process, shift, key), walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
-    bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) / 7, 1, 64).astype(jnp.int32)
+    bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) * process.kernel.patience / 7, 1, 64).astype(jnp.int32)
     work = functools.partial(burst, staged, process, shift, key)
     finish_pool = functools.partial(_finish_pool, work, process.kernel.lanes, bursts)
     pools = -(-len(walkers.remaining) // POOL)

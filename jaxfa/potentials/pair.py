@@ -63,11 +63,10 @@ class PairTables(eqx.Module):
         return self.couplings[:, places[:, None], :, places]
 
     def count_changes(self, counts: Array, reach: int) -> Array:
-        """h(count + k) - h(count) in each channel, for |k| ≤ `reach`."""
-        after = jnp.take_along_axis(
-            self.count_energies, counts[:, None] + jnp.arange(-reach, reach + 1), 1, mode="clip"
-        )
-        return after - after[:, reach, None]
+        """h(count + k) - h(count) for |k| ≤ `reach`, as [channel, k]. Any further axes of `counts` come last."""
+        steps = np.arange(-reach, reach + 1).reshape(-1, *[1] * (counts.ndim - 1))
+        pairs = zip(self.count_energies, counts, strict=True)
+        return jnp.stack([_entry(h, count + steps) - _entry(h, count) for h, count in pairs])
 
     def reach(self, move: Move) -> int:
         """The most that `move` can change a count by."""

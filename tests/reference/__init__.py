@@ -54,3 +54,20 @@ def model_of(options):
     lattice = Lattice([int(side) for side in given.pop("shape")], open=given.pop("open", None) is not None)
     values = {name: [word if word.isalpha() else json.loads(word) for word in words] for name, words in given.items()}
     return kind(lattice, **{name: value if len(value) > 1 else value[0] for name, value in values.items()})
+
+
+class LatticeRow(NamedTuple):
+    options: str
+    model: object
+    s: float
+    values: dict
+
+    def __str__(self):
+        return self.options.replace("--model ", "").replace("--", "") + f" s {self.s}"
+
+
+def lattice_rows(name="lattice"):
+    def numbers(row):
+        return {column: float(value) for column, value in row.items() if column not in ("options", "method")}
+
+    return [LatticeRow(row["options"], model_of(row["options"]), float(row["s"]), numbers(row)) for row in table(name)]
