@@ -1,4 +1,4 @@
-"""The picture that `jaxfa plot` draws. Without pyplot it needs no display and sets no global state."""
+"""Pictures of results and trajectories. Without pyplot they need no display and set no global state."""
 
 import io
 import os
@@ -16,12 +16,15 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfa.analysis.rate_function import rate_function
 from jaxfa.atomic import require_writable, write_atomically
-from jaxfa.errors import FileError
+from jaxfa.errors import FileError, SettingError
 from jaxfa.result import Result, Transition, with_error
+from jaxfa.runs.trajectory import Trajectory
 from jaxfa.storage.layout import Saved, points_of
 
 IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
-TITLE_SETTINGS = ("L", "c", "particles", "right", "left", "observable", "clones", "control", "d")
+TITLE_SETTINGS = ("L", "shape", "open", "c", "particles", "right", "left", "reservoirs", "b", "beta", "field")
+TITLE_SETTINGS += ("observable", "clones", "control", "d")
+SNAPSHOTS, SNAPSHOTS_IN_A_ROW = 12, 4
 LEGEND_ENTRIES = 6  # more curves than this get a colour bar
 SOUND, DOUBTFUL = "tab:blue", "tab:red"
 
@@ -85,7 +88,7 @@ def draw(saved: Saved) -> Figure:
         return np.array([getattr(result, name) for result in results])
 
     figure = Figure(figsize=(10, 7.5), layout="constrained")
-    figure.suptitle(_title(results))
+    figure.suptitle(_title(results), wrap=True)
     panels = scgf, mean, learning, rate = figure.subplots(2, 2).ravel()
     warned = np.array([bool(result.warnings) for result in results])
     _points(scgf, column("s"), column("scgf"), warned, yerr=column("scgf_error"))
@@ -102,6 +105,39 @@ def draw(saved: Saved) -> Figure:
     for axes in panels:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="small")
+    return figure
+
+
+def plot_trajectory(trajectory: Trajectory) -> Figure:
+    """A space-time picture in one dimension, and snapshots in two. In three they cut the middle of the last axis."""
+    if not isinstance(trajectory, Trajectory):
+        raise SettingError("trajectory", f"must come from jaxfa.trajectory, and is a {type(trajectory).__name__}")
+    times, configs = trajectory
+    if not 2 <= configs.ndim <= 4:
+        raise SettingError("trajectory", f"only 1 to 3 dimensions can be drawn, and it has {configs.ndim - 1}")
+    lowest, highest = min(0, int(configs.min())), max(1, int(configs.max()))
+    shades = colormaps["Greys"].resampled(highest - lowest + 1)
+    style: dict[str, Any] = {"cmap": shades, "vmin": lowest - 0.5, "vmax": highest + 0.5, "origin": "lower"}
+    if configs.ndim == 2:
+        figure = Figure(figsize=(10, 4), layout="constrained")
+        end = times[-1] + (times[1] - times[0] if len(times) > 1 else 1)
+        axes = figure.add_subplot(xlabel="time", ylabel="site")
+        axes.imshow(configs.T, aspect="auto", extent=(times[0], end, -0.5, configs.shape[1] - 0.5), **style)
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        frames = np.linspace(0, len(times) - 1, min(SNAPSHOTS, len(times))).round().astype(int)
+        rows, columns = -(-len(frames) // SNAPSHOTS_IN_A_ROW), min(len(frames), SNAPSHOTS_IN_A_ROW)
+        height = float(np.clip(2.2 * configs.shape[2] / configs.shape[1], 0.6, 4)) + 0.4
+        figure = Figure(figsize=(2.4 * columns + 0.4, height * rows), layout="constrained")
+        if configs.ndim == 4:
+            figure.suptitle(f"layer {configs.shape[3] // 2} of axis 2")
+            configs = configs[..., configs.shape[3] // 2]
+        for place, frame in enumerate(frames, 1):
+            axes = figure.add_subplot(rows, columns, place, title=f"t = {times[frame]:.4g}", xticks=[], yticks=[])
+            # Axis 0 runs across the page, so that a hop to the right looks like one.
+            axes.imshow(configs[frame].T, **style)
+    if highest - lowest > 1:
+        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label="state", ticks=MaxNLocator(integer=True))
     return figure
 
 

@@ -7,6 +7,7 @@ import jaxfa
 from jaxfa.analysis.checks import Caution
 from jaxfa.plotting import draw
 from jaxfa.result import History
+from jaxfa.runs.trajectory import Trajectory
 from tests.commands import call, small_scan
 
 
@@ -40,3 +41,22 @@ def test_an_image_cannot_replace_its_results(results, tmp_path):
     done = call(f"plot {path} --out {path}")
     assert done.status == 2 and "--out" in done.err and ".png" in done.err
     assert len(jaxfa.load(path)) == 3
+
+
+@pytest.mark.parametrize("shape", [(5,), (5, 4), (5, 4, 3)])
+def test_a_trajectory_is_drawn_in_space_and_time_or_as_snapshots(shape):
+    configs = np.random.default_rng(0).integers(0, 2, (23, *shape))
+    panels = jaxfa.plot_trajectory(Trajectory(0.5 * np.arange(23), configs)).axes
+    images = [axes.images[0].get_array().T for axes in panels]
+    if len(shape) == 1:
+        np.testing.assert_array_equal(images, [configs])
+        assert panels[0].get_xlim() == (0, 11.5)
+    else:
+        np.testing.assert_array_equal(images, configs[::2] if len(shape) == 2 else configs[::2, :, :, 1])
+        assert [axes.get_title() for axes in panels] == [f"t = {time}" for time in range(12)]
+
+
+def test_only_a_trajectory_of_one_to_three_dimensions_is_drawn():
+    for wrong in (np.zeros((2, 3)), Trajectory(np.arange(2), np.zeros((2,) * 5))):
+        with pytest.raises(jaxfa.SettingError, match="^trajectory: "):
+            jaxfa.plot_trajectory(wrong)
