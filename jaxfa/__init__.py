@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from jaxfa.models.base import Model
     from jaxfa.models.constrained import East, FredricksonAndersen
     from jaxfa.models.exclusion import Exclusion
+    from jaxfa.models.ising import Ising
+    from jaxfa.models.lattice import Lattice
+    from jaxfa.models.lattice_east import LatticeEast
+    from jaxfa.models.lattice_exclusion import LatticeExclusion
+    from jaxfa.models.lattice_fa import LatticeFA
+    from jaxfa.models.local import LatticeModel, Move, Site
     from jaxfa.models.ring import RingModel
+    from jaxfa.models.zero_range import ZeroRange
+    from jaxfa.plotting import plot_trajectory
     from jaxfa.potentials.domain import DomainPotential
     from jaxfa.potentials.window import WindowPotential
     from jaxfa.result import Result, Transition
@@ -24,15 +32,24 @@ __all__ = [
     "Exclusion",
     "FileError",
     "FredricksonAndersen",
+    "Ising",
     "JaxfaError",
+    "Lattice",
+    "LatticeEast",
+    "LatticeExclusion",
+    "LatticeFA",
+    "LatticeModel",
     "Model",
     "ModelError",
+    "Move",
     "Result",
     "RingModel",
     "RunError",
     "SettingError",
+    "Site",
     "Transition",
     "WindowPotential",
+    "ZeroRange",
     "analysis",
     "cloning",
     "estimate",
@@ -40,6 +57,7 @@ __all__ = [
     "feedback",
     "interface",
     "load",
+    "plot_trajectory",
     "rate_function",
     "save",
     "scan",
@@ -54,17 +72,27 @@ _MODULES = {
     "Exclusion": "models.exclusion",
     "FileError": "errors",
     "FredricksonAndersen": "models.constrained",
+    "Ising": "models.ising",
     "JaxfaError": "errors",
+    "Lattice": "models.lattice",
+    "LatticeEast": "models.lattice_east",
+    "LatticeExclusion": "models.lattice_exclusion",
+    "LatticeFA": "models.lattice_fa",
+    "LatticeModel": "models.local",
     "Model": "models.base",
     "ModelError": "errors",
+    "Move": "models.local",
     "Result": "result",
     "RingModel": "models.ring",
     "RunError": "errors",
     "SettingError": "errors",
+    "Site": "models.local",
     "Transition": "result",
     "WindowPotential": "potentials.window",
+    "ZeroRange": "models.zero_range",
     "estimate": "estimation",
     "load": "storage",
+    "plot_trajectory": "plotting",
     "rate_function": "analysis.rate_function",
     "save": "storage",
     "scan": "estimation",
