@@ -3,7 +3,6 @@
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -11,55 +10,41 @@ import jax.numpy as jnp
 
 import jaxfa
 from jaxfa.cli.hardware import is_first_host, prepare_devices
+from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse
 from jaxfa.cli.options import RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
-from jaxfa.errors import RunError, SettingError, require_integer
+from jaxfa.errors import RunError, require_integer
 from jaxfa.exact.doob import require_field
+from jaxfa.models.validation import count_sites
 from jaxfa.result import Result, Transition
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
 
-HOPPING = ("particles", "right", "left")
+
+def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
+    if args.sL is None:
+        return args.s
+    sites = count_sites(model)
+    return [value / sites for value in args.sL]
 
 
-def _given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
-
-
-def _refuse(args: Namespace, names: Iterable[str], cause: str) -> None:
-    for name in _given(args, names):
-        raise SettingError(name, cause)
-
-
-def _model(args: Namespace) -> jaxfa.RingModel:
-    if args.model == "asep":
-        _refuse(args, ["c"], "belongs to fa and east; the density of asep is set by --particles")
-        if args.particles is None:
-            raise SettingError("particles", "is required for --model asep")
-        return jaxfa.Exclusion(args.L, observable=args.observable, **_given(args, HOPPING))
-    _refuse(args, HOPPING, f"belongs to --model asep, and the model is {args.model}")
-    if args.observable != "activity":
-        raise SettingError("observable", f"spins carry no current, so {args.model} has only activity")
-    return {"fa": jaxfa.FredricksonAndersen, "east": jaxfa.East}[args.model](args.L, **_given(args, ["c"]))
-
-
-def _fields(args: Namespace) -> list[float]:
-    return args.s if args.sL is None else [value / args.L for value in args.sL]
-
-
-def _prepare_cloning(args: Namespace) -> tuple[dict[str, Any], OutFile]:
-    """The keywords that `scan` and `transition` share, and the file for their results."""
+def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
+    """The model, the keywords that `scan` and `transition` share, and the file for their results."""
+    # Bad input should not wait for other hosts, but a user's file may start JAX, so it must follow the devices.
+    model = make_model(args) if is_built_in(args) else None
     seed = require_integer("seed", args.seed or 0, 0, 2**64 - 1)
     prepare_devices(args.devices, args.distributed)
     # This is jax.random.key(seed), except that it keeps the upper 32 bits whether or not float64 is enabled.
     key = jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
-    return _given(args, RUN_SETTINGS) | {"key": key}, OutFile(args.out, bool(args.overwrite), args.checkpoint)
+    out = OutFile(args.out, bool(args.overwrite), args.checkpoint)
+    return model or make_model(args), given(args, RUN_SETTINGS) | {"key": key}, out
 
 
+@naming_size
 def run(args: Namespace) -> None:
-    model, fields = _model(args), _fields(args)
-    keywords, out = _prepare_cloning(args)
+    model, keywords, out = _prepare_cloning(args)
+    fields = _fields(args, model)
     slots: list[Result | None] = [None] * len(fields)
 
     def finished() -> list[Result]:
@@ -85,9 +70,10 @@ def _remark_if_partial(points: int, planned: int) -> None:
         remark(f"the scan is incomplete: these are {points} of its {planned} points")
 
 
+@naming_size
 def exact(args: Namespace) -> None:
-    model, rows = _model(args), []
-    fields = [require_field(s) for s in _fields(args)]
+    model, rows = make_model(args), []
+    fields = [require_field(s) for s in _fields(args, model)]
     try:
         for s in fields:
             found = jaxfa.exact.solve(model, s, progress=sys.stderr.isatty())
@@ -97,14 +83,14 @@ def exact(args: Namespace) -> None:
         _remark_if_partial(len(rows), len(fields))
 
 
+@naming_size
 def transition(args: Namespace) -> None:
-    model = _model(args)
     if args.method == "exact":
-        _refuse(args, RUN_OPTIONS, "belongs to --method cloning, and the method is exact")
-        peak = jaxfa.exact.transition(model, progress=sys.stderr.isatty())
+        refuse(args, RUN_OPTIONS, "belongs to --method cloning, and the method is exact")
+        peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
-    keywords, out = _prepare_cloning(args)
+    model, keywords, out = _prepare_cloning(args)
     with blaming("checkpoint"):
         found = jaxfa.transition(model, **keywords)
     try:

@@ -1,9 +1,12 @@
-"""The commands' options, and the spelling of their values. Ranges are checked where the values are used."""
+"""The commands' options."""
 
 import argparse
-import decimal
 import re
+import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
+
+from jaxfa.cli.spelling import MODELS, assignment, doubt, model_name, number, numbers, path, whole_number
 
 BAD_INPUT = 2
 # The options that go to `scan` and `transition` under the same names.
@@ -22,53 +25,48 @@ RUN_SETTINGS = (
 RUN_OPTIONS = (*RUN_SETTINGS, "seed", "distributed", "out", "overwrite")
 
 
+class Store(argparse.Action):
+    """Reads an option's value, with a notice wherever the user may have meant something else."""
+
+    def __init__(self, *names: Any, type: Callable[[str], Any] = str, gathers: bool = False, **keywords: Any) -> None:
+        super().__init__(*names, **keywords)
+        self.read, self.gathers = type, gathers
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        def notice(text: str) -> None:
+            print(f"notice: {option_string}: {text}", file=sys.stderr)
+
+        words, found = [values] if self.nargs is None else values, []
+        if self.nargs is not None and self.read is not assignment:
+            # A list in quotes arrives as one word.
+            words = [part for word in words for part in word.split() or [word]]
+        for word in words:
+            try:
+                value = self.read(word)
+            except argparse.ArgumentTypeError as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+            if reading := doubt(word, value):
+                notice(reading)
+            found += value if isinstance(value, list) else [value]
+        earlier, value = getattr(namespace, self.dest), found[0] if self.nargs is None else found
+        if self.gathers:
+            value = (earlier or []) + found
+        elif earlier is not self.default and earlier != value:
+            notice(f"is given more than once, and {' '.join(words)} is used")
+        setattr(namespace, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     """A parser with short errors, and without abbreviations, which any new option could break."""
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords, allow_abbrev=False)
+        self.register("action", None, Store)
         # By itself argparse takes -1e-3 and -inf for options.
         self._negative_number_matcher = re.compile(r"-([.,]?\d|inf|nan)", re.IGNORECASE)
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"{self.prog}: error: {message.removeprefix('argument ')}\n")
-
-
-def _not_a(kind: str, text: str) -> argparse.ArgumentTypeError:
-    hint = ""
-    if "," in text:
-        hint = "; write decimals with a point (0.3), and separate several values by spaces"
-    elif "^" in text or "**" in text:
-        hint = "; write powers of ten as in 1e3"
-    return argparse.ArgumentTypeError(f"must be a {kind}, not {text!r}{hint}")
-
-
-def number(text: str) -> float:
-    """A real number. The minus sign may be the one that is pasted from a paper."""
-    try:
-        return float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        raise _not_a("number", text) from None
-
-
-def whole_number(text: str) -> int:
-    """An integer, which may be written as 1e3. A float would round a long seed."""
-    try:
-        value = decimal.Decimal(text)
-    except decimal.InvalidOperation:
-        raise _not_a("whole number", text) from None
-    if value.is_finite() and value.adjusted() > 30:
-        raise argparse.ArgumentTypeError(f"{text} is far too large")
-    if not value.is_finite() or value != value.to_integral_value():
-        raise _not_a("whole number", text)
-    return int(value)
-
-
-def path(text: str) -> str:
-    """A name. An empty one, as from an unset shell variable, would mean the current folder."""
-    if not text:
-        raise argparse.ArgumentTypeError("the name is empty")
-    return text
 
 
 class Host(NamedTuple):
@@ -92,27 +90,42 @@ def host(text: str) -> Host | str:
 
 
 def _add_model(parser: Parser) -> None:
-    add = parser.add_argument_group("model").add_argument
-    add("--model", choices=("fa", "east", "asep"), default="fa", help="default: fa")
-    add("--L", type=whole_number, metavar="N", required=True, help="sites on the ring")
+    group = parser.add_argument_group("model")
+    add, add_size = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add(
+        "--model",
+        type=model_name,
+        default="fa",
+        metavar="NAME",
+        help=f"{', '.join(MODELS)} or FILE.py:Name (default: fa)",
+    )
+    add("--set", type=assignment, nargs="+", gathers=True, metavar="NAME=VALUE", help="FILE.py:Name: its fields")
+    add_size("--L", type=whole_number, metavar="N", help="sites on a ring or a chain")
+    add_size("--shape", type=whole_number, nargs="+", metavar="N", help="the 1, 2 or 3 sides of the lattice")
+    add("--open", action="store_true", default=None, help="open boundaries on every axis (default: periodic)")
     add("--c", type=number, metavar="X", help="fa, east: density of up spins (default: 0.3)")
-    add("--particles", type=whole_number, metavar="N", help="asep: number of particles")
-    add("--right", type=number, metavar="X", help="asep: rate of hops to the right (default: 1)")
-    add("--left", type=number, metavar="X", help="asep: rate of hops to the left (default: 1)")
-    add("--observable", choices=("activity", "current"), default="activity", help="default: activity")
+    add("--particles", type=whole_number, metavar="N", help="asep, zero-range: number of particles")
+    add("--right", type=number, metavar="X", help="asep, zero-range: rate of hops to the right (default: 1)")
+    add("--left", type=number, metavar="X", help="asep, zero-range: rate of hops to the left (default: 1)")
+    ends = "asep with --open: four rates, to enter and leave on the left, then on the right"
+    add("--reservoirs", type=number, nargs="+", metavar="X", help=ends)
+    add("--b", type=number, metavar="X", help="zero-range: a site with n particles sends at 1 + b/n (default: 0)")
+    add("--beta", type=number, metavar="X", help="ising: inverse temperature")
+    add("--field", type=number, metavar="X", help="ising: magnetic field (default: 0)")
+    add("--observable", choices=("activity", "current", "energy", "magnetisation"), help="default: activity")
 
 
 def _add_field(parser: Parser) -> None:
     add = parser.add_argument_group("field").add_mutually_exclusive_group(required=True).add_argument
-    add("--s", type=number, nargs="+", action="extend", metavar="V", help="one result per value")
-    add("--sL", type=number, nargs="+", action="extend", metavar="V", help="the same, for s = V/L")
+    add("--s", type=numbers, nargs="+", gathers=True, metavar="V", help="one result per value; or START:STOP:STEP")
+    add("--sL", type=numbers, nargs="+", gathers=True, metavar="V", help="the same, for s = V / sites")
 
 
 def _add_run(parser: Parser) -> None:
     add = parser.add_argument_group("cloning").add_argument
     add("--clones", type=whole_number, metavar="N", help="population size (default: 400)")
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
-    add("--control", choices=("off", "window", "domain"), help="default: the best that the model supports")
+    add("--control", choices=("off", "window", "domain", "pair"), help="default: the best that the model supports")
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")
     add("--update", choices=("fixed-point", "lineage", "variance"), help="the rule that learns the control")
     add("--iterations", type=whole_number, metavar="N", help="rounds of learning (default: until settled)")
@@ -147,7 +160,7 @@ def make_parser() -> Parser:
     _add_field(run)
     _add_run(run)
 
-    exact = command("exact", "compute G(s) and its first two derivatives for a small ring")
+    exact = command("exact", "compute G(s) and its first two derivatives for a small system")
     _add_model(exact)
     _add_field(exact)
 

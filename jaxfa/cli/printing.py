@@ -49,7 +49,9 @@ def _json_row(source: Result | Transition, names: Sequence[str]) -> Row:
 
 
 def _table_row(result: Result) -> Row:
-    scaled = {"sL": f"{result.s * result.settings['L']:.6g}"} if "L" in result.settings else {}
+    shape = result.settings.get("shape")
+    sites = math.prod(shape) if isinstance(shape, list) else result.settings.get("L")
+    scaled = {"sL": f"{result.s * sites:.6g}"} if isinstance(sites, int | float) else {}
     return {
         "s": f"{result.s:.6g}",
         **scaled,

@@ -109,7 +109,7 @@ def ring_search(
         ends, death = codes[row] ^ masks[site, kind], np.zeros(len(codes))
         if model.absorbing:
             # A frozen configuration must stay out of the search, or it would link sectors that never meet.
-            alive = rates.any(axis=1)[windows_of(ends)].any(axis=1)
+            alive = rates.sum(axis=1)[windows_of(ends)].sum(axis=1) > 0
             np.add.at(death, row[~alive], rates.ravel()[entry[~alive]])
             row, entry, ends = row[alive], entry[alive], ends[alive]
         ends, operation = group.canonical(ends)

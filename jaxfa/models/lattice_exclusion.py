@@ -106,8 +106,8 @@ class LatticeExclusion(Hopping):
         sites, noise = self.lattice.sites, jax.random.uniform(key, (self.lattice.sites,))
         if self.reservoirs is None:
             # The particles take random places among the first `room` sites of the order that jams best.
-            particles, jams = self.particles or 0, self._jams()
-            rank = jnp.asarray(jams)[jax.vmap(self.rates)(jams < particles).sum(1).argmin()]
+            particles, jams = self.particles or 0, jnp.asarray(self._jams())
+            rank = jams[jax.vmap(self.rates)(jams < particles).sum(1).argmin()]
             room = particles + extent * (sites - particles)
             config = jnp.zeros(sites, int).at[jnp.argsort(noise + 2 * (rank >= room))[:particles]].set(1)
         else:

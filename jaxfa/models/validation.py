@@ -87,7 +87,14 @@ def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
         config = eqx.filter_eval_shape(lambda key: jnp.asarray(model.initial(key)), jax.random.key(0))
     except Exception as error:
         raise untraceable(model, "initial", error) from error
-    return config, eqx.filter_eval_shape(_check_shapes, model, config).size
+    moves = eqx.filter_eval_shape(_check_shapes, model, config).size
+    try:
+        confined = eqx.filter_eval_shape(lambda key: jnp.asarray(model.confined(key, jnp.ones(()))), jax.random.key(0))
+    except Exception as error:
+        raise untraceable(model, "confined", error) from error
+    if confined.shape != config.shape:
+        raise ModelError(f"{type(model).__name__}: confined must give shape {config.shape}, not {confined.shape}")
+    return config, moves
 
 
 def count_sites(model: Model) -> int:

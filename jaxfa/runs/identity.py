@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import re
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.models.base import Model
+from jaxfa.models.lattice import Lattice
 
 # A field of a model that has one of these names is recorded with a prefix.
 RUN_NAMES = {"model", "s", "clones", "time", "control", "d", "update", "iterations", "damping", "interval", "lag"}
@@ -23,16 +25,21 @@ def is_key(value: Any) -> bool:
 
 
 def describe_model(model: Model) -> dict[str, Any]:
-    """A model's class, and those of its fields that are single numbers or strings."""
+    """A model's class, its lattice, and those of its fields that are single numbers or strings, as JSON values."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    scalars = {
-        name: value
-        for name, value in fields.items()
-        if np.isscalar(value) or getattr(value, "ndim", 1) == 0 and not is_key(value)
-    }
-    return {"model": type(model).__name__} | {
-        f"model_{name}" if name in RUN_NAMES else name: np.asarray(value).item() for name, value in scalars.items()
-    }
+    lattice, described = fields.get("lattice"), {"model": type(model).__name__}
+    own: dict[str, Any] = {}
+    if isinstance(lattice, Lattice):
+        own = {"shape": list(lattice.shape), "open": lattice.open} | (
+            {"graph": lattice.digest} if lattice.is_graph else {}
+        )
+    for name, value in fields.items():
+        scalar = np.isscalar(value) or getattr(value, "ndim", 1) == 0 and not is_key(value)
+        # Checkpoints of models with no lattice were written without their tuples, and must still match.
+        numbers = bool(own) and isinstance(value, tuple) and all(isinstance(part, Real) for part in value)
+        if scalar or numbers:
+            described[f"model_{name}" if name in RUN_NAMES or name in own else name] = np.asarray(value).tolist()
+    return described | own
 
 
 def digest(tree: Any) -> str:

@@ -1,0 +1,115 @@
+"""The model of `--model FILE.py:Name`. Only this option ever runs a user's code."""
+
+import argparse
+import ast
+import contextlib
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfa.cli.printing import remark
+from jaxfa.cli.spelling import DASHES, doubt, number, whole_number
+from jaxfa.errors import SettingError
+from jaxfa.models.base import Model
+from jaxfa.models.lattice import Lattice
+
+
+@contextlib.contextmanager
+def _running(file: str) -> Iterator[None]:
+    """Report any failure by its line in `file`, and keep what the file prints out of the JSON."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        cause = str(error).partition("\n")[0]
+        if isinstance(error, SyntaxError) and error.filename == file:
+            lines, cause = [error.lineno], error.msg
+        place = f"{file}, line {lines[-1]}" if lines else file
+        raise SettingError("model", f"{place}: {type(error).__name__}: {cause}") from error
+
+
+def _load(file: str, name: str) -> type[Model]:
+    try:
+        source = Path(file).read_bytes()
+    except OSError as error:
+        raise SettingError("model", f"{file} cannot be read: {error.strerror}") from None
+    # Dataclasses look their module up by name, and the file may import others that lie beside it.
+    module = sys.modules["_jaxfa_own_model"] = types.ModuleType("_jaxfa_own_model")
+    module.__file__ = file
+    if (folder := str(Path(file).resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    with _running(file):
+        exec(compile(source, file, "exec"), vars(module))
+    kinds = {key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, Model)}
+    if name not in kinds and len(alike := [key for key in kinds if key.lower() == name.lower()]) == 1:
+        name = alike[0]
+    if name not in kinds:
+        own = ", ".join(key for key, kind in kinds.items() if kind.__module__ == module.__name__) or "none"
+        raise SettingError("model", f"{file} has no subclass of jaxfa.Model called {name}; it defines {own}")
+    return kinds[name]
+
+
+def _value(text: str, annotation: Any) -> Any:
+    """`text` as the type of its field, or else as a Python literal, or else as it is."""
+    kind = annotation.__name__ if isinstance(annotation, type) else str(annotation)
+    if kind in ("float", "int", "str"):
+        return {"float": number, "int": whole_number, "str": str}[kind](text)
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if kind == "bool":
+        raise argparse.ArgumentTypeError(f"must be true or false, not {text!r}")
+    try:
+        value = ast.literal_eval(text.translate(DASHES))
+        if kind.endswith(("Array", "ndarray")):
+            return np.asarray(value) * 1
+    except (ValueError, SyntaxError, TypeError):
+        if kind.endswith(("Array", "ndarray")) or kind.startswith("tuple"):
+            raise argparse.ArgumentTypeError(f"must be numbers, as in 0.1,0.2, not {text!r}") from None
+        return text
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _size(name: str, fields: Sequence[str], shape: Sequence[int] | None, open: bool) -> dict[str, Any]:
+    """The fields that `--shape`, `--L` and `--open` fill."""
+    if shape is not None and "lattice" in fields:
+        return {"lattice": Lattice(shape, open)}
+    if open:
+        raise SettingError("open", "needs --shape" if "lattice" in fields else f"{name} has no field called lattice")
+    if shape is not None and ("L" not in fields or len(shape) > 1):
+        raise SettingError("shape", f"{name} has no field called lattice{' or L' * ('L' not in fields)}; use --set")
+    return {} if shape is None else {"L": shape[0]}
+
+
+def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequence[int] | None, open: bool) -> Model:
+    """The class FILE.py:Name, with its fields from `--set` and its size from the other options."""
+    file, _, name = where.rpartition(":")
+    kind = _load(file, name)
+    _, *parameters = inspect.signature(kind.__init__).parameters.values()
+    fields = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    size, values = _size(name, list(fields), shape, open), {}
+    for field, text in assignments:
+        if field not in fields:
+            raise SettingError("set", f"{name} has no field {field}; it has {', '.join(fields) or 'none'}")
+        if field in size or field == "lattice":
+            raise SettingError("set", f"{field} is given by --shape or --L")
+        try:
+            value = _value(text, fields[field].annotation)
+        except argparse.ArgumentTypeError as error:
+            raise SettingError("set", f"{field} {error}") from None
+        if notice := f"is given more than once, and {text} is used" if field in values else doubt(text, value):
+            remark(f"notice: --set {field}: {notice}")
+        values[field] = value
+    for field, parameter in fields.items():
+        if parameter.default is parameter.empty and field not in size | values:
+            if field in ("lattice", "L"):
+                raise SettingError("model", f"{name} needs its {field} from {'--L' if field == 'L' else '--shape'}")
+            raise SettingError("set", f"{name} needs {field}=VALUE")
+    with _running(file):
+        return kind(**size, **values)

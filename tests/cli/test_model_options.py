@@ -1,0 +1,140 @@
+"""Lattice models, and the user's own, on the command line."""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxfa
+from jaxfa.cli.models import make_model
+from jaxfa.cli.options import make_parser
+from jaxfa.runs.identity import describe_model
+from tests.commands import call
+from tests.models.examples import TableRing
+from tests.reference import model_of, table
+
+OWN = """
+from __future__ import annotations
+import jax, jax.numpy as jnp, jaxfa
+from beside_the_model import DOWN
+print("a greeting")
+
+class Spins(jaxfa.LatticeModel):
+    up: float
+    weights: tuple[float, ...] = (1.0, 1.0)
+    absorbing: bool = False
+
+    def __check_init__(self):
+        assert self.up > 0, "up must be positive"
+
+    def initial(self, key):
+        return jnp.zeros(self.lattice.shape, int)
+
+    def moves(self, site):
+        rate = jnp.where(site.state == 1, DOWN, self.up)
+        return [jaxfa.Move(rate, 1 - site.state, increment=jnp.array(self.weights)[site.state])]
+
+class Ring(jaxfa.East):
+    pass
+
+class Typo(Spins):
+    def moves(self, site):
+        return site.spin
+
+class Unconfined(Spins):
+    def confined(self, key, extent):
+        return jnp.zeros(1, int)
+"""
+
+
+@pytest.fixture(autouse=True)
+def own_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    files = {"own": OWN, "beside_the_model": "DOWN = 1.1", "syntax": "\ndef f(:", "quits": "raise SystemExit(3)"}
+    for name, text in files.items():
+        Path(f"{name}.py").write_text(text)
+
+
+def made(options):
+    return make_model(make_parser().parse_args(["exact", "--s", "0", *options.split()]))
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, marks=[] if "--shape 12" in row["options"] else pytest.mark.long, id=row["options"])
+        for row in table("lattice")
+    ],
+)
+def test_exact_matches_the_reference(row):
+    (found,) = call(f"exact {row['options']} --s {row['s']} --json").rows
+    assert found["scgf"] == pytest.approx(float(row["scgf"]), rel=0, abs=1e-8)
+    assert found["mean"] == pytest.approx(float(row["mean"]), rel=0, abs=1e-8)
+    assert found["variance"] == pytest.approx(float(row["variance"]), rel=1e-3)
+
+
+def test_the_options_give_the_model_that_they_name():
+    for row in table("lattice") + table("large"):
+        assert made(row["options"]) == model_of(row["options"])
+    assert made("--shape 9 --c 0.2") == jaxfa.FredricksonAndersen(9, 0.2)
+    assert made("--model asep --shape 9 --particles 2") == jaxfa.Exclusion(9, 2)
+    assert made("--model east --L 9 --open") == jaxfa.LatticeEast(jaxfa.Lattice(9, open=True))
+    assert vars(made("--model own.py:ring --shape 9 --set c=0.2")) == {"L": 9, "c": 0.2}
+
+
+def test_an_own_model_is_solved_with_its_fields_and_scaled_by_its_sites():
+    done = call("exact --model own.py:Spins --shape 2 3 --open --set up=0.4 weights=2,-0.5 --sL -1.8 --json")
+    # Independent sites, whose round trip adds 1.5.
+    site = (math.sqrt((1.1 - 0.4) ** 2 + 4 * 0.4 * 1.1 * math.exp(0.3 * 1.5)) - 1.5) / 2
+    assert [(row["s"], row["scgf"]) for row in done.rows] == [pytest.approx((-0.3, 6 * site))]
+
+
+def test_a_run_of_an_own_model_is_shown_without_its_file():
+    line = "run --model own.py:Spins --shape 2 3 --open --set up=1 --sL 0.6 --control off --clones 50 --time 20"
+    done = call(f"{line} --out own.nc")
+    assert done.status == 0 and done.out.split()[:2] == ["s", "sL"]
+    assert done.out.splitlines()[1].split()[:2] == ["0.1", "0.6"]
+    Path("own.py").unlink()
+    assert call("show own.nc").out == done.out
+    recorded = {"model": "Spins", "shape": [2, 3], "open": True, "up": 1.0, "weights": [1.0, 1.0]}
+    assert jaxfa.load("own.nc")[0].settings.items() >= recorded.items()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("absent.py:Spins", "--model: absent.py cannot be read"),
+        ("syntax.py:Spins", "--model: syntax.py, line 2: SyntaxError"),
+        ("quits.py:Spins", "--model: quits.py, line 1: SystemExit"),
+        ("own.py:DOWN", "called DOWN; it defines Spins, Ring, Typo"),
+        ("own.py:Spins --set up=1", "--model: Spins needs its lattice from --shape"),
+        ("own.py:Spins --L 4", "--set: Spins needs up=VALUE"),
+        ("own.py:Spins --L 2 --set up=1", "--L: must be from 3"),
+        ("own.py:Spins --L 4 --set up", "--set: must be NAME=VALUE"),
+        ("own.py:Spins --L 4 --set up=0,4", "--set: up must be a number"),
+        ("own.py:Spins --L 4 --set up=1 weights=a,b", "--set: weights must be numbers"),
+        ("own.py:Spins --L 4 --set up=1 absorbing=no", "--set: absorbing must be true or false"),
+        ("own.py:Spins --L 4 --set down=1", "--set: Spins has no field down; it has lattice, up"),
+        ("own.py:Spins --L 4 --set up=-1", "own.py, line 13: AssertionError: up must be positive"),
+        ("own.py:Ring --L 4 --c 0.2", "--c: belongs to the built-in models"),
+        ("own.py:Ring --L 4 --open", "--open: Ring has no field called lattice"),
+        ("own.py:Ring --shape 4 4", "--shape: Ring has no field called lattice"),
+        ("own.py:Ring --L 4 --set L=5", "--set: L is given by"),
+        ("own.py:Typo --L 4 --set up=1", "Typo: moves or local_integrand fails"),
+        ("own.py:Unconfined --L 4 --set up=1", "Unconfined: confined must give shape (4,)"),
+    ],
+)
+def test_mistakes_with_an_own_model_are_named(options, message):
+    done = call(f"run --s 0.1 --model {options}")
+    assert (done.status, done.out) == (2, "") and message in done.err.splitlines()[-1]
+
+
+def test_a_lattice_is_described_in_plain_values_and_other_models_as_before():
+    graphs = [jaxfa.Lattice.from_neighbours(rows) for rows in ([[1], [0, 2], [1]], [[1, 2], [0], [0]])]
+    first, second = (describe_model(jaxfa.LatticeExclusion(graph, reservoirs=[1, 0, 0, 0.5])) for graph in graphs)
+    assert json.loads(json.dumps(first)) == first and first["reservoirs"] == [1, 0, 0, 0.5]
+    assert [name for name in first if first[name] != second[name]] == ["graph"]
+    assert describe_model(TableRing(3, (1, 0, 0), ((0,),), None, None, None)) == {"model": "TableRing", "L": 3}
