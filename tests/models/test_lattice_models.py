@@ -108,13 +108,10 @@ def test_balance_is_claimed_where_it_holds_and_the_confined_start_is_least_activ
 LARGE = Lattice((128, 128), open=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
-    [
-        LatticeExclusion(LARGE, 5000, 0.8, 0.3),
-        pytest.param(Ising(LARGE, -0.3, 1.0, "energy"), marks=pytest.mark.long),
-        pytest.param(ZeroRange(LARGE, 20000, 2.5), marks=pytest.mark.long),
-    ],
+    [LatticeExclusion(LARGE, 5000, 0.8, 0.3), Ising(LARGE, -0.3, 1.0, "energy"), ZeroRange(LARGE, 20000, 2.5)],
     ids=name,
 )
 def test_true_claims_pass_on_the_largest_lattice_in_float32(model):
