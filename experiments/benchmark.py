@@ -4,11 +4,8 @@ Everything is pinned to one core, except the run on two. All parts together take
 """
 
 import argparse
-import json
 import logging
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 from baseline import gillespie
-from common import parser, reference, run
+from common import CORES, command, parser, reference, run
 from jax.sharding import Mesh
 
 import jaxfa
@@ -27,35 +24,16 @@ from jaxfa.runs.measuring import Measuring, burn_in, measure_on
 from jaxfa.runs.scales import measure_scales
 from jaxfa.runs.settings import resolve
 
-CORES = sorted(os.sched_getaffinity(0))
 
-
-def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float, float, list[dict]]:
-    """The seconds, the peak memory in MB and the results of `jaxfa run` in a new process with nothing cached."""
-    backend = [] if args.backend is None else ["--backend", args.backend]
-    pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [*pinned, sys.executable, "-m", "jaxfa", "run", "--json", *line.split(), *backend],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-    ) as process:
-        rows = [json.loads(row) for row in process.stdout or ()]
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise jaxfa.RunError(f"`jaxfa run {line}` failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024, rows
-
-
-def measuring_run(args: argparse.Namespace, control: str, L: int, sL: float, clones: int, length: float) -> Callable:
+def measuring_run(
+    args: argparse.Namespace, model: jaxfa.Model, control: str, s: float, clones: int, length: float
+) -> Callable:
     """Learn and burn in as `jaxfa run` does. Return a function that times the measuring run, in ns per flip."""
-    model = jaxfa.FredricksonAndersen(L, 0.3)
-    options = {"control": control, "d": 4, "time": 2000, "backend": args.backend, "progress": False}
-    learned = jaxfa.estimate(model, sL / L, key=jax.random.key(0), **options)
+    options = {"control": control, "time": min(length, 2000), "backend": args.backend, "progress": False}
+    learned = jaxfa.estimate(model, s, key=jax.random.key(0), **options)
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
     settings = resolve(model, clones, length, learned.control, None, None, 0, None)
-    engine = Engine(settings, sL / L, np.array([0, 1], np.uint32), mesh)
+    engine = Engine(settings, s, np.array([0, 1], np.uint32), mesh)
     relaxed = burn_in(engine, length, measure_scales(engine), Journal(), "", 0, lambda _: None)
 
     def timed() -> float:
@@ -74,7 +52,7 @@ def flips(args: argparse.Namespace) -> None:
     cases += [("domain", 48, 0.085, 400, 50000), ("window", 360, 0.04, 400, 5000), ("window", 36, 0.04, 40000, 2000)]
     first = None
     for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
-        timed = measuring_run(args, control, L, sL, clones, length)
+        timed = measuring_run(args, jaxfa.FredricksonAndersen(L, 0.3), control, sL / L, clones, length)
         first, turns = first or timed, []
         for _ in range(args.repeats):
             baseline = gillespie(L, sL, clones, max(50, 6e7 / (clones * L)))
@@ -82,6 +60,21 @@ def flips(args: argparse.Namespace) -> None:
         ours, theirs, usual = np.transpose(turns)
         ratios = f"{np.median(theirs / ours):>9.2f} | {np.median(ours / usual):.2f}"
         print(f"{control:<7} {L:>4} {sL:>6} {clones:>6} | {np.median(ours):>6.1f} {np.median(theirs):>6.1f} | {ratios}")
+
+
+def lattice(args: argparse.Namespace) -> None:
+    print("ns per flip of FA on a square lattice at s = -0.1 with the pair control, in turns with C at L = 36")
+    small, large = (
+        measuring_run(args, jaxfa.LatticeFA(jaxfa.Lattice((side, side))), "pair", -0.1, 400, length)
+        for side, length in ((8, 600), (16, 60))
+    )
+    turns = []
+    for _ in range(args.repeats):
+        baseline = gillespie(36, 0.04, 400, 4000)
+        turns.append((baseline["seconds"] / baseline["flips"] * 1e9, small(), large()))
+    theirs, small, large = np.transpose(turns)
+    print(f"C {np.median(theirs):.0f}, 8 × 8 {np.median(small):.0f}, 16 × 16 {np.median(large):.0f}")
+    print(f"8 × 8 over C: {np.median(small / theirs):.2f}; 16 × 16 over 8 × 8: {np.median(large / small):.2f}")
 
 
 def error(args: argparse.Namespace) -> None:
@@ -151,7 +144,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, start, memory, cores, error)}
+PARTS = {part.__name__: part for part in (flips, lattice, start, memory, cores, error)}
 
 
 def main(args: argparse.Namespace) -> None:

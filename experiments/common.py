@@ -2,7 +2,11 @@
 
 import argparse
 import csv
+import json
+import os
+import subprocess
 import sys
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +20,7 @@ import jaxfa
 
 Data = dict[str, Any]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 STYLE: dict[Any, Any] = {
     "font.size": 13,
     "legend.fontsize": 10.5,
@@ -46,10 +51,33 @@ def run(main: Callable[[argparse.Namespace], None], made: argparse.ArgumentParse
         sys.exit(1 if isinstance(error, jaxfa.RunError) else 2)
 
 
+def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float, float, list[dict]]:
+    """The seconds, the peak memory in MB and the results of `jaxfa run` in a new process with nothing cached."""
+    backend = [] if args.backend is None else ["--backend", args.backend]
+    pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [*pinned, sys.executable, "-m", "jaxfa", "run", "--json", *line.split(), *backend],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+    ) as process:
+        rows = [json.loads(row) for row in process.stdout or ()]
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise jaxfa.RunError(f"`jaxfa run {line}` failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024, rows
+
+
+def reference_rows(name: str) -> list[dict[str, str]]:
+    """The rows of a table of reference values."""
+    with open(REFERENCE / f"{name}.csv") as file:
+        return list(csv.DictReader(file))
+
+
 def reference(L: int) -> Data:
     """sL, G and the mean of the FA ring at c = 0.3, by DMRG."""
-    with open(REFERENCE / "ring.csv") as file:
-        rows = [row for row in csv.DictReader(file) if row["method"] == "dmrg" and int(row["L"]) == L]
+    rows = [row for row in reference_rows("ring") if row["method"] == "dmrg" and int(row["L"]) == L]
     return {name: np.array([float(row[name]) for row in rows]) for name in ("sL", "scgf", "mean")}
 
 

@@ -64,7 +64,7 @@ class LatticeKernel(Kernel):
 
     @staticmethod
     def cost(sites: int, moves: int) -> float:
-        return 60 + sites + 2 * moves
+        return 60 + 3 * moves
 
     @property
     def lanes(self) -> int:  # type: ignore

@@ -214,7 +214,7 @@ class PairPotential(Potential):
 
     def roughness(self) -> Array:
         shape = self.shape
-        # A slope in h can always be had from φ instead, so only h's is penalised. Unseen states keep φ near 0.
+        # A slope in h is also one in φ, so it needs little penalty of its own. What no clone has seen stays near 0.
         smooth = [bends(shape.count_knots, values, slope=0.3) / 3 for values in self.counts]
         return jnp.concatenate([self.near.ravel(), self.far, self.sites.ravel(), *smooth])
 

@@ -20,7 +20,7 @@ FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 32, 256, 2**15
 BLOCK_MERGERS = 0.02
 BURN_IN = 1 / 8  # of the measuring run
 MOST_WORK = 1e17  # steps of all clones together
-DEFAULT_JUMPS, DEFAULT_WORK = 250_000, 6e7  # per clone at most, in a run whose time is left open
+DEFAULT_JUMPS, DEFAULT_WORK = 250_000, 3e7  # per clone at most, in a run whose time is left open
 DEFAULT_INTERVALS = 20_000  # in such a run at most
 DEFAULT_SWEEPS = 1e6  # in such a run at most, for clones that hardly ever jump
 

@@ -1,0 +1,81 @@
+"""Default runs on lattices, against reference values. Each is a whole `jaxfa run` on one core with nothing cached.
+
+small:    every row of lattice.csv, with the factor by which learning cut the exact v.
+large:    the closed forms of large.csv, and the Gallavotti–Cohen symmetry of an open ASEP.
+gain:     the error in G after about two minutes, with the pair control and with none.
+square:   FA on 32 × 32.
+"""
+
+import argparse
+import math
+import tempfile
+
+from common import command, parser, reference_rows, run
+
+import jaxfa
+from jaxfa.cli.models import make_model
+from jaxfa.cli.options import make_parser
+
+SSEP = "--model asep --shape 50 --open --reservoirs 0.8 0.2 0.2 0.8 --observable current --s -0.04"
+ASEP = "--model asep --shape 30 --open --left 0.6 --reservoirs 0.7 0.1 0.2 0.4 --observable current"
+
+
+def codes(found: dict) -> str:
+    return " ".join(warning["code"] for warning in found["warnings"])
+
+
+def compare(args: argparse.Namespace, row: dict[str, str], more: str = "") -> str:
+    seconds, _, (found,) = command(args, f"{row['options']} --s {row['s']} --seed {args.seed} {more}")
+    misses = [(found[name] - float(row[name])) / found[f"{name}_error"] for name in ("scgf", "mean")]
+    numbers = f"{found['scgf_error']:.1e} {misses[0]:>5.1f} | {found['mean_error']:.1e} {misses[1]:>5.1f}"
+    return f"{row['options']} --s {row['s']}\n    {numbers} | {seconds:>3.0f} s {codes(found)}"
+
+
+def small(args: argparse.Namespace) -> None:
+    print("error of G, miss in error bars | the same for the mean | time | cut in v (of the best pair control)")
+    for number, row in enumerate(reference_rows("lattice")):
+        if args.rows and number not in args.rows:
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            line = compare(args, row, f"--out {folder}/run.nc")
+            (result,) = jaxfa.load(f"{folder}/run.nc")
+        model = make_model(make_parser().parse_args(f"exact {row['options']} --s 0".split()))
+        solution = jaxfa.exact.solve(model, result.s)
+        cut = jaxfa.exact.bias_coefficient(solution) / jaxfa.exact.bias_coefficient(solution, result.control)
+        print(f"{line} | {cut:.3g} ({row['pair_cut']})", flush=True)
+
+
+def large(args: argparse.Namespace) -> None:
+    for row in reference_rows("large"):
+        if row["method"] == "closed form":
+            print(compare(args, row), flush=True)
+    # A particle that crosses the chain makes 31 hops, at these odds against the way back.
+    mirror = math.log(0.7 * 0.4 / (0.1 * 0.2) / 0.6**29) / 31
+    runs = [command(args, f"{ASEP} --s {s} --seed {args.seed}") for s in (-0.05, mirror + 0.05)]
+    for seconds, _, (found,) in runs:
+        values = "G = {scgf:.7f} ± {scgf_error:.1e}, mean = {mean:.4f} ± {mean_error:.4f}".format(**found)
+        print(f"open ASEP at s = {found['s']:.5f}: {values} | {seconds:.0f} s {codes(found)}", flush=True)
+
+
+def gain(args: argparse.Namespace) -> None:
+    for line, times in (("--model fa --shape 16 16 --s -0.1", (1000, 1000)), (SSEP, (10000, 30000))):
+        errors = []
+        for control, time in zip(("pair", "off"), times, strict=True):
+            seconds, _, (found,) = command(args, f"{line} --control {control} --time {time} --seed {args.seed}")
+            errors.append(found["scgf_error"] * math.sqrt(min(1, seconds / 120) if control == "off" else 1))
+            print(f"{control:>4}: G = {found['scgf']:.6f} ± {found['scgf_error']:.1e} | {seconds:.0f} s {codes(found)}")
+        print(f"{line}: {errors[1] / errors[0]:.0f} times smaller than with none, scaled up to 120 s", flush=True)
+
+
+def square(args: argparse.Namespace) -> None:
+    seconds, memory, (found,) = command(args, f"--model fa --shape 32 32 --s -0.1 --seed {args.seed}")
+    print(f"G = {found['scgf']:.4f} ± {found['scgf_error']:.4f} | {seconds:.0f} s, {memory:.0f} MB {codes(found)}")
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (small, large, gain, square)}
+    options = parser(__doc__)
+    options.add_argument("check", choices=checks)
+    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small: only these, counted from 0")
+    options.add_argument("--seed", type=int, default=0, metavar="N")
+    run(lambda args: checks[args.check](args), options)
