@@ -1,13 +1,19 @@
 """Writing and reading result files. xarray is slow to import, so that waits until a file is used."""
 
+import io
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from jaxfa.atomic import require_writable, write_atomically
 from jaxfa.errors import FileError, JaxfaError, SettingError
 from jaxfa.result import Result, Transition
+from jaxfa.storage.checksum import NOTICE, checked_content, with_checksum
 from jaxfa.storage.layout import FORMAT, FORMAT_VERSION, Saved, from_dataset, points_of, to_dataset
+from jaxfa.storage.parsing import corrupt, parse, parse_apart
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -15,50 +21,42 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 def write(path: str | os.PathLike, saved: Saved, overwrite: bool, attributes: dict[str, Any]) -> None:
     """Write a result file with further global attributes."""
     # HDF5 does not recover from a full disk, so it works in memory and never meets one.
-    content = to_dataset(saved).assign_attrs(attributes).to_netcdf(engine="h5netcdf")
-    write_atomically(path, content, overwrite)
+    content = to_dataset(saved).assign_attrs(attributes, checksum=NOTICE).to_netcdf(engine="h5netcdf")
+    write_atomically(path, with_checksum(content), overwrite)
 
 
-def _require_hdf5(path: str | os.PathLike) -> None:
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise FileError(f"{path} is a folder or a device, not a result file")
-    try:
-        with open(path, "rb") as file:
-            start = file.read(len(HDF5_SIGNATURE))
-    except OSError as error:
-        raise FileError(f"{path} cannot be read: {error.strerror}") from error
+def _dataset_in(file: BinaryIO, name: str) -> "Dataset":
+    start, content = file.read(len(HDF5_SIGNATURE)), checked_content(file, name)
     if not HDF5_SIGNATURE.startswith(start):
-        raise FileError(f"{path} is not a jaxfa result file: it is not in the NetCDF-4 format")
+        raise FileError(f"{name} is not a jaxfa result file: it is not in the NetCDF-4 format")
     if start != HDF5_SIGNATURE:
-        raise FileError(f"{path} is empty or truncated")
+        raise FileError(f"{name} is empty or truncated")
+    if content is not None:
+        return parse(io.BytesIO(content), name, FORMAT, FORMAT_VERSION)
+    dataset = parse_apart(file, name, FORMAT, FORMAT_VERSION)
+    # Only format 1 had no checksum.
+    if dataset.attrs["format_version"] != 1 or "checksum" in dataset.attrs:
+        raise FileError(f"{name} is corrupt, or another program rewrote it: its checksum is missing")
+    return dataset
 
 
 def read(path: str | os.PathLike, template: Any = None) -> tuple[Saved, dict[str, Any]]:
     """What a result file holds, and its global attributes."""
-    _require_hdf5(path)
-    import h5py
-    import xarray
-
+    name = os.fsdecode(path)
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise FileError(f"{name} is a folder or a device, not a result file")
     try:
         with open(path, "rb") as file:
-            # xarray fails on much that HDF5 allows, and a foreign file must not be called corrupt for that.
-            with h5py.File(file) as plain:
-                name = plain.attrs.get("format")
-                if (name.decode() if isinstance(name, bytes) else str(name)) != FORMAT:
-                    raise FileError(f"{path} is not a jaxfa result file: its format is not {FORMAT!r}")
-                if (version := plain.attrs["format_version"].item()) > FORMAT_VERSION:  # pyright: ignore
-                    raise FileError(
-                        f"{path} has the newer format {version}, and this jaxfa reads up to "
-                        f"{FORMAT_VERSION}; upgrade jaxfa"
-                    )
-            file.seek(0)
-            dataset = xarray.load_dataset(file, engine="h5netcdf")
+            dataset = _dataset_in(file, name)
+    except OSError as error:
+        raise FileError(f"{name} cannot be read: {error.strerror}") from error
+    try:
         return from_dataset(dataset, template), dataset.attrs
     except (JaxfaError, MemoryError):
         raise
-    # Damage surfaces as almost any error of h5py, xarray or json.
+    # Damage surfaces as almost any error of NumPy or json.
     except Exception as error:
-        raise FileError(f"{path} is truncated or corrupt ({type(error).__name__}: {error})") from error
+        raise corrupt(name, error) from error
 
 
 def save(path: str | os.PathLike, results: Result | Iterable[Result] | Transition, *, overwrite: bool = False) -> None:

@@ -136,8 +136,7 @@ def test_a_version_1_file_stays_readable():
 
 
 def newer(path):
-    with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+    jaxfa.storage.files.write(path, jaxfa.load(path), True, {"format_version": 99})
 
 
 def plain_hdf5(path):
@@ -152,7 +151,7 @@ def without_a_variable(path):
 @pytest.mark.parametrize(
     "spoil, cause",
     [
-        (newer, "newer format 2"),
+        (newer, "newer format 99"),
         (plain_hdf5, "not a jaxfa result file"),
         (lambda path: xarray.Dataset({"s": 1}).to_netcdf(path, engine="scipy"), "not a jaxfa result file"),
         (lambda path: path.write_bytes(b""), "empty"),
@@ -196,5 +195,6 @@ def test_a_full_disk_spoils_nothing(result, path, monkeypatch):
 
 
 def test_slow_libraries_wait_until_they_are_needed():
-    code = "import sys, jaxfa.cli; print(*{'xarray', 'matplotlib', 'h5py'} & set(sys.modules))"
+    code = "import sys, jaxfa.cli.commands; from jaxfa import *;"
+    code += "print(*{'xarray', 'matplotlib', 'h5py'} & set(sys.modules))"
     assert wait(spawn("", program=("-c", code)))[:2] == (0, "\n")
