@@ -1,7 +1,9 @@
 """A journal that is kept in a folder, so that a run which was killed can carry on."""
 
 import contextlib
+import errno
 import json
+import logging
 import os
 import reprlib
 import secrets
@@ -21,6 +23,11 @@ from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, 
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
+NO_LOCKS = (
+    errno.ENOSYS,
+    errno.ENOLCK,
+    errno.EOPNOTSUPP,
+)  # as from Lustre without its flock option, or NFS without lockd
 
 
 class Checkpoint(Journal):
@@ -65,14 +72,20 @@ def _claimed(directory: Path) -> Iterator[None]:
 
     if os.path.lexists(directory) and not os.path.isdir(directory):
         raise FileError(f"{directory} is not a folder")
-    lock = filelock.FileLock(directory / "lock")
+    # The fallback is a marker file, which would outlive a killed job and lock out its successor on another node.
+    lock = filelock.FileLock(directory / "lock", fallback_to_soft=False)
     try:
         directory.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise FileError(f"{directory} is in use by a running job; wait for it, or use another folder") from None
-    except (OSError, NotImplementedError) as error:
-        raise FileError(f"{directory} cannot be written and locked: {error}") from error
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise FileError(f"{directory} cannot be written and locked: {error}") from error
+        # Every save is whole and atomic, so a second job could waste work but not spoil the checkpoint.
+        logging.getLogger("jaxfa").warning(
+            "warning: %s is on a file system without flock, so see to it that no other job uses it", directory
+        )
     try:
         require_writable(directory / FILE_NAME, overwrite=True)
         yield
