@@ -8,8 +8,9 @@ from pathlib import Path
 import jaxfa
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "atomic", "compilation", "models", "potentials", "exact", "interface", "dynamics", "cloning"]
-LAYERS += ["feedback", "analysis", "result", "runs", "storage", "estimation", "plotting", "cli", "__init__", "__main__"]
+LAYERS = ["errors", "atomic", "compilation", "memory", "models", "potentials", "exact", "interface"]
+LAYERS += ["dynamics", "cloning", "feedback", "analysis", "result", "runs", "storage", "estimation", "plotting", "cli"]
+LAYERS += ["__init__", "__main__"]
 
 
 def test_imports_point_one_way():
@@ -24,7 +25,8 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     program = """
 import equinox, jax, optax
 before = dict(jax.config.values)
-import jaxfa.cli
+import jaxfa.cli.commands
+from jaxfa import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)
 assert len(jax.devices("cpu")) == 3

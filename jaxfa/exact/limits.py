@@ -1,8 +1,7 @@
 """Refusing a model whose states will not fit in memory."""
 
-import psutil
-
 from jaxfa.errors import SettingError
+from jaxfa.memory import available_bytes
 
 # Peak use by the search and the solver, with room for the transposed graph that a driven model needs.
 _BYTES_PER_JUMP = 160
@@ -19,7 +18,7 @@ def too_large(reason: str) -> SettingError:
 
 def require_memory(needed: int, what: str) -> None:
     """Refuse to build `what` if its `needed` bytes are not free."""
-    available = psutil.virtual_memory().available
+    available = available_bytes()
     if needed > available:
         raise too_large(f"{what} would not fit in the {available / 1e9:.1f} GB of memory available")
 

@@ -1,0 +1,57 @@
+"""How much more memory this process can take before it is killed or refused."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+PROCESS = Path("/proc/self")
+# For each version of cgroups: the files of the limit and of the use, and the prefix of a subtree's statistics.
+CGROUP_FILES = {
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "cgroup2": ("memory.max", "memory.current", ""),
+}
+
+
+def _cgroups() -> Iterator[tuple[str, Path]]:
+    """The version and the folder of this process's memory cgroup, and of each one above it."""
+    try:
+        memberships, mounts = ((PROCESS / name).read_text(errors="replace") for name in ("cgroup", "mountinfo"))
+    except OSError:
+        return
+    groups = {}
+    for line in memberships.splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+    for line in mounts.splitlines():
+        mount, _, file_system = line.partition(" - ")
+        # In a container, only the part of the tree below `root` is mounted.
+        version, (root, folder) = file_system.split(" ")[0], mount.split(" ")[3:5]
+        if version in groups and groups[version].is_relative_to(root):
+            own = groups[version].relative_to(root)
+            yield from ((version, folder / group) for group in (own, *own.parents))
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    for version, folder in _cgroups():
+        limit, use, prefix = CGROUP_FILES[version]
+        # With no limit the file is missing, or says "max".
+        with contextlib.suppress(OSError, ValueError):
+            room = int((folder / limit).read_text()) - int((folder / use).read_text())
+            # Cached files count as use, but the kernel drops them before it kills.
+            with contextlib.suppress(OSError):
+                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                room += sum(int(statistics.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+            yield room
+
+
+def available_bytes(device: Any = None) -> int:
+    """The least of what the machine, every limit of SLURM or a container, and a local JAX `device` have free."""
+    room = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    statistics = {} if device is None else device.memory_stats() or {}
+    if statistics.get("bytes_limit", 0) > 0:
+        room.append(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
+    return max(0, min(room))
