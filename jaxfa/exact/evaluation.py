@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfa.compilation import float64_on_cpu
+
 
 def widened(tree: Any) -> Any:
     """`tree` with its floating-point arrays in float64."""
@@ -17,7 +19,7 @@ def map_configs(function: Callable[..., Any], owner: Any, configs: np.ndarray) -
     """`function(owner, config)`, a scalar, for each of `configs`, in float64."""
     rows = max(1, min(4096, 2**20 // configs[0].size))
     parts = []
-    with jax.enable_x64():
+    with float64_on_cpu():
         for first in range(0, len(configs), rows):
             batch = configs[first : first + rows]
             # JAX turns int32 into float32 even in float64 mode, so the configurations are widened too.

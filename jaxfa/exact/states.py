@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxfa.compilation import jit_unoptimised
+from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.exact import ring
 from jaxfa.exact.evaluation import map_configs, widened
@@ -37,7 +37,7 @@ class States:
         assert isinstance(self.model, RingModel) and isinstance(self.space, ring.RingSpace)
         if group == self.space.group:
             return self.space
-        with jax.enable_x64():
+        with float64_on_cpu():
             return ring.ring_search(self.model, self.space.representatives()[0], group)[0]
 
     @functools.cached_property
@@ -63,7 +63,7 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
     key = (structure, *contents, symmetry)
     if (states := _cache.pop(key, None)) is None:
-        with jax.enable_x64():
+        with float64_on_cpu():
             states = _enumerate(widened(model), progress, symmetry)
     _cache[key] = states
     if len(_cache) > _CACHED_MODELS:

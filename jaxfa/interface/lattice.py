@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as HostArrayLike
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.errors import RunError, SettingError
 from jaxfa.interface.tridiagonal import eigenpair, response, rounding, top_eigenvalues
 from jaxfa.interface.walk import Walk
@@ -101,7 +102,7 @@ def solve(lam: HostArrayLike, *, L: int, c: float = 0.3) -> State:
         raise SettingError("lam", f"must be a number or an array of numbers, not {lam!r}") from None
     if fields.size == 0 or not np.isfinite(fields).all():
         raise SettingError("lam", "must hold at least one value, and only finite ones")
-    with jax.enable_x64():
+    with float64_on_cpu():
         # One call per λ: a batched call would be compiled again for every length of `lam`.
         matrix = [jnp.asarray(a, float) for a in (walk.escape_rate, walk.activity, walk.hop)]
         states = jax.device_get([steady_state(field, *matrix) for field in fields.flat])

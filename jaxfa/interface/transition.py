@@ -15,6 +15,7 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.linalg import cholesky_banded, eigh_tridiagonal
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.errors import RunError, SettingError
 from jaxfa.interface.lattice import steady_state
 from jaxfa.interface.limits import lattice_limit
@@ -75,7 +76,7 @@ def direct_peak(walk: Walk, scale: float) -> Peak:
     """The zero of χ'(λ), searched for upwards from λ = 0 with a first step of `scale`."""
 
     def evaluate(lam: float) -> tuple[float, float]:
-        with jax.enable_x64():
+        with float64_on_cpu():
             arguments = (np.asarray(a, np.float64) for a in (lam, walk.escape_rate, walk.activity, walk.hop))
             value, slope = (float(part) for part in _susceptibility_and_slope(*arguments))
         if not math.isfinite(value + slope):

@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import compilation
+from jaxfa.interface import lattice, transition
+
+
+@pytest.mark.parametrize("refused", [{"xla_no_such_option": 1}, {"xla_cpu_prefer_vector_width": "wide"}])
+@pytest.mark.parametrize("accepted", [{}, {"xla_backend_optimization_level": 0}])
+def test_only_the_options_that_xla_accepts_reach_it(refused, accepted, monkeypatch):
+    given, filter_jit = [], compilation.eqx.filter_jit
+    monkeypatch.setattr("equinox.filter_jit", lambda f, **keywords: given.append(keywords) or filter_jit(f, **keywords))
+    repeat = compilation.jit_with(refused | accepted)(lambda x, times: jnp.tile(x, times))
+    assert repeat(np.arange(2), times=2).tolist() == repeat(np.arange(2), 2).tolist() == [0, 1, 0, 1]
+    assert given == [{"compiler_options": accepted or None}]
+
+
+def placement():
+    return jax.config.jax_default_device, jax.config.jax_enable_x64
+
+
+def test_the_exact_solver_computes_on_the_cpu():
+    seen = set()
+
+    class Watched(jaxfa.East):
+        def local_rates(self, window):
+            seen.add(placement())
+            return super().local_rates(window)
+
+    model = Watched(6)
+    seen.clear()
+    solution = jaxfa.exact.solve(model, 0.1)
+    jaxfa.exact.bias_coefficient(solution, lambda config: seen.add(placement()) or 0.1 * config.sum())
+    assert seen == {(jax.devices("cpu")[0], True)}
+
+
+@pytest.mark.parametrize("module, name", [(lattice, "steady_state"), (transition, "_susceptibility_and_slope")])
+def test_the_interface_solvers_compute_on_the_cpu(module, name, monkeypatch):
+    seen, compute = set(), getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: seen.add(placement()) or compute(*arguments))
+    jaxfa.interface.solve(0.1, L=10)
+    jaxfa.interface.peak(L=10)
+    assert seen == {(jax.devices("cpu")[0], True)}
+
+
+def test_without_a_cpu_backend_float64_stays_on_the_default_device(monkeypatch):
+    def absent(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", absent)
+    with compilation.float64_on_cpu():
+        assert placement() == (None, True)
