@@ -1,18 +1,27 @@
-"""What must be told to JAX before it first uses a device: the other hosts, and the number of CPU devices."""
+"""What must be told to JAX before it first uses a device: its platforms, the other hosts and the CPU devices."""
 
 import contextlib
 import os
 import sys
+import threading
+from argparse import Namespace
 
 import jax
 
 from jaxfa.cli.options import Host
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.runs.devices import MAX_DEVICES
+from jaxfa.runs.devices import MAX_DEVICES, start_backends
 
 SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 # Each CPU device is a thread. A few more than there are cores do no harm, but thousands would hang.
 MOST_DEVICES_PER_HOST = max(16, os.cpu_count() or 1)
+PATIENCE = 5.0  # seconds for which a host that refuses waits for the others to do the same
+
+
+def choose_platforms(args: Namespace) -> None:
+    """Keep JAX off the accelerators unless the command clones on them. Opening a GPU takes most of its memory."""
+    if getattr(args, "backend", "cpu") == "cpu" or getattr(args, "method", None) == "exact":
+        jax.config.update("jax_platforms", "cpu")
 
 
 def _host_count(distributed: Host | str | None) -> int:
@@ -57,11 +66,26 @@ def prepare_devices(devices: int | None, distributed: Host | str | None) -> None
             jax.config.update("jax_num_cpu_devices", -(-devices // hosts))
     if distributed is not None:
         _connect(distributed)
+    start_backends()
 
 
 def is_first_host() -> bool:
     """Whether this process prints and writes. This starts no backend unless hosts have been joined."""
-    return not jax.distributed.is_initialized() or jax.process_index() == 0
+    try:
+        return not jax.distributed.is_initialized() or jax.process_index() == 0
+    except (AssertionError, RuntimeError):
+        # A host whose backend cannot start does not know its rank, and must speak for itself.
+        return True
+
+
+def all_hosts_stop() -> bool:
+    """Take leave of the other hosts, and tell whether all of them soon did the same."""
+    if not jax.distributed.is_initialized():
+        return True
+    leaving = threading.Thread(target=jax.distributed.shutdown, daemon=True)
+    leaving.start()
+    leaving.join(PATIENCE)
+    return not jax.distributed.is_initialized()
 
 
 def abandon_hosts(status: int) -> None:

@@ -1,18 +1,16 @@
-"""From the arguments to an exit status."""
+"""From the arguments to an exit status. Nothing slow is imported until they are parsed and signals are in hand."""
 
+import contextlib
 import io
 import os
 import signal
 import sys
+import threading
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-import jax
-
-from jaxfa.cli import commands
-from jaxfa.cli.hardware import abandon_hosts, is_first_host
 from jaxfa.cli.options import BAD_INPUT, make_parser
-from jaxfa.cli.printing import remark
 from jaxfa.errors import JaxfaError, RunError, SettingError
 from jaxfa.runs.signals import Interrupted, on_stop_signals
 
@@ -21,8 +19,41 @@ SIGNALLED = 128  # plus the signal's number, as a shell reports it
 CLOSED_PIPE = SIGNALLED + 13
 
 
-def _interrupt(number: int) -> None:
-    raise Interrupted(number)
+def _quit(number: int, _: Any) -> None:
+    """Before and after a command there is nothing to keep, and an exception could abort a library's import."""
+    with contextlib.suppress(OSError):
+        os.write(2, f"jaxfa: {Interrupted(number)}\n".encode())
+    os._exit(SIGNALLED + number)
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Raise `Interrupted` on SIGINT or SIGTERM, whatever the code that is running makes of that exception."""
+    received: list[int] = []
+    report = sys.unraisablehook
+
+    def interrupt(number: int) -> None:
+        received.append(number)
+        raise Interrupted(number)
+
+    def repeat(dropped: Any) -> None:
+        # Python prints and drops what is raised in a finaliser, or in JAX's callback for garbage collection.
+        if isinstance(dropped.exc_value, Interrupted):
+            threading.Timer(0.05, signal.raise_signal, [dropped.exc_value.number]).start()
+        else:
+            report(dropped)
+
+    sys.unraisablehook = repeat
+    try:
+        with on_stop_signals(interrupt):
+            yield
+    except Exception:
+        # An extension module that is interrupted while it loads raises an error of its own.
+        if not received:
+            raise
+        raise Interrupted(received[0]) from None
+    finally:
+        sys.unraisablehook = report
 
 
 def _as_option(setting: str, args: Namespace) -> str:
@@ -33,8 +64,12 @@ def _as_option(setting: str, args: Namespace) -> str:
 
 def _outcome(args: Namespace) -> tuple[int, str | None]:
     """Run the command, and give its exit status and what went wrong. Any other exception is a bug."""
+    import jax
+
+    from jaxfa.cli import commands
+
     try:
-        with on_stop_signals(_interrupt):
+        with _interruptible():
             getattr(commands, args.command)(args)
     except SettingError as error:
         return BAD_INPUT, f"error: {_as_option(error.setting, args)}: {error.cause}"
@@ -54,6 +89,9 @@ def _outcome(args: Namespace) -> tuple[int, str | None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `jaxfa` with these arguments, by default the process's own, and return the exit status."""
+    if argv is None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, _quit)
     # A log in ASCII has no ±, and that must not cost a finished run its table.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -61,10 +99,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = make_parser().parse_args(argv)
     except SystemExit as finished:
         return int(finished.code or 0)
+    from jaxfa.cli.hardware import abandon_hosts, all_hosts_stop, choose_platforms, is_first_host
+    from jaxfa.cli.printing import remark
+
+    choose_platforms(args)
     status, message = _outcome(args)
-    # All hosts refuse the same input, while a failure may be one host's own.
-    if message is not None and (status != BAD_INPUT or is_first_host()):
+    # Hosts mostly refuse the same input, and then the first speaks for all. But one alone may lack memory or a GPU.
+    if status == BAD_INPUT and not is_first_host() and all_hosts_stop():
+        return status
+    if message is not None:
         remark(f"jaxfa {args.command}: {message}")
-    if status not in (0, BAD_INPUT):
+    if status != 0 and not (status == BAD_INPUT and is_first_host() and all_hosts_stop()):
         abandon_hosts(status)
     return status

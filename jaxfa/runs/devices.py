@@ -14,10 +14,21 @@ INSTALL = {
 }
 
 
+def start_backends() -> None:
+    """Let JAX open its platforms, and refuse to go on if it cannot."""
+    try:
+        jax.devices()
+    # JAX skips cuda where it sees no GPU, and then asserts that some platform is left.
+    except (AssertionError, RuntimeError) as error:
+        cause = str(error) or f"there is no device for JAX_PLATFORMS={jax.config.values['jax_platforms']}"
+        raise SettingError("backend", f"JAX cannot start: {cause}; set JAX_PLATFORMS=cpu to use the CPU") from None
+
+
 def find_devices(backend: str | None, count: int | None) -> list[Any]:
     """`count` devices of `backend`, and never any others. The default is JAX's backend, and one device per host."""
     if backend is not None and backend not in INSTALL:
         raise SettingError("backend", f"must be cpu, gpu or tpu, not {backend!r}")
+    start_backends()
     try:
         found = jax.devices(backend)
     except RuntimeError:
