@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxfa.dynamics.selection import pick
 from jaxfa.models.base import Model
-from jaxfa.potentials.base import Control, controlled_rates
+from jaxfa.potentials.base import Control
+from jaxfa.potentials.rates import controlled_rates
 
 
 class Survey(NamedTuple):
@@ -27,10 +28,17 @@ class Kernel(eqx.Module):
     """Controlled dynamics on some encoding of the configurations.
 
     A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
+    Every kernel is built from a model, a control or None, s, and the part of s that tilts the rates.
     """
 
     # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
     lanes: ClassVar[int] = 128
+    patience: ClassVar[float] = 1.0  # scales the turn of those lanes, which a large state makes dear to refill
+
+    @staticmethod
+    def cost(sites: int, moves: int) -> float:
+        """The work of one jump, roughly in nanoseconds of a CPU core. Budgets count this, and never seconds."""
+        return 36 + sites
 
     @abc.abstractmethod
     def encode(self, configs: Array) -> Any:
@@ -61,9 +69,13 @@ class GeneralKernel(Kernel):
     """Evaluates the model and the control afresh at every jump."""
 
     model: Model
-    control: Control
+    control: Control | None
     s: Array
     tilt: Array
+
+    @staticmethod
+    def cost(sites: int, moves: int) -> float:
+        return 2000 + moves * (30 + 3 * sites)
 
     def encode(self, configs: Array) -> Array:
         return jnp.moveaxis(configs, 0, -1)
@@ -78,7 +90,7 @@ class GeneralKernel(Kernel):
         def one(config: Array) -> Survey:
             rates, integrand = model.rates(config), model.integrand(config)
             controlled = controlled_rates(model, self.control, self.tilt, config)
-            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate)) & jnp.any(rates > 0)
+            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate))
             sound &= jnp.abs(integrand) <= slack * model.max_integrand
             # A control that shuts an allowed move would cut configurations off from G.
             sound &= jnp.all((controlled > 0) == (rates > 0))

@@ -1,20 +1,25 @@
 """The uniformised operator T = 1 + W_s/Λ of a model under a control."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.dynamics.kernel import GeneralKernel, Kernel
+from jaxfa.dynamics.lattice import LatticeKernel
 from jaxfa.dynamics.ring.blocks import CODE_BITS
 from jaxfa.dynamics.ring.domain import DomainKernel
-from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel, WindowTables
+from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
+from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel, all_windows
-from jaxfa.potentials.base import Control, ZeroPotential
+from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
-from jaxfa.potentials.window import WindowPotential, move_window
+from jaxfa.potentials.pair import PairPotential
+from jaxfa.potentials.window import WindowPotential, window_fits
 
 LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
 
@@ -28,18 +33,20 @@ class Process(eqx.Module):
     kernel: Kernel
     clock_rate: Array
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
+    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
 
 
-def _kernel(model: Model, control: Control, s: Array, tilt: Array) -> Kernel:
-    if isinstance(model, RingModel):
-        window = WindowPotential(jnp.zeros(2)) if isinstance(control, ZeroPotential) else control
-        if isinstance(window, WindowPotential | DomainPotential):
-            fits = move_window(model, window.d)[1] <= min(model.L, CODE_BITS)
-            if fits and isinstance(window, WindowPotential):
-                return (WindowKernel if model.L < LONG_RING else LongRingKernel)(WindowTables(model, window, s, tilt))
-            if fits and isinstance(window, DomainPotential) and is_plain_constrained(model):
-                return DomainKernel(model, window, tilt)
-    return GeneralKernel(model, control, s, tilt)
+def kernel_for(model: Model, control: Control | None) -> Any:
+    """The class of the fastest kernel that serves this model and control."""
+    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | None):
+        fits = window_fits(model, 0 if control is None else control.d, CODE_BITS)
+        if fits and not isinstance(control, DomainPotential):
+            return WindowKernel if model.L < LONG_RING else LongRingKernel
+        if fits and is_plain_constrained(model):
+            return DomainKernel
+    if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
+        return LatticeKernel
+    return GeneralKernel
 
 
 def clock_rate_of(model: Model, s: Array | float) -> Array:
@@ -60,9 +67,9 @@ def make_process(model: Model, s: Array | float, control: Control | None = None)
     """Clones that jump at the rates w_mod of `control` (Eq. 5) and are weighted by K_mod (Eq. 6).
 
     With no control this is standard cloning (Eq. 4): the model's own rates, and a weight exp(-s a) for a jump
-    with increment a. A `RingModel` gets a table-driven kernel where its control allows one.
+    with increment a. A local rule gets a fast kernel where its control allows one.
     """
     s = jnp.asarray(s, float)
     tilt = jnp.zeros_like(s) if control is None else s
-    kernel = _kernel(model, ZeroPotential() if control is None else control, s, tilt)
-    return Process(kernel, clock_rate_of(model, s), s - tilt)
+    kernel = kernel_for(model, control)(model, control, s, tilt)
+    return Process(kernel, clock_rate_of(model, s), s - tilt, bool(model.absorbing))

@@ -1,7 +1,6 @@
 """Breadth-first search for the states of a ring model, up to rotations and mirrors."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,8 @@ from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.exact.limits import require_memory, require_room
-from jaxfa.exact.space import Graph, Space
+from jaxfa.exact.space import Graph, Space, census
 from jaxfa.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
-from jaxfa.models.base import Model
-from jaxfa.models.constrained import East, FredricksonAndersen
-from jaxfa.models.exclusion import Exclusion
 from jaxfa.models.ring import RingModel, all_windows
 
 # States expanded at once: few enough that their jumps stay in the processor's cache.
@@ -51,21 +47,14 @@ class RingSpace(Space):
         return np.isin(self.group.canonical(_packed(configs))[0], self.codes)
 
 
-def is_packable(model: Model) -> bool:
-    """Whether `model` is a ring that is short enough for one integer."""
-    return isinstance(model, RingModel) and model.L <= MAX_PACKED_SITES
+def is_packable(model: RingModel) -> bool:
+    """Whether `model` is short enough for one integer."""
+    return model.L <= MAX_PACKED_SITES
 
 
 def require_room_for_ring(model: RingModel, orbit: int) -> None:
-    """Refuse a built-in model before any work if its orbits, of up to `orbit` members, will not fit."""
-    if type(model) in (FredricksonAndersen, East):
-        count, jumps = 2**model.L - 1, model.L * (3 if type(model) is FredricksonAndersen else 2) // 4
-    elif type(model) is Exclusion:
-        count = math.comb(model.L, model.particles)
-        directions = (model.right > 0) + (model.left > 0)
-        jumps = directions * model.particles * (model.L - model.particles) // (model.L - 1)
-    else:
-        return
+    """Refuse a ring before any work if it knows that its orbits, of up to `orbit` members, will not fit."""
+    count, jumps = census(model)
     require_room(count // orbit, count // orbit * jumps, model.L * (4 if is_packable(model) else 12))
 
 
@@ -109,13 +98,22 @@ def ring_search(
     origin = np.array([sum(1 << (offset % L) for offset in kind) for kind in model.flips])
     masks = np.stack([rotated(origin, site, L) for site in range(L)])
 
-    def expand(codes: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
+    def windows_of(codes: np.ndarray) -> np.ndarray:
         shifted = [rotated(codes, (model.reach - site) % L, L) for site in range(L)]
-        windows = np.stack(shifted, axis=1) & (len(rates) - 1)
+        return np.stack(shifted, axis=1) & (len(rates) - 1)
+
+    def expand(codes: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
+        windows = windows_of(codes)
         row, site, kind = np.nonzero((rates > 0)[windows])
         entry = (windows[row, site] * len(model.flips) + kind).astype(np.int32)
-        ends, operation = group.canonical(codes[row] ^ masks[site, kind])
-        return (first + row).astype(np.int32), ends, operation, entry, integrand[windows].sum(axis=1)
+        ends, death = codes[row] ^ masks[site, kind], np.zeros(len(codes))
+        if model.absorbing:
+            # A frozen configuration must stay out of the search, or it would link sectors that never meet.
+            alive = rates.sum(axis=1)[windows_of(ends)].sum(axis=1) > 0
+            np.add.at(death, row[~alive], rates.ravel()[entry[~alive]])
+            row, entry, ends = row[alive], entry[alive], ends[alive]
+        ends, operation = group.canonical(ends)
+        return (first + row).astype(np.int32), ends, operation, entry, integrand[windows].sum(axis=1), death
 
     # A state's pose is an operation that turns its code into a configuration that is really reached.
     frontier, operation = group.canonical(_packed(start[None]))
@@ -139,7 +137,7 @@ def ring_search(
             poses.append(product[poses[-1][source[via] - done], inverse[operation[via]]])
             seen = np.sort(np.concatenate([seen, frontier]), kind="stable")
 
-    source, ends, operation, entry, integral = map(np.concatenate, zip(*columns, strict=True))
+    source, ends, operation, entry, integral, death = map(np.concatenate, zip(*columns, strict=True))
     del columns
     order = np.argsort(np.concatenate(levels))
     pose, source = np.concatenate(poses)[order], np.argsort(order).astype(np.int32)[source]
@@ -156,6 +154,6 @@ def ring_search(
         fixed_by += fixed
         keeps[product[product[pose[fixed], g], inverse[pose[fixed]]]] = True
 
-    tables = rates.ravel()[entry], increments.ravel()[entry], integral[order]
+    tables = rates.ravel()[entry], increments.ravel()[entry], integral[order], death[order]
     space = RingSpace(graph, *tables, len(group.elements) // fixed_by, group, seen, operation, start.dtype)
     return space, group.generated_by(np.flatnonzero(keeps))

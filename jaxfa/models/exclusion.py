@@ -1,13 +1,16 @@
 """The exclusion process on a ring."""
 
+import math
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.errors import SettingError, require_finite, require_integer
-from jaxfa.models.ring import MAX_SITES, RingModel
+from jaxfa.errors import SettingError, require_integer
+from jaxfa.models.hopping import require_rate
+from jaxfa.models.lattice import MAX_SITES
+from jaxfa.models.ring import RingModel
 
 
 class Exclusion(RingModel):
@@ -31,9 +34,8 @@ class Exclusion(RingModel):
         if self.particles in (0, self.L):
             raise SettingError("particles", f"an empty or full ring is frozen; use 1 to {self.L - 1}")
         require_integer("particles", self.particles, 1, self.L - 1)
-        for name, rate in (("right", self.right), ("left", self.left)):
-            if require_finite(name, rate) < 0:
-                raise SettingError(name, f"a rate cannot be negative, and this one is {rate:g}")
+        require_rate("right", self.right)
+        require_rate("left", self.left)
         if self.right == self.left == 0:
             raise SettingError("right", "with right and left both 0 no particle can move")
         if self.observable not in ("activity", "current"):
@@ -53,6 +55,10 @@ class Exclusion(RingModel):
 
     def log_equilibrium(self, config: Array) -> Array | None:
         return jnp.zeros(()) if self.right == self.left and self.observable == "activity" else None
+
+    def _census(self) -> tuple[int, int]:
+        hops = ((self.right > 0) + (self.left > 0)) * self.particles * (self.L - self.particles) // (self.L - 1)
+        return math.comb(self.L, self.particles), hops
 
     def initial(self, key: Array) -> Array:
         return self.confined(key, jnp.ones(()))

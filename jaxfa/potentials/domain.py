@@ -1,34 +1,30 @@
 """A control that knows the sizes of the empty domains."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfa.models.ring import RingModel
-from jaxfa.potentials.base import RingPotential
+from jaxfa.errors import SettingError
+from jaxfa.models.base import Model
+from jaxfa.models.constrained import is_plain_constrained
+from jaxfa.potentials.base import Potential, Vectors
+from jaxfa.potentials.knots import bends, crowded_knots, interpolate
 from jaxfa.potentials.window import WindowPotential
 
 GAP_KNOTS = 36
 COUNT_KNOTS = 16
-# Kinks cost far more than slopes, so g and h stay smooth, and flatten slowly where no clone has been. A control
-# that is too flat there only wastes a few clones, while one that is too steep hides configurations that matter.
-SLOPE, KINK = 3.0, 20.0
 
 
 def gap_knots(L: int) -> np.ndarray:
     """Lengths at which g is free. They crowd at both ends, where one of the two phases is a few sites wide."""
-    return np.unique(np.round((L - 1) * np.sin(np.linspace(0, np.pi / 2, GAP_KNOTS)) ** 2))
+    return crowded_knots(L - 1, GAP_KNOTS)
 
 
 def count_knots(L: int) -> np.ndarray:
     """Numbers of up spins at which h is free. They crowd at the few spins of the inactive phase."""
     return np.unique(np.round(1 + (L - 1) * np.linspace(0, 1, COUNT_KNOTS) ** 2))
-
-
-def _interpolate(knots: np.ndarray, values: Array, size: int) -> Array:
-    position = np.interp(np.arange(size), knots, np.arange(len(knots)))
-    below = np.minimum(position.astype(int), len(knots) - 2)
-    return values[below] + (position - below) * (values[below + 1] - values[below])
 
 
 def _running_max(values: Array) -> Array:
@@ -56,13 +52,18 @@ def gaps_beside(config: Array) -> tuple[Array, Array]:
     return to_the_left(config), to_the_left(config[::-1])[::-1]
 
 
-class DomainPotential(RingPotential):
+class DomainPotential(Potential):
     """U = window + Σ g(length of each run of down spins) + h(number of up spins).
 
     Each up spin has one run, possibly of length 0, on its left. g and h are piecewise linear, with the values
     `gaps` and `counts` at their knots; `gap_energy()` and `count_energy()` give them at every integer.
     """
 
+    kind: ClassVar[str] = "domain"
+    layout: ClassVar = WindowPotential.layout | {
+        "gap_energy": ("gap", "g(length of a run of down spins)"),
+        "count_energy": ("up_spins", "h(number of up spins)"),
+    }
     window: WindowPotential
     gaps: Array
     counts: Array
@@ -73,6 +74,20 @@ class DomainPotential(RingPotential):
         """U = 0 on a ring of `L` sites, with a window of range `d`."""
         return cls(WindowPotential.zero(d), jnp.zeros(len(gap_knots(L))), jnp.zeros(len(count_knots(L))), L)
 
+    @staticmethod
+    def objection(model: Model) -> str | None:
+        if not is_plain_constrained(model):
+            return "the domain control is for the FA and East models on a ring, as they are built in"
+
+    @classmethod
+    def for_model(cls, model: Any, d: int | None) -> "DomainPotential":
+        return cls.zero(model.L, WindowPotential.for_model(model, d).d)
+
+    def check(self, model: Any) -> None:
+        self.window.check(model)
+        if self.L != model.L:
+            raise SettingError("control", f"this domain control is for L = {self.L}, not L = {model.L}")
+
     @property
     def d(self) -> int:
         """The range of the window."""
@@ -80,17 +95,17 @@ class DomainPotential(RingPotential):
 
     def gap_energy(self) -> Array:
         """g(0) … g(L - 1)."""
-        return _interpolate(gap_knots(self.L), self.gaps, self.L)
+        return interpolate(gap_knots(self.L), self.gaps, self.L)
 
     def count_energy(self) -> Array:
         """h(0) … h(L)."""
-        return _interpolate(count_knots(self.L), self.counts, self.L + 1)
+        return interpolate(count_knots(self.L), self.counts, self.L + 1)
 
     def __call__(self, config: Array) -> Array:
         gaps = self.gap_energy()[gaps_beside(config)[0]]
         return self.window(config) + jnp.sum(config * gaps) + self.count_energy()[config.sum()]
 
-    def changes(self, model: RingModel, config: Array) -> Array | None:
+    def changes(self, model: Any, config: Array) -> Array | None:
         local = self.window.changes(model, config)
         if local is None or model.flips != ((0,),):
             return None
@@ -101,10 +116,23 @@ class DomainPotential(RingPotential):
         return local + jnp.where(config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting)
 
     def roughness(self) -> Array:
-        def shape(knots: np.ndarray, values: Array) -> Array:
-            slopes = jnp.diff(values) / np.diff(knots)
-            kinks = jnp.diff(slopes) / np.sqrt((knots[2:] - knots[:-2]) / 2)
-            return jnp.concatenate([SLOPE * slopes * np.sqrt(np.diff(knots)), KINK * kinks])
-
-        parts = shape(gap_knots(self.L), self.gaps), shape(count_knots(self.L), self.counts)
+        parts = bends(gap_knots(self.L), self.gaps), bends(count_knots(self.L), self.counts)
         return jnp.concatenate([self.window.roughness(), *parts])
+
+    def phase_order(self) -> "DomainPotential":
+        share, zero = gap_knots(self.L) / (self.L - 1), self.zero(self.L, self.d)
+        return DomainPotential(zero.window, jnp.asarray(share**2 * (3 - 2 * share)), zero.counts, self.L)
+
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        # Values at every integer keep the format free of the choice of knots. They are exact at the knots.
+        return {"d": self.d, "L": self.L}, self.window.stored()[1] | {
+            "gap_energy": np.interp(np.arange(self.L), gap_knots(self.L), self.gaps),
+            "count_energy": np.interp(np.arange(self.L + 1), count_knots(self.L), self.counts),
+        }
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> "DomainPotential":
+        L = description["L"]
+        gaps = vectors["gap_energy"][gap_knots(L).astype(int)]
+        counts = vectors["count_energy"][count_knots(L).astype(int)]
+        return cls(WindowPotential.restored(description, vectors), jnp.asarray(gaps), jnp.asarray(counts), L)

@@ -14,6 +14,7 @@ import xarray
 
 import jaxfa
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.series import Series
 from jaxfa.atomic import write_atomically
 from jaxfa.result import History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
@@ -59,6 +60,8 @@ def mixed(result):
             s=-0.1 * n,
             jumps=2**60 + n,
             control=randomised(control),
+            population=result.population[n:, n:] if n else None,
+            series=Series(*(part[n:] for part in result.series[:4]), *result.series[4:]) if n else None,
             history=History(*np.arange(3.0 * n).reshape(3, n) / 7),
             warnings=(Caution("code", "τ is too short"),) * n,
             settings=result.settings | {"seed": 2**64 - 1 - n, "time": 0.1 * n},
@@ -195,6 +198,6 @@ def test_a_full_disk_spoils_nothing(result, path, monkeypatch):
 
 
 def test_slow_libraries_wait_until_they_are_needed():
-    code = "import sys, jaxfa.cli.commands; from jaxfa import *;"
+    code = "import sys, jaxfa.cli.commands; jaxfa.scan, jaxfa.load, jaxfa.rate_function, jaxfa.exact;"
     code += "print(*{'xarray', 'matplotlib', 'h5py'} & set(sys.modules))"
     assert wait(spawn("", program=("-c", code)))[:2] == (0, "\n")
