@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxfa.compilation import jit_unoptimised
+from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.exact import ring
 from jaxfa.exact.evaluation import map_configs, widened
@@ -38,7 +38,7 @@ class States:
         assert isinstance(self.model, RingModel) and isinstance(self.space, ring.RingSpace)
         if group == self.space.group:
             return self.space
-        with jax.enable_x64():
+        with float64_on_cpu():
             return ring.ring_search(self.model, self.space.representatives()[0], group)[0]
 
     @functools.cached_property
@@ -70,7 +70,7 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
     key = (structure, *contents, symmetry)
     if (states := _cache.pop(key, None)) is None:
         try:
-            with jax.enable_x64():
+            with float64_on_cpu():
                 states = _enumerate(widened(model), progress, symmetry)
         except SettingError as error:
             if error.setting != "L":
