@@ -9,12 +9,11 @@ from jax import Array
 
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
-from jaxfa.models.constrained import ConstrainedRing
 from jaxfa.potentials.base import Control
 from jaxfa.result import Result, Transition
-from jaxfa.runs.peak import find_transition
 from jaxfa.runs.session import open_session
 from jaxfa.runs.settings import check_field, resolve
+from jaxfa.runs.transition import find_transition
 from jaxfa.storage.checkpoint import open_checkpoint
 
 
@@ -95,13 +94,12 @@ def transition(
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Transition:
-    """s_c and κ = G''(s_c) / L² at the peak of the susceptibility, by cloning. The options are `scan`'s.
+    """s_c and κ = G''(s_c) / sites² at the peak of the susceptibility, by cloning. The options are `scan`'s.
 
-    Short runs close in on the drop of the mean. Passes of nine runs then cover the peak, and Eq. 11 is fitted to
-    their G and mean. If `time` is left open, up to four passes aim at errors of 7% in κ and 0.7% in s_c.
+    Short stratified replicas start in each phase, until κ is known to 5%, or less well where that would take long. A
+    given `time` is that of all replicas from one phase together, though there are at least 32. If the phases take
+    turns too quickly for that, runs of this length cover the peak instead, and Eq. 11 is fitted to them.
     """
-    if not isinstance(model, ConstrainedRing):
-        raise SettingError("model", "the search for a transition is for the FA and East models")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:

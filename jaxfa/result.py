@@ -62,18 +62,25 @@ class Result:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Transition:
-    """The peak of the susceptibility, found by cloning: κ = G''(s_c) / L². Errors are standard errors."""
+    """The peak of the susceptibility, found by cloning: κ = G''(s_c) / sites². Errors are standard errors."""
 
     s_c: float
     s_c_error: float
     kappa: float
     kappa_error: float
     warnings: tuple[Caution, ...]
-    points: tuple[Result, ...]  # the runs across the peak, in order of s
+    points: tuple[Result, ...]  # the runs across the peak or on each side of it, in order of s
+    # Files of format 1 do not have these.
+    jump: float = math.nan  # in the mean, from one phase to the other
+    jump_error: float = math.nan
+    coupling: float = math.nan  # t: the two top eigenvalues differ by 2t at s_c
+    coupling_error: float = math.nan
 
     def __repr__(self) -> str:
         lines = [
             f"s_c   = {with_error(self.s_c, self.s_c_error)}",
             f"kappa = {with_error(self.kappa, self.kappa_error)}",
+            f"jump  = {with_error(self.jump, self.jump_error)}",
+            f"t     = {with_error(self.coupling, self.coupling_error)}",
         ]
         return "\n".join(lines + [str(warning) for warning in self.warnings])

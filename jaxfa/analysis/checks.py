@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfa.analysis.coexistence import mixing
+from jaxfa.analysis.correlation import long_run_variance
 from jaxfa.analysis.estimators import Estimates
 
 RELAXATION_TIMES = 25  # that a run must last
@@ -12,6 +14,8 @@ MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
 SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
 FEW_CLONES = 10
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
+APART = 0.3  # `mixing`, below which the two phases count as separate
+NEGLIGIBLE = 1e-3  # share of the time that the biased trajectories spend in a phase
 TAKEOVER = 1.6  # log of the advantage with which one clone from another phase upsets the population
 
 
@@ -25,12 +29,43 @@ class Caution(NamedTuple):
         return f"warning [{self.code}]: {self.message}"
 
 
-class Probe(NamedTuple):
-    """A short run of a population that starts in one phase."""
+class Contest(NamedTuple):
+    """Two stratified populations, which started in the least active phase and in the typical one."""
 
-    log_growth: np.ndarray  # per row, less what the measuring run grew by in as many steps
-    row_time: float
-    log_handicap: float  # log of the factor that the control adds to the weight of this start
+    log_z: np.ndarray  # [start, row, phase reached]: the log weight there, over the total a row before
+    steps: np.ndarray  # [start, row]
+    clock_rate: float
+
+    @property
+    def growth(self) -> np.ndarray:
+        """The log growth of each total weight, in each row."""
+        return np.logaddexp.reduce(self.log_z, axis=2)
+
+    @property
+    def mixed(self) -> float:
+        return float(mixing(self.log_z[:, -1]))
+
+    def lead(self) -> tuple[float, float]:
+        """By how much the second outgrew the first, each in its own phase, in the later half; and the error."""
+        own = self.log_z[[0, 1], :, [0, 1]]
+        half = own.shape[1] // 2
+        rates = (np.diff(own, axis=1) + self.growth[:, :-1])[:, -half:] / self.steps[:, -half:]
+        gains = (rates[1] - rates[0]) * self.steps[:, -half:].mean()
+        if not np.isfinite(gains).all():
+            return 0.0, math.inf
+        return gains.sum(), math.sqrt(half * long_run_variance(gains, half // 8).variance)
+
+    @property
+    def winner(self) -> int | None:
+        """The phase that grows faster, if the two have stayed apart and the difference is clear."""
+        if self.mixed > APART:
+            return None
+        lead, error = self.lead()
+        return int(lead > 0) if abs(lead) > 4 * error + 0.2 else None
+
+    @property
+    def is_open(self) -> bool:
+        return self.mixed <= APART and self.winner is None
 
 
 def check_length(estimates: Estimates, sweep_time: float) -> Caution | None:
@@ -74,26 +109,34 @@ def check_learning(changes: np.ndarray) -> Caution | None:
     )
 
 
-def check_phase(estimates: Estimates, probes: list[Probe]) -> Caution | None:
-    """Whether a population that starts in another phase does better than the one that was measured.
+def check_phase(estimates: Estimates, contest: Contest, handicaps: np.ndarray, dilution: float) -> Caution | None:
+    """Whether a phase that matters can have been missed.
 
-    It may grow faster for good. Or it may gain so much weight before it leaves that phase that a rare visit there,
-    which the measuring run can have missed, would change the result.
+    `handicaps` are the logs of the factors that the control adds to the weight of each start. The measured population
+    has `dilution` times as many clones as each of the contest's.
     """
-    for probe in probes:
-        gain = np.cumsum(probe.log_growth)
-        times = probe.row_time * np.arange(1, len(gain) + 1)
-        noise = np.sqrt(estimates.growth_variance * times) + estimates.scgf_error * times
+    times = np.cumsum(contest.steps, axis=1) / (contest.clock_rate + estimates.scgf)
+    remedy = "use a control that sees the size of the inactive region, and compare with ten times as many clones"
+    if contest.is_open and estimates.relaxation_time < times.max() / 4:
+        cause = "two long-lived phases grow about equally fast here, and the run did not see them take turns"
+        return Caution("wrong-phase", f"{cause}; `transition` measures this point, and otherwise {remedy}")
+    for start, growth in enumerate(contest.growth - contest.steps * math.log1p(estimates.scgf / contest.clock_rate)):
+        # For two states, a loser's share of the time is the mixing over 4 sinh² of the lead.
+        if (
+            contest.winner == 1 - start
+            and contest.mixed < 4 * NEGLIGIBLE * math.sinh(min(abs(contest.lead()[0]), 20)) ** 2
+        ):
+            continue
+        # A population may grow faster for good. Or it may gain so much weight before it leaves its phase that a rare
+        # visit there, which the measuring run can have missed, would change the result.
+        gain, late = np.cumsum(growth), growth[len(growth) // 2 :]
+        own = late.std() * np.sqrt(np.arange(1, len(gain) + 1))
+        noise = np.maximum(np.sqrt(dilution * estimates.growth_variance * times[start]), own)
+        noise += estimates.scgf_error * times[start]
         # The run's noise may come from the very visits in question, so only large noise counts in full against it.
         # A start that the control merely penalises too much is no danger, so the gain must hold without that too.
-        advantage = np.max(gain - noise - noise**2) - max(probe.log_handicap, 0)
-        late = probe.log_growth[len(gain) // 2 :]
-        late_noise = max(noise[len(late) - 1], late.std() * math.sqrt(len(late)))
-        if advantage > TAKEOVER or late.sum() > 6 * late_noise + 0.2:
-            return Caution(
-                "wrong-phase",
-                f"clones that start in another phase outgrow the measured ones by a factor exp({gain.max():.2g}), "
-                "so the population may be stuck in the wrong phase; use a control that sees the size of the "
-                "inactive region (domain, for FA and East), and compare with ten times as many clones",
-            )
+        advantage = np.max(gain - noise - noise**2) - max(handicaps[start], 0)
+        if advantage > TAKEOVER or late.sum() > 6 * noise[len(late) - 1] + 0.2:
+            cause = f"clones that start in another phase outgrow the measured ones by a factor exp({gain.max():.2g})"
+            return Caution("wrong-phase", f"{cause}, so the population may be stuck in the wrong phase; {remedy}")
     return None

@@ -77,13 +77,17 @@ def print_results(results: Sequence[Result], as_json: bool) -> None:
 def print_transition(found: Transition, as_json: bool) -> None:
     """What `transition --method cloning` prints."""
     if as_json:
-        row = _json_row(found, ("s_c", "kappa", "s_c_error", "kappa_error"))
+        row = _json_row(
+            found, ("s_c", "kappa", "s_c_error", "kappa_error", "jump", "jump_error", "coupling", "coupling_error")
+        )
     else:
         print_rows([_table_row(point) for point in found.points], as_json)
         print()
         row = {
             "s_c": with_error(found.s_c, found.s_c_error),
             "kappa": with_error(found.kappa, found.kappa_error),
+            "jump": with_error(found.jump, found.jump_error),
+            "coupling": with_error(found.coupling, found.coupling_error),
             "warnings": _codes(found.warnings),
         }
     print_rows([row], as_json)

@@ -1,5 +1,6 @@
 """The population loop: advance the clones, weigh them, resample them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.resampling import parents_of, systematic_offspring
+from jaxfa.cloning import resampling
 from jaxfa.dynamics.process import Process
 from jaxfa.dynamics.randomness import subkey
 from jaxfa.dynamics.schedule import finish, take
@@ -46,8 +47,18 @@ def make_population(model: Model, key: Array, clones: int, extent: Array | float
 
 def resample(population: Population, key: Array) -> tuple[Population, Array]:
     """Copy and remove clones in proportion to their weights. Also return each new clone's parent."""
-    parents = parents_of(systematic_offspring(key, population.log_weights))
+    parents = resampling.select(key, population.log_weights)[0]
     return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
+
+
+def _select(key: Array, log_weights: Array, strata: Array | None) -> tuple[Array, Array, Array, Array]:
+    """`resampling.select`. If `strata` has rows, each is a replica that is resampled by itself."""
+    if strata is None or strata.ndim == 1:
+        return resampling.select(key, log_weights, strata)
+    keys = jax.random.split(key, len(strata))
+    parents, shares, spread, mergers = jax.vmap(resampling.select)(keys, log_weights.reshape(strata.shape), strata)
+    firsts = jnp.arange(0, strata.size, strata.shape[1], dtype=jnp.int32)[:, None]
+    return (firsts + parents).ravel(), shares.ravel(), spread.mean(), mergers.mean()
 
 
 def advance(process: Process, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
@@ -64,6 +75,7 @@ def evolve(
     *,
     select: Array | bool = True,
     mesh: Mesh | None = None,
+    _stratify: Callable[[Callable[[], Array]], Array] | None = None,
 ) -> tuple[Population, Record]:
     """Alternate `steps` steps of T with resampling, `intervals` times: at most 2^24 steps in all.
 
@@ -82,26 +94,30 @@ def evolve(
         move_key, select_key = subkey(key, count, 0), subkey(key, count, 1)
         state = process.kernel.refresh(state)
         survey = process.kernel.survey(state)
-        shift = survey.weight_rate.mean()
+        shift = jnp.sum(jax.nn.softmax(log_weights) * survey.weight_rate)
         pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)
         start = Walkers(state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers))
         end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
 
-        top = end.log_weight.max()
-        weights = jnp.exp(end.log_weight - top)
-        log_mean = top + jnp.log(weights.mean())
+        strata, log_weights = None, end.log_weight
+        if _stratify is not None:
+            strata = _stratify(lambda: process.kernel.decode(end.state))
+            log_weights = jnp.where(strata.ravel() < 0, -jnp.inf, log_weights)
+        top = log_weights.max()
+        log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
+        *selected, spread, mergers = _select(select_key, log_weights - log_mean, strata)
         selecting = select & jnp.isfinite(log_mean)
-        offspring = jnp.where(selecting, systematic_offspring(select_key, end.log_weight), 1)
-        state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents_of(offspring))
+        parents = jnp.where(selecting, selected[0], numbers)
+        state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents)
         record = Record(
             record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
             ancestors,
             observable,
             record.jumps + end.jumps,
-            record.spread + jnp.log1p(weights.var() / weights.mean() ** 2),
-            record.mergers + jnp.mean(offspring * (offspring - 1.0)) / max(clones - 1, 1),
+            record.spread + spread,
+            record.mergers + jnp.where(selecting, mergers, 0),
         )
-        return count + 1, state, jnp.where(selecting, 0, end.log_weight - log_mean), record
+        return count + 1, state, jnp.where(selecting, selected[1], log_weights - log_mean), record
 
     def running(carry: tuple[Array, Any, Array, Record]) -> Array:
         return (carry[0] < intervals) & jnp.isfinite(carry[3].log_growth)

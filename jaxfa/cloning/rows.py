@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve, resample
-from jaxfa.cloning.resampling import softened
+from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve
+from jaxfa.cloning.resampling import select, softened
+from jaxfa.cloning.strata import Strata
 from jaxfa.dynamics.process import Process
 from jaxfa.dynamics.randomness import subkey
+from jaxfa.models.base import Model
 
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
 # tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
 LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 8.0
+DEAD = -2.0  # a log weight whose square is next to nothing, and which leaves the spread of the others to be seen
 
 
 class Schedule(NamedTuple):
@@ -28,6 +31,7 @@ class Schedule(NamedTuple):
     # If positive, the clones explore: they are selected softly, before each row of the lead and then every `hold`
     # rows, and their weights are forgotten. Learning needs variety more than it needs p_end.
     hold: Any = 0
+    strata: Strata = Strata()
 
 
 class Rows(NamedTuple):
@@ -37,7 +41,7 @@ class Rows(NamedTuple):
     log_weights: Any  # at the end of each row
     records: Record
     steps: Any
-    last: Any  # the configurations at the end
+    last: Population  # at the end
     interval: Any  # as tuned so far
     sound: Any  # false if `evolve` failed, which stops the loop
 
@@ -53,42 +57,62 @@ def better_interval(interval: Array, length: Array, intervals: Array, record: Re
 
 
 def follow(
-    process: Process, configs: Array, key: Array, schedule: Schedule, capacity: int, mesh: Mesh | None = None
+    model: Model,
+    process: Process,
+    population: Population,
+    key: Array,
+    schedule: Schedule,
+    capacity: int,
+    replicas: int = 1,
+    mesh: Mesh | None = None,
 ) -> Rows:
-    """Run equally weighted clones through a schedule of at most `capacity` recorded rows."""
-    zeros, numbers = jnp.zeros(len(configs)), jnp.arange(len(configs), dtype=jnp.int32)
-    exploring = schedule.hold > 0
+    """Run the clones through a schedule of at most `capacity` recorded rows, as `replicas` equal populations."""
+    configs, clones = population.configs, len(population.configs)
+    zeros, numbers, exploring = jnp.zeros(clones), jnp.arange(clones, dtype=jnp.int32), schedule.hold > 0
+
+    def stratify(configs: Any) -> Array:
+        # Explorers are sorted only when they are selected.
+        strata = schedule.strata._replace(count=jnp.where(exploring, 1, schedule.strata.count)).of(
+            model, configs, clones
+        )
+        return strata.reshape(replicas, -1) if replicas > 1 else strata
 
     def one_row(carry: tuple[Array, Array, Rows]) -> tuple[Array, Array, Rows]:
         row, pending, rows = carry
+
+        def softly() -> Array:
+            strata = schedule.strata.of(model, lambda: rows.last.configs, clones)
+            return select(subkey(key, row, 1), softened(pending), strata)[0]
+
         due = exploring & ((row <= 0) | (row % jnp.maximum(schedule.hold, 1) == 0))
-        parents = lax.cond(
-            due, lambda: resample(Population(numbers, softened(pending)), subkey(key, row, 1))[1], lambda: numbers
-        )
+        parents = lax.cond(due, softly, lambda: numbers)
         # The slack keeps round-off from adding an interval to a row that holds a whole number of them.
         intervals = jnp.ceil(schedule.steps / rows.interval * (1 - 1e-6)).astype(jnp.int32)
-        steps, start = schedule.steps // intervals, Population(rows.last[parents], zeros)
-        end, record = evolve(process, start, subkey(key, row, 0), steps, intervals, select=~exploring, mesh=mesh)
+        steps = schedule.steps // intervals
+        start = Population(rows.last.configs[parents], jnp.where(exploring, 0, rows.last.log_weights))
+        options = {"select": ~exploring, "mesh": mesh, "_stratify": stratify}
+        end, record = evolve(process, start, subkey(key, row, 0), steps, intervals, **options)
         if process.absorbing:
-            # Only explorers can end a row dead. To first order a weight of 0 is a log weight of -1, wherever it ends.
-            dead = jnp.isneginf(end.log_weights)
-            end = Population(
-                jax.vmap(jnp.where)(dead, start.configs, end.configs), jnp.where(dead, -1, end.log_weights)
-            )
+            # An explorer that has died counts as one of little weight that stayed where it was.
+            dead = exploring & jnp.isneginf(end.log_weights)
+            end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), jnp.where(dead, DEAD, end[1]))
         interval = better_interval(rows.interval, schedule.steps, intervals, record)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
-        rows = Rows(
-            rows.configs.at[jnp.maximum(row + 1, 0)].set(end.configs),
-            *jax.tree.map(lambda column, value: column.at[jnp.maximum(row, 0)].set(value), tuple(rows[1:4]), new),
-            end.configs,
-            jnp.where(schedule.tune, interval, rows.interval),
-            jnp.isfinite(record.log_growth),
+        filled = rows.log_weights, rows.records, rows.steps
+        log_weights, records, lengths = jax.tree.map(
+            lambda column, x: column.at[jnp.maximum(row, 0)].set(x), filled, new
         )
+        snapshots = rows.configs.at[jnp.maximum(row + 1, 0)].set(end.configs)
+        interval, sound = jnp.where(schedule.tune, interval, rows.interval), jnp.isfinite(record.log_growth)
+        rows = Rows(snapshots, log_weights, records, lengths, end, interval, sound)
         return row + 1, jnp.where(due, 0, pending) + end.log_weights, rows
 
     blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
-    columns = jax.tree.map(lambda value: jnp.zeros((capacity, *value.shape), value.dtype), blank)
-    snapshots = jnp.broadcast_to(configs, (capacity + 1, *configs.shape))
-    start = Rows(snapshots, *columns, configs, jnp.asarray(schedule.interval, float), jnp.array(True))
+    log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
+    snapshots, interval = (
+        jnp.broadcast_to(configs, (capacity + 1, *configs.shape)),
+        jnp.asarray(schedule.interval, float),
+    )
+    start = Rows(snapshots, log_weights, records, lengths, population, interval, jnp.array(True))
     first = -jnp.asarray(schedule.lead, jnp.int32)
     return lax.while_loop(lambda carry: (carry[0] < schedule.rows) & carry[2].sound, one_row, (first, zeros, start))[2]

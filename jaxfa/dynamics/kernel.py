@@ -36,7 +36,7 @@ class Kernel(eqx.Module):
     patience: ClassVar[float] = 1.0  # scales the turn of those lanes, which a large state makes dear to refill
 
     @staticmethod
-    def cost(sites: int, moves: int) -> float:
+    def cost(sites: int, moves: int, controlled: bool) -> float:
         """The work of one jump, roughly in nanoseconds of a CPU core. Budgets count this, and never seconds."""
         return 36 + sites
 
@@ -74,8 +74,8 @@ class GeneralKernel(Kernel):
     tilt: Array
 
     @staticmethod
-    def cost(sites: int, moves: int) -> float:
-        return 2000 + moves * (30 + 3 * sites)
+    def cost(sites: int, moves: int, controlled: bool) -> float:
+        return 2000 + moves * (30 + 3 * sites) if controlled else 300 + 4 * (moves + sites)
 
     def encode(self, configs: Array) -> Array:
         return jnp.moveaxis(configs, 0, -1)

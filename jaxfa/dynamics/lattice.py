@@ -52,6 +52,7 @@ class LatticeKernel(Kernel):
     model: LatticeModel
     tables: PairTables | None
     bonds: Array | None
+    rows: Array | None  # of the couplings
     s: Array
     tilt: Array
     bounds: Array  # on a rate and on the integrand, with room for rounding
@@ -60,11 +61,16 @@ class LatticeKernel(Kernel):
         self.model, self.s, self.tilt = local_form(model), s, tilt
         self.tables = None if control is None else _on_grid(control.tables())
         self.bonds = None if self.tables is None else self.tables.bonds(self.model.lattice)
+        self.rows = None
+        if self.tables is not None:
+            # Rows that lie a power of two apart would push each other out of a core's cache.
+            size = self.tables.couplings[0, 0].size
+            self.rows = jnp.pad(self.tables.couplings.reshape(size, size), ((0, 0), (0, 16)))
         self.bounds = (1 + 1e-5) * jnp.array([model.max_rate, model.max_integrand], float)
 
     @staticmethod
-    def cost(sites: int, moves: int) -> float:
-        return 60 + 3 * moves
+    def cost(sites: int, moves: int, controlled: bool) -> float:
+        return 60 + (3 if controlled else 1) * moves
 
     @property
     def lanes(self) -> int:  # type: ignore
@@ -124,12 +130,11 @@ class LatticeKernel(Kernel):
         sites = jnp.arange(len(spins), dtype=jnp.int32)[:, None]
         for place, old, new in stored([write._replace(new=jnp.where(go, write.new, write.old)) for write in move]):
             spins = spins + jnp.where(sites == place, new - old, 0)
-            if self.tables is not None and field is not None and counts is not None:
-                steps = jnp.stack(self.tables.channels(new)) - jnp.stack(self.tables.channels(old))
-                columns = jnp.arange(field[..., 0].size, dtype=jnp.int32).reshape(*field.shape[:2], 1)
-                for k, step in enumerate(steps):
-                    field += step * look_up(
-                        self.tables.couplings.ravel(), (k * len(spins) + place) * columns.size + columns
-                    )
-                counts += steps
+            if self.tables is None or self.rows is None or field is None or counts is None:
+                continue
+            steps = jnp.stack(self.tables.channels(new)) - jnp.stack(self.tables.channels(old))
+            columns = jnp.arange(len(self.rows), dtype=jnp.int32).reshape(*field.shape[:2], 1)
+            for k, step in enumerate(steps):
+                field += step * look_up(self.rows.ravel(), (k * len(spins) + place) * self.rows.shape[1] + columns)
+            counts += steps
         return LatticeState(spins.astype(jnp.int32), field, counts)

@@ -60,7 +60,9 @@ class Rule(eqx.Module):
         step_rate = clock_rate * jnp.exp(growth)
         improved = self._improve(model, control, s, paths, steps[0] / step_rate)
         (before, build), after = flatten(control), flatten(improved)[0]
-        energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last))(jnp.stack([before, after]))
+        energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
+            jnp.stack([before, after])
+        )
         change = jnp.std(energies[1] - energies[0]) / 2
         return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, change])
 

@@ -70,3 +70,11 @@ class Model(eqx.Module):
         active configuration) to 1 (a typical one). The default knows of no second phase.
         """
         return self.initial(key)
+
+    def order_parameter(self, config: Array) -> Array:
+        """A number that changes step by step on the way from one phase to the other. The default is the escape rate.
+
+        Stratified cloning keeps some clones at each of its values. The choice affects the errors, and adds no bias.
+        Without `confined`, the second phase is looked for where it is least.
+        """
+        return self.rates(config).sum()

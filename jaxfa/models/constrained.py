@@ -33,6 +33,15 @@ class ConstrainedRing(RingModel):
     def log_equilibrium(self, config: Array) -> Array:
         return config.sum() * jnp.log(self.c / (1 - self.c))
 
+    def order_parameter(self, config: Array) -> Array:
+        """The width of the active domain, which is all but the longest run of down spins."""
+
+        def extend(run: Array, spin: Array) -> tuple[Array, Array]:
+            run = jnp.where(spin == 1, 0, run + 1)
+            return run, run
+
+        return self.L - jax.lax.scan(extend, jnp.argmax(config[::-1]), config)[1].max()
+
     def initial(self, key: Array) -> Array:
         return self.confined(key, jnp.ones(()))
 

@@ -31,6 +31,9 @@ class Facilitated(LatticeModel):
     def log_equilibrium(self, config: Array) -> Array:
         return config.sum() * jnp.log(self.c / (1 - self.c))
 
+    def order_parameter(self, config: Array) -> Array:
+        return config.sum()
+
     def initial(self, key: Array) -> Array:
         return self.confined(key, jnp.ones(()))
 

@@ -164,6 +164,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
         raise ModelError(f"{type(model).__name__}: apply must keep the type {config.dtype}, not {after.dtype}")
     checked("increments", lambda: model.increments(config), rates.shape)
     checked("integrand", lambda: model.integrand(config), ())
+    checked("order_parameter", lambda: model.order_parameter(config), ())
     checked("max_rate", lambda: model.max_rate, ())
     checked("max_integrand", lambda: model.max_integrand, ())
     checked("log_equilibrium", lambda: 0 if (log := model.log_equilibrium(config)) is None else log, ())

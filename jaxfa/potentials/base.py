@@ -56,6 +56,11 @@ class Potential(eqx.Module):
         """A vector, linear in the parameters, that learning keeps small where data say little."""
         return jnp.zeros(0)
 
+    @property
+    def table_size(self) -> int:
+        """Entries in the tables that it is written out to, if there can be enough to matter for the memory."""
+        return 0
+
     def check(self, model: Model) -> None:
         """Raise `SettingError` unless this control can serve `model`."""
 

@@ -164,6 +164,10 @@ class PairPotential(Potential):
                 "control", f"this pair control is for {self.shape.states} states on {self.shape.lattice}"
             )
 
+    @property
+    def table_size(self) -> int:
+        return (self.shape.channels * self.shape.lattice.sites) ** 2
+
     def _far_matrix(self) -> Array:
         """The upper triangle, as [channel, function, channel, function]."""
         channels, functions = self.shape.channels, self.shape.basis.far.shape[1]

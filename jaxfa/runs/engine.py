@@ -1,6 +1,7 @@
 """The compiled pieces of a run, on its devices, with failures raised as errors."""
 
 import copy
+import dataclasses
 import enum
 import math
 from collections.abc import Callable
@@ -13,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.population import MAX_STEPS, make_population
+from jaxfa.cloning.population import MAX_STEPS, Population, make_population
 from jaxfa.cloning.rows import Rows, Schedule, follow
-from jaxfa.compilation import jit_unoptimised
+from jaxfa.cloning.strata import Strata
+from jaxfa.compilation import jit_unoptimised, jit_with
 from jaxfa.dynamics.fusion import CPU_OPTIONS
 from jaxfa.dynamics.process import clock_rate_of, make_process
 from jaxfa.errors import RunError
@@ -29,7 +31,9 @@ from jaxfa.runs.settings import Settings
 CALL_WORK = 3e9  # `Kernel.cost` of one call: a few seconds, so that checkpoints are timely
 
 # Each stage draws its random numbers from a stream of its own. A call's label is its stream and two counters.
-Stream = enum.IntEnum("Stream", "START SCALES FRESH SELECTION LEARNING BALANCING BURN_IN MEASURING PROBES")
+Stream = enum.IntEnum(
+    "Stream", "START SCALES FRESH SELECTION LEARNING BALANCING PHASES BURN_IN MEASURING ALONE REPLICAS"
+)
 Label = tuple[Stream, int, int]
 
 
@@ -38,21 +42,28 @@ def _key(words: Array) -> Array:
 
 
 @jit_unoptimised
-def _starts(model: Model, s: Any, words: Any, extents: Any) -> tuple[Array, Array]:
+def _starts(model: Model, words: Any, extents: Any) -> Array:
     key, clones = _key(words), len(extents)
     typical, confined = (make_population(model, key, clones, e).configs for e in (None, jnp.nan_to_num(extents)))
-    configs = jax.vmap(jnp.where)(jnp.isnan(extents), typical, confined)
-    return configs, jax.vmap(lambda config: controlled_rates(model, None, s, config).sum())(configs)
+    return jax.vmap(jnp.where)(jnp.isnan(extents), typical, confined)
 
 
-def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array, capacity: int, mesh: Mesh) -> Rows:
-    interval, *counts = lax.bitcast_convert_type(numbers[2], jnp.float32), *numbers[3:].astype(jnp.int32)
-    schedule = Schedule(*counts[:2], interval, *counts[2:])
-    return follow(make_process(model, s, control), configs, _key(numbers[:2]), schedule, capacity, mesh)
+@jit_unoptimised
+def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array]:
+    return jax.vmap(lambda config: (model.order_parameter(config), controlled_rates(model, None, s, config).sum()))(
+        configs
+    )
 
 
-_ON_CPU: dict[str, Any] = {"compiler_options": CPU_OPTIONS}
-_follow_on_cpu, _follow_elsewhere = eqx.filter_jit(**_ON_CPU)(_follow), eqx.filter_jit(_follow)
+def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array, *static: Any) -> Rows:
+    rows, steps, tune, lead, hold, count = numbers[2:8].astype(jnp.int32)
+    reals = lax.bitcast_convert_type(numbers[8:], jnp.float32).astype(float)
+    schedule = Schedule(rows, steps, reals[0], tune, lead, hold, Strata(count, *reals[1:5]))
+    process = make_process(model, s, control)
+    return follow(model, process, Population(configs, reals[5:]), _key(numbers[:2]), schedule, *static)
+
+
+_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS)(_follow), eqx.filter_jit(_follow)
 _potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
 clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
 
@@ -82,9 +93,13 @@ class Engine:
         label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
         return np.random.SeedSequence(np.concatenate([self.key_data, label])).generate_state(2)
 
-    def starts(self, label: Label, extents: np.ndarray) -> tuple[Array, Array]:
-        """Fresh configurations, and the rate at which each would jump with U = 0. An extent of NaN is typical."""
-        return _starts(self.model, self.field, self._words(*label), extents.astype(self.float))
+    def starts(self, label: Label, extents: np.ndarray) -> Array:
+        """A fresh configuration for each extent of activity. An extent of NaN is typical."""
+        return _starts(self.model, self._words(*label), extents.astype(self.float))
+
+    def at(self, s: float) -> "Engine":
+        """This engine at another field."""
+        return Engine(dataclasses.replace(self.settings, control=self.control), s, self.key_data, self.mesh)
 
     @staticmethod
     def potential(control: Control | None, configs: np.ndarray) -> np.ndarray:
@@ -95,24 +110,41 @@ class Engine:
         """The most steps that one call of `run` should take."""
         return math.ceil(min(CALL_WORK / (clones * self.settings.cost * max(jumps_per_step, 1e-300)), MAX_STEPS))
 
-    def run(self, configs: Any, label: Label, schedule: Schedule) -> Rows:
-        """`follow`, with its results left on the device. One compiled function serves every schedule."""
-        rows, steps, interval, *others = schedule
+    def order(self, configs: np.ndarray) -> np.ndarray:
+        """The order parameter of each configuration."""
+        return np.asarray(_observe(self.model, self.field, configs)[0], float)
+
+    def escape_rates(self, configs: np.ndarray) -> np.ndarray:
+        """The rate at which each configuration would jump with U = 0."""
+        return np.asarray(_observe(self.model, self.field, configs)[1], float)
+
+    def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
+        """`follow`, from a `Population` or from configurations, with its results left on the device.
+
+        One compiled function serves every schedule.
+        """
+        configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
+        rows, steps, interval, tune, lead, hold, (count, *ranges) = schedule
+        whole = np.array([*self._words(*label), rows, steps, tune, lead, hold, count], np.uint32)
         # One array is one transfer to the device.
-        numbers = np.uint32([*self._words(*label), np.float32(interval).view(np.uint32), rows, steps, *others])
+        numbers = np.r_[whole, np.r_[interval, ranges, log_weights].astype(np.float32).view(np.uint32)]
         compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
         capacity = self.settings.capacity(len(configs))
         assert rows <= capacity
-        found = compiled(self.model, self.field, self.control, configs, numbers, capacity, self.mesh)
+        found = compiled(self.model, self.field, self.control, configs, numbers, capacity, replicas, self.mesh)
         if not jax.device_get(found.sound):
-            check_model(self.model, found.last)
+            check_model(self.model, found.last.configs)
+            causes = ["every clone may have died, so use more clones"] * self.model.absorbing
+            if self.control is not None:
+                causes.append("the control's U must be finite, and small enough that its rates fit in a float")
             raise RunError(
-                f"invalid-weights: at s = {self.s:g} a clone's weight is not a number, or all weights vanished; "
-                "the control's U must be finite, and small enough that the controlled rates fit in a float"
+                f"invalid-weights: at s = {self.s:g} a clone's weight is not a number, or all weights vanished"
+                + "".join(f"; {cause}" for cause in causes)
             )
         return found
 
-    def fetch(self, configs: np.ndarray, label: Label, schedule: Schedule) -> Rows:
-        """`run`, with only the rows that were filled, on the host. `configs` has those at the start of each."""
-        found = jax.device_get(self.run(configs, label, schedule))
-        return Rows(*jax.tree.map(lambda column: column[: schedule.rows], tuple(found[:4])), *found[4:])
+    def fetch(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
+        """`run`, with only the rows that were filled, on the host."""
+        found = jax.device_get(self.run(clones, label, schedule, replicas))
+        filled = jax.tree.map(lambda column: column[: schedule.rows], (found.log_weights, found.records, found.steps))
+        return Rows._make((found.configs[: schedule.rows + 1], *filled, *found[4:]))

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Schedule
+from jaxfa.cloning.strata import Strata
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, Rule, has_settled
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.hosts import from_first_host
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import LEAD, Scales, row_steps
 from jaxfa.runs.settings import ROWS
@@ -41,24 +43,25 @@ class Balancing(NamedTuple):
     sweeps: float  # in a row
 
 
-def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning) -> Learning:
+def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, stratified: bool = False) -> Learning:
     """Run the clones once and apply the rule. The paths never leave the device."""
     engine, number, configs = engine.under(state.parameters), len(state.history), state.configs
     if rule.hold:
         # The lead removes the starts that cannot matter. No control fits those, and trying drives it to extremes.
-        configs = refreshed(engine, configs, number) if number else configs
-        schedule = Schedule(ROWS, row_steps(engine, scales), MAX_STEPS, lead=LEAD, hold=rule.hold)
+        configs = refreshed(engine, configs, number) if number and not stratified else configs
+        strata = scales.strata(len(configs)) if stratified else Strata()
+        schedule = Schedule(ROWS, row_steps(engine, scales), MAX_STEPS, lead=LEAD, hold=rule.hold, strata=strata)
     else:
         # The noise in counts of windows falls only with the length of a round, so a long run earns longer ones.
         steps = row_steps(engine, scales, (engine.settings.time or 0) / (32 * ROWS * scales.sweep_time))
         schedule = Schedule(ROWS, steps, state.interval, tune=True, lead=LEAD // 4)
     rows = engine.run(configs, (Stream.LEARNING, 0, number), schedule)
     improved = _step(rule, engine.model, engine.control, engine.field, engine.clock, rows)
-    parameters, entry, configs = jax.device_get((*improved, rows.last))
+    parameters, entry, configs = jax.device_get((*improved, rows.last.configs))
     if not np.isfinite(parameters).all():
         raise RunError(f"learning-diverged: at s = {engine.s:g} the {engine.settings.update} update is not finite")
     interval = state.interval if rule.hold else float(jax.device_get(rows.interval))
-    return Learning(parameters, np.vstack([state.history, entry]), configs, interval)
+    return Learning(from_first_host(parameters), np.vstack([state.history, from_first_host(entry)]), configs, interval)
 
 
 def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balancing | None:
@@ -75,8 +78,8 @@ def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balanci
     steps = row_steps(engine, scales, state.sweeps)
     schedule = Schedule(ROWS, steps, last.interval, tune=True, lead=LEAD // 4)
     rows = engine.under(last.parameters).run(last.configs, (Stream.BALANCING, 0, state.rounds), schedule)
-    change, spread, relaxation = map(float, np.asarray(_imbalance(order, rows, BALANCING_LAG)))
-    last = last._replace(configs=np.asarray(rows.last), interval=float(rows.interval))
+    change, spread, relaxation = map(float, from_first_host(_imbalance(order, rows, BALANCING_LAG)))
+    last = last._replace(configs=np.asarray(rows.last.configs), interval=float(rows.interval))
     if state.rounds == 0:
         longest = (engine.settings.time or np.inf) / (4 * ROWS)
         sweeps = min(relaxation / BALANCING_LAG * steps / engine.clock_rate, longest) / scales.sweep_time
@@ -85,8 +88,15 @@ def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balanci
     return Balancing(shifted, -1 if abs(change) * spread / 2 < BALANCED else state.rounds + 1, state.sweeps)
 
 
-def learn(engine: Engine, scales: Scales, journal: Journal, name: str, report: Callable[[float], None]) -> Learning:
-    """Improve the engine's control."""
+def learn(
+    engine: Engine,
+    scales: Scales,
+    journal: Journal,
+    name: str,
+    report: Callable[[float], None],
+    stratified: bool = False,
+) -> Learning:
+    """Improve the engine's control. If `stratified`, some clones are kept at every stage between the phases."""
     settings = engine.settings
     rule = Rule(str(settings.update), settings.damping, as_potential(engine.control).follows_windows(engine.model))
 
@@ -104,8 +114,8 @@ def learn(engine: Engine, scales: Scales, journal: Journal, name: str, report: C
         if has_settled(state.history, linear) if settings.iterations is None else done >= settings.iterations:
             return None
         report(min(1.0, done / (settings.iterations or 2 * FEWEST_ROUNDS)))
-        return learning_round(engine, rule, scales, state)
+        return learning_round(engine, rule, scales, state, stratified)
 
     learned = journal.loop(f"{name}/learning", Learning, start, step)
-    first = Balancing(learned, 0 if settings.iterations is None else -1, 0.0)
+    first = Balancing(learned, 0 if settings.iterations is None and not stratified else -1, 0.0)
     return journal.loop(f"{name}/balancing", Balancing, lambda: first, lambda x: balancing_round(engine, scales, x))[0]

@@ -12,7 +12,6 @@ from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales
-from jaxfa.runs.starts import first_population
 
 FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 32, 256, 2**15
 # A longer run has more blocks, each with at most this chance that two lineages merge. That bounds the noise of the
@@ -90,16 +89,23 @@ def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan) -> Measurin
 
 
 def burn_in(
-    engine: Engine, time: float | None, scales: Scales, journal: Journal, name: str, attempt: int, report: Callable
+    engine: Engine,
+    configs: np.ndarray,
+    time: float | None,
+    scales: Scales,
+    journal: Journal,
+    name: str,
+    attempt: int,
+    report: Callable[[float], None],
 ) -> Measuring:
-    """A relaxed population, about to be measured."""
+    """The population once it has relaxed, about to be measured."""
     clones = engine.settings.clones
     count = min(4, engine.settings.capacity(clones))
 
     def start() -> BurnIn:
         one_jump = max(1.0, scales.sweep_time * engine.clock_rate / engine.settings.size)
         recent = np.array([1, 0, 1 / one_jump, 0])
-        return BurnIn(first_population(engine, scales), 0, 0, min(one_jump, 2.0**20), recent)
+        return BurnIn(configs, 0, 0, min(one_jump, 2.0**20), recent)
 
     def step(state: BurnIn) -> BurnIn | None:
         plan = _plan(engine, state, time, scales)
@@ -112,7 +118,9 @@ def burn_in(
         rows = engine.fetch(state.configs, (Stream.BURN_IN, attempt, state.calls), schedule)
         sums = rows.steps, rows.records.log_growth, rows.records.jumps / clones, rows.records.mergers
         recent = 0.85**count * state.recent + [column.sum(dtype=float) for column in sums]
-        return BurnIn(rows.last, state.calls + 1, state.elapsed + int(rows.steps.sum()), float(rows.interval), recent)
+        return BurnIn(
+            rows.last.configs, state.calls + 1, state.elapsed + int(rows.steps.sum()), float(rows.interval), recent
+        )
 
     state = journal.loop(name, BurnIn, start, step)
     return begin_measuring(engine, state.configs, _plan(engine, state, time, scales))
@@ -130,7 +138,7 @@ def measure_on(engine: Engine, attempt: int, state: Measuring) -> Measuring | No
     count = max(1, min(plan.per_call // plan.intervals, engine.settings.capacity(series.clones), left))
     schedule = Schedule(count, intervals * plan.steps, plan.steps)
     rows = engine.fetch(state.configs, (Stream.MEASURING, attempt, state.done), schedule)
-    records, state = rows.records, state._replace(configs=rows.last, done=state.done + count * intervals)
+    records, state = rows.records, state._replace(configs=rows.last.configs, done=state.done + count * intervals)
     growth, added = state.open_growth + records.log_growth.astype(float), records.observable[..., None]
     jumps, mergers = int(records.jumps.sum(dtype=np.int64)), records.mergers.sum(dtype=float)
     series = series._replace(jumps=series.jumps + jumps, mergers=series.mergers + mergers)

@@ -16,7 +16,7 @@ from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn
 from jaxfa.runs.measuring import Measuring, Plan, burn_in, measure_on
-from jaxfa.runs.probes import run_probes
+from jaxfa.runs.phases import contest_of, find_phases, first_population
 from jaxfa.runs.scales import Scales, measure_scales
 
 # A run whose time was left open is made again, longer, if it proves shorter than this many relaxation times.
@@ -44,21 +44,6 @@ class Outcome(NamedTuple):
     series: Series
 
 
-def _measure(
-    engine: Engine, time: float | None, scales: Scales, journal: Journal, name: str, attempt: int, report: Report
-) -> tuple[Measuring, Estimates]:
-    def start() -> Measuring:
-        stage = f"{name}/{attempt}/burn-in"
-        return burn_in(engine, time, scales, journal, stage, attempt, lambda done: report("burn-in", 0.2 + done / 10))
-
-    def step(state: Measuring) -> Measuring | None:
-        report("measuring", 0.3 + 0.7 * state.done / (state.plan.blocks * state.plan.intervals))
-        return measure_on(engine, attempt, state)
-
-    state = journal.loop(f"{name}/{attempt}/measuring", Measuring, start, step)
-    return state, estimate_from(state.series)
-
-
 def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Outcome:
     settings, learned = engine.settings, Learned(np.zeros(0), np.zeros((0, 3)))
     scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
@@ -70,16 +55,32 @@ def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Out
         learned = journal.once(f"{name}/control", Learned, learning)
         engine = engine.under(learned.parameters)
 
-    state, estimates = _measure(engine, settings.time, scales, journal, name, 0, report)
+    phases = find_phases(engine, scales, journal, f"{name}/phases")
+
+    def measure(time: float | None, attempt: int) -> tuple[Measuring, Estimates]:
+        def start() -> Measuring:
+            given = first_population(engine, phases), time, scales, journal, f"{name}/{attempt}/burn-in", attempt
+            return burn_in(engine, *given, lambda done: report("burn-in", 0.2 + done / 10))
+
+        def step(state: Measuring) -> Measuring | None:
+            report("measuring", 0.3 + 0.7 * state.done / (state.plan.blocks * state.plan.intervals))
+            return measure_on(engine, attempt, state)
+
+        state = journal.loop(f"{name}/{attempt}/measuring", Measuring, start, step)
+        return state, estimate_from(state.series)
+
+    state, estimates = measure(settings.time, 0)
     shortfall = settings.effort * ENOUGH_RELAXATION_TIMES * estimates.relaxation_time / estimates.time
     if settings.time is None and shortfall > 1:
         longer = float(f"{state.plan.time * min(2 * shortfall, LONGEST_EXTENSION):.2g}")
-        state, estimates = _measure(engine, longer, scales, journal, name, 1, report)
+        state, estimates = measure(longer, 1)
 
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
     check_model(engine.model, state.configs[:512])
+    *starts, measured = (engine.potential(engine.control, each).mean() / 2 for each in (*scales.ends, state.configs))
+    dilution = settings.clones / scales.ends.shape[1]
     cautions = [
-        checks.check_phase(estimates, run_probes(engine, state, estimates, scales, journal, f"{name}/probes")),
+        checks.check_phase(estimates, contest_of(engine, phases), np.array(starts) - measured, dilution),
         checks.check_length(estimates, scales.sweep_time),
         checks.check_population(estimates, settings.clones, scales.sweep_time),
         checks.check_learning(History(*learned.history.T).change),

@@ -1,12 +1,16 @@
-"""The model's own scales of time, measured before a run, from which the lengths of its stages follow."""
+"""The model's two extremes and its scales of time, measured before a run. The lengths of its stages follow."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import softmax
 
+from jaxfa.cloning.population import MAX_STEPS, Population
+from jaxfa.cloning.resampling import MOST_STRATA
 from jaxfa.cloning.rows import Schedule
+from jaxfa.cloning.strata import Strata
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.validation import check_model
@@ -17,45 +21,109 @@ from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS
 MARGIN = 2  # a bias slows the fronts down
 LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
 LEAD = ROWS // 2  # rows of soft selection before a round's first snapshot
+PER_STRATUM = 8  # clones
+PATIENCE = 16  # sweeps for which the search for a second phase goes on at least
 
 
 class Scales(NamedTuple):
     sweep_time: float  # in which a typical configuration makes one jump per site
-    crossing: float  # sweeps in which one phase can invade the other, or 0 if the model knows no phases
-    contrast: float  # the escape rate of the least active start, over a typical one
+    crossing: float  # sweeps in which one phase can invade the other, or 0 if the order parameter tells none apart
+    ends: np.ndarray  # [2, clone]: the least active configurations, and typical ones
+    orders: np.ndarray  # the mean order parameter of each, and its standard deviation in the second
+
+    @property
+    def crossing_time(self) -> float:
+        return self.crossing * self.sweep_time
+
+    def strata(self, clones: int) -> Strata:
+        """From one end to just past the other."""
+        least, typical, spread = self.orders
+        return _strata(clones, least, typical + np.sign(typical - least) * spread)
+
+    def is_typical(self, order: np.ndarray) -> np.ndarray:
+        """Whether a value of the order parameter is nearer to the second end."""
+        return np.abs(order - self.orders[1]) < np.abs(order - self.orders[0])
+
+    def start(self, phase: int, clones: int) -> np.ndarray:
+        return self.ends[phase, np.arange(clones) % self.ends.shape[1]]
 
 
-def _crossing(plain: Engine) -> tuple[float, float]:
-    """Follow the least active starts beside typical ones with no bias, until half of their lag in activity is gone."""
-    settings = plain.settings
-    clones = max(settings.learners, FEWEST_LEARNERS)
-    typical = np.arange(clones) % 2 == 0
-    configs, rates = jax.device_get(plain.starts((Stream.SCALES, 0, 0), np.where(typical, np.nan, 0)))
-    rate, least = (float(rates[half].mean()) for half in (typical, ~typical))
-    sweep, gap = settings.size / rate * plain.clock_rate, 1 - least / rate
-    budget = min(plain.longest_call(rate / plain.clock_rate, clones), (settings.time or np.inf) * plain.clock_rate / 8)
-    elapsed, middle, closed = 0, 0.0, 0.0
-    while gap > 0 and closed < 1 / 2 and elapsed < budget:
+def _strata(clones: int, low: float, high: float) -> Strata:
+    return Strata(1 if low == high else min(clones // PER_STRATUM, MOST_STRATA), low, high)
+
+
+def first_interval(sweep: float, sites: int) -> float:
+    """Steps between stratified resamplings until they are tuned, given those of a sweep: a few jumps' worth."""
+    return max(1.0, 8 * sweep / sites)
+
+
+def drawn(population: Population, clones: int) -> np.ndarray:
+    """Equally weighted configurations at the quantiles of a population's weights."""
+    reached = np.cumsum(softmax(population.log_weights.astype(float)))
+    return population.configs[np.searchsorted(reached, (np.arange(clones) + 0.5) / clones)]
+
+
+def _search_ends(plain: Engine, configs: np.ndarray, sweep: float, budget: float) -> np.ndarray:
+    """Let strata lead the clones down the order parameter, until they have not got lower for a while."""
+    population, interval = Population(configs, np.zeros(len(configs))), first_interval(sweep, plain.settings.size)
+    order, lowest, elapsed, improved = plain.order(configs), configs, 0, 0
+    least = order.min()
+    while elapsed < min(budget, max(2 * improved, PATIENCE * sweep)):
+        weights = softmax(population.log_weights)
+        typical = weights @ order
+        high = typical + np.sqrt(weights @ (order - typical) ** 2)
+        steps = int(np.clip(max(sweep, elapsed / 4) / 8, 1, MAX_STEPS))
+        schedule = Schedule(
+            8, steps, interval, tune=True, strata=_strata(len(configs), least - (high - least) / 4, high)
+        )
+        rows = plain.fetch(population, (Stream.SCALES, 2, elapsed), schedule)
+        population, interval, elapsed = rows.last, float(rows.interval), elapsed + 8 * steps
+        order = plain.order(population.configs)
+        # A clone that has only just frozen is still there, and is no start.
+        living = np.where(plain.escape_rates(population.configs) > 0, order, np.inf)
+        if living.min() <= least or lowest is configs:
+            improved = elapsed if living.min() < least else improved
+            least, lowest = living.min(), population.configs[living == living.min()]
+    alive = plain.escape_rates(population.configs) > 0
+    typical = drawn(Population(*(part[alive] for part in population)), len(configs))
+    return np.array([lowest[np.arange(len(configs)) % len(lowest)], typical])
+
+
+def _crossing(plain: Engine, ends: np.ndarray, sweep: float, budget: float) -> float:
+    """Follow clones from both ends, until the two have closed half of their gap in the order parameter."""
+    second = np.arange(ends.shape[1]) % 2
+    configs, elapsed, closed = ends[second, np.arange(len(second))], 0, 0.0
+
+    def gap() -> float:
+        return np.subtract(*(plain.order(configs)[second == half].mean() for half in (0, 1)))
+
+    first = gap()
+    while first and closed < 1 / 2 and elapsed < budget:
         steps = max(1, round(min(max(sweep, elapsed / 2), budget - elapsed)))
-        rows = plain.fetch(configs, (Stream.SCALES, 1, elapsed), Schedule(1, steps, hold=1))
-        usual, confined = (rows.records.jumps[0, half].mean() + 1 / clones for half in (typical, ~typical))
-        configs, middle, elapsed = rows.last, elapsed + steps / 2, elapsed + steps
-        closed = min(1 - (1 - confined / usual) / gap, 1)
-    return MARGIN * middle / sweep / max(closed, LEAST_CLOSED), least / rate
+        configs = plain.fetch(configs, (Stream.SCALES, 1, elapsed), Schedule(1, steps, hold=1)).last.configs
+        elapsed, closed = elapsed + steps, min(1 - gap() / first, 1)
+    return MARGIN * elapsed / sweep / max(closed, LEAST_CLOSED)
 
 
 def measure_scales(engine: Engine) -> Scales:
-    """The scales at the engine's field. The model is checked first."""
-    settings = engine.settings
-    configs, rates = jax.device_get(engine.starts((Stream.START, 0, 0), np.full(settings.learners, np.nan)))
+    """The scales at the engine's field. The model is checked first. Only the sweep time feels the bias."""
+    settings, clones = engine.settings, max(engine.settings.learners, FEWEST_LEARNERS)
+    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.full(clones, np.nan)))
     check_model(engine.model, configs)
-    if not 1e-12 < (rate := rates.mean(dtype=float)) < 1e25:
+    if not 1e-12 < (rate := engine.escape_rates(configs).mean()) < 1e25:
         raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
-    if type(engine.model).confined is Model.confined:
-        return Scales(settings.size / rate, 0.0, 1.0)
     neutral = None if settings.control is None else as_potential(settings.control).neutral()
     plain = Engine(dataclasses.replace(settings, control=neutral), 0.0, engine.key_data, engine.mesh)
-    return Scales(settings.size / rate, *_crossing(plain))
+    sweep = settings.size / plain.escape_rates(configs).mean() * plain.clock_rate
+    budget = min(plain.longest_call(settings.size / sweep, clones), (settings.time or np.inf) * plain.clock_rate / 8)
+    if type(engine.model).confined is Model.confined:
+        ends = _search_ends(plain, configs, sweep, budget)
+    else:
+        ends = np.array([jax.device_get(engine.starts((Stream.SCALES, 0, 0), np.zeros(clones))), configs])
+    least, typical = map(plain.order, ends)
+    orders = np.array([least.mean(), typical.mean(), typical.std()])
+    crossing = _crossing(plain, ends, sweep, budget) if orders[0] != orders[1] else 0.0
+    return Scales(settings.size / rate, crossing, ends, orders)
 
 
 def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:

@@ -16,12 +16,12 @@ from tqdm.auto import tqdm
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, clock_rate_at
+from jaxfa.runs.hosts import failing_together
 from jaxfa.runs.identity import describe_model, digest
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
-from jaxfa.runs.scales import Scales, measure_scales
-from jaxfa.runs.settings import Settings, key_data_of
+from jaxfa.runs.settings import Settings, check_memory, key_data_of
 
 
 def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
@@ -80,11 +80,12 @@ class Session:
             self._in_threads([lambda j=j: work(order[j::count], [self.devices[j]]) for j in range(count)])
         return [results[i] for i in range(len(fields))]
 
-    def scales(self) -> Scales:
-        """The model's scales with no bias."""
+    @contextlib.contextmanager
+    def engine(self) -> Iterator[Engine]:
+        """An engine at s = 0 that shares its clones among all the devices."""
         mesh = Mesh(np.array(self.devices), ("clones",))
         with jax.default_device(mesh.local_devices[0]):
-            return measure_scales(Engine(self.settings, 0.0, self.key_data, mesh))
+            yield Engine(self.settings, 0.0, self.key_data, mesh)
 
     def _point(self, s: float, replica: int, control: Any, mesh: Mesh) -> Result:
         shown = 0.0
@@ -124,6 +125,8 @@ def open_session(
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run."""
     model, found, key_data = settings.model, find_devices(backend, devices), key_data_of(key)
+    with failing_together():
+        check_memory(settings, next(device for device in found if device.process_index == jax.process_index()))
     described = describe_model(model) | settings.describe()
     described |= {
         "seed": int(key_data[0]) << 32 | int(key_data[1]),

@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 
 from jaxfa.analysis.series import LAGS
 from jaxfa.dynamics.process import kernel_for
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.feedback.parameters import MAX_PARAMETERS
 from jaxfa.feedback.rules import UPDATES
+from jaxfa.memory import available_bytes
 from jaxfa.models.base import Model
 from jaxfa.models.validation import check_shapes
 from jaxfa.potentials.base import Control, flatten
@@ -37,6 +37,7 @@ class Settings:
 
     model: Model
     size: int  # sites
+    moves: int
     cost: float  # of a jump, on the kernel that will run
     clones: int
     time: float | None
@@ -107,12 +108,14 @@ def _choose_update(model: Model, control: Control, update: str | None, config: A
     return update
 
 
-def _check_memory(settings: Settings, moves: int, parameters: int) -> None:
+def check_memory(settings: Settings, device: Any) -> None:
     """Refuse a run that cannot fit in memory. The factors are generous counts of working copies."""
-    clones, size = settings.clones, settings.size
+    clones, size, moves = settings.clones, settings.size, settings.moves
+    parameters = 0 if settings.iterations == 0 else flatten(settings.control)[0].size
     needed = clones * (48 * max(size, moves) + 48 * LAGS) + 3 * min(clones, 1024) * settings.cost
-    needed += 16 * ROWS * settings.learners * min(parameters, MAX_PARAMETERS)
-    available = psutil.virtual_memory().available
+    needed += 16 * ROWS * settings.learners * parameters
+    needed += 0 if settings.control is None else 24 * as_potential(settings.control).table_size
+    available = available_bytes(device)
     if needed > available:
         raise SettingError(
             "clones",
@@ -143,10 +146,8 @@ def resolve(
         _check_control(model, control, config)
     parameters = 0 if control is None else flatten(control)[0].size
     size = math.prod(config.shape)
-    settings = Settings(
-        model, size, kernel_for(model, control).cost(size, moves), clones, time, control, None, iterations
-    )
-    _check_memory(settings, moves, 0 if iterations == 0 else parameters)
+    cost = kernel_for(model, control).cost(size, moves, control is not None)
+    settings = Settings(model, size, moves, cost, clones, time, control, None, iterations)
 
     if control is None or parameters == 0:
         for name, value in (("update", update), ("iterations", iterations or None), ("damping", damping)):

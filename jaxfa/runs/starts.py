@@ -17,7 +17,7 @@ FRESH = 0.3  # the share of the clones that start each later round afresh
 
 def mixed(engine: Engine, stream: Stream, clones: int) -> np.ndarray:
     """Fresh clones with every extent of activity."""
-    return np.asarray(engine.starts((Stream.FRESH, stream, 0), np.linspace(1, 0, clones))[0])
+    return np.asarray(engine.starts((Stream.FRESH, stream, 0), np.linspace(1, 0, clones)))
 
 
 @jit_unoptimised
@@ -29,23 +29,11 @@ def refreshed(engine: Engine, configs: np.ndarray, number: int) -> Array:
     """The clones, with some replaced by such starts. They teach a control about phases that it would seldom see."""
     fresh = round(len(configs) * FRESH)
     extents = np.arange(len(configs)) % fresh / (fresh - 1)
-    return _spliced(engine.starts((Stream.FRESH, Stream.LEARNING, number), extents)[0], configs, fresh)
+    return _spliced(engine.starts((Stream.FRESH, Stream.LEARNING, number), extents), configs, fresh)
 
 
 def selected(engine: Engine, stream: Stream, scales: Scales) -> np.ndarray:
     """Such starts after soft selection, for long enough that one phase can invade the other."""
     schedule = Schedule(0, row_steps(engine, scales), lead=LEAD + ROWS, hold=1)
     configs = mixed(engine, stream, engine.settings.learners)
-    return np.asarray(engine.run(configs, (Stream.SELECTION, stream, 0), schedule).last)
-
-
-def first_population(engine: Engine, scales: Scales) -> np.ndarray:
-    """Clones for the burn-in. They start in all phases, so that selection can pick the one that wins.
-
-    Under a control, a start that it penalises has a large V, and full selection would let that one clone replace
-    all others. So they first go through learning's softer selection.
-    """
-    clones = engine.settings.clones
-    if engine.control is None:
-        return mixed(engine, Stream.BURN_IN, clones)
-    return selected(engine, Stream.BURN_IN, scales)[np.arange(clones) * engine.settings.learners // clones]
+    return np.asarray(engine.run(configs, (Stream.SELECTION, stream, 0), schedule).last.configs)

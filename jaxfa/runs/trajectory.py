@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import psutil
 from jax import Array
 from jax.sharding import Mesh
 
@@ -13,14 +12,16 @@ from jaxfa.cloning.genealogy import whole_lines
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Schedule
 from jaxfa.errors import SettingError, require_finite, require_integer
+from jaxfa.memory import available_bytes
 from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.identity import describe_model
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.phases import find_phases, first_population
 from jaxfa.runs.scales import measure_scales
 from jaxfa.runs.settings import key_data_of, resolve
-from jaxfa.runs.starts import first_population
 
 MARGIN = 5  # relaxation times before the first frame and after the last
 
@@ -48,7 +49,7 @@ def trajectory(
         control = "off" if result.control is None else result.control
         settings = resolve(model, clones, None, control, None, None, 0, None)
         engine = Engine(settings, result.s, key_data_of(key), mesh)
-        if 4 * frames * clones * (settings.size + 4) > psutil.virtual_memory().available:
+        if 4 * frames * clones * (settings.size + 4) > available_bytes(mesh.local_devices[0]):
             raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")
         step_rate, scales = engine.clock_rate + result.scgf, measure_scales(engine)
         length = require_finite("time", time) * step_rate / frames
@@ -60,14 +61,14 @@ def trajectory(
         steps = round(length / intervals)
         margin = math.ceil(MARGIN * max(result.relaxation_time, scales.sweep_time) * step_rate / interval)
 
-        configs, snapshots, ancestors = first_population(engine, scales), [], []
+        configs, snapshots, ancestors = first_population(engine, find_phases(engine, scales, Journal(), "")), [], []
         stretches = [(margin, interval, interval), (frames, steps * intervals, steps), (margin, interval, interval)]
         for part, (count, *shape) in enumerate(stretches):
             for first in range(0, count, capacity := settings.capacity(clones)):
                 schedule = Schedule(min(capacity, count - first), *shape)
                 rows = engine.fetch(configs, (Stream.MEASURING, part, first), schedule)
-                configs = rows.last
-                snapshots += list(rows.configs) if part == 1 else []
+                configs = rows.last.configs
+                snapshots += list(rows.configs[:-1]) if part == 1 else []
                 ancestors += list(rows.records.ancestors) if part else []
 
     # Resampling keeps the clones in order, so a fixed place would not be a fair choice.

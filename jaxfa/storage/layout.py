@@ -35,8 +35,12 @@ POINT_VALUES = {
 TRANSITION_VALUES = {
     "s_c": "field at the peak of G''",
     "s_c_error": "standard error of s_c",
-    "kappa": "G''(s_c) / L^2",
+    "kappa": "G''(s_c) / sites^2",
     "kappa_error": "standard error of kappa",
+    "jump": "jump in the mean between the phases",
+    "jump_error": "standard error of jump",
+    "coupling": "coupling t between the phases",
+    "coupling_error": "standard error of coupling",
 }
 HISTORY_VALUES = {
     "scgf": "rough G in each round of learning",
@@ -174,7 +178,7 @@ def from_dataset(dataset: "Dataset", template: Any) -> Saved:
     points = [_point_from(row, template) for row in rows]
     if dataset.attrs["kind"] == "transition":
         return Transition(
-            **{name: dataset[name].item() for name in TRANSITION_VALUES},
+            **{name: dataset[name].item() for name in TRANSITION_VALUES if name in dataset},
             warnings=_warnings_from(dataset["transition_warnings"].item()),
             points=tuple(points),
         )

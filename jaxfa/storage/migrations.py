@@ -11,9 +11,9 @@ import numpy as np
 from jaxfa.analysis.series import LAGS, Lineages, Series
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.domain import DomainPotential
+from jaxfa.runs.direct import Search
 from jaxfa.runs.journal import Entry, to_entry
 from jaxfa.runs.measuring import Measuring, Plan
-from jaxfa.runs.peak import Search
 
 BLOCKS = 256  # in every measuring run
 
@@ -69,5 +69,5 @@ def migrated(header: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Ent
             new[name] = entry | {"recent": np.append(entry["recent"], 0)}
         elif stage.endswith("measuring"):
             new[name] = to_entry(_measuring(identity["time"], entries[name.replace("measuring", "burn-in")], entry))
-        # The probes are short, and their rows have another length now, so they start again.
+        # The stratified populations that take the place of the probes start afresh.
     return new

@@ -22,7 +22,7 @@ L, CENTRE, WIDTH, HALF_DROP, TILT = 48, 0.0825, 0.004, 4.2, 6
 class NoisySession:
     random: np.random.Generator
     half_drop: float = HALF_DROP
-    settings: Settings = Settings(None, L, 1.0, 400, None, None)
+    settings: Settings = Settings(None, L, L, 1.0, 400, None, None)
     journal: Journal = dataclasses.field(default_factory=Journal)
 
     def scales(self):

@@ -1,4 +1,4 @@
-"""Finding the peak of the susceptibility by cloning: close in on the drop of the mean, then fit across it."""
+"""The peak of the susceptibility where the phases take turns quickly: find the drop of the mean, and fit across it."""
 
 import dataclasses
 import itertools
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.peak import NO_PEAK, fit_peak, outline, peak_warnings
+from jaxfa.analysis.peak import MISFIT, NO_PEAK, fit_peak, outline, peak_warnings
 from jaxfa.errors import RunError
 from jaxfa.result import Result, Transition
 from jaxfa.runs.session import Session
@@ -31,7 +31,7 @@ def _nearest_control(points: list[Result], s: float) -> object:
     return min(points, key=lambda point: abs(point.s - s)).control if points else None
 
 
-def _search(session: Session) -> list[Result]:
+def _search(session: Session, search: Search) -> list[Result]:
     """Short runs from s = 0 to beyond the drop of the mean, and closer together within it."""
     settings, points = session.settings, []
     time = None if settings.time is None else settings.time / 4
@@ -41,12 +41,7 @@ def _search(session: Session) -> list[Result]:
         points.extend(quick.run([s], _nearest_control(points, s)))
         points.sort(key=lambda point: point.s)
 
-    def from_scales() -> Search:
-        # To hold a front still costs about its speed, and the field repays that on the activity behind it.
-        scales = session.scales()
-        return Search(1 / (4 * max(scales.crossing, 1)), (1 + scales.contrast) / 2)
-
-    s, fall = session.journal.once("search", Search, from_scales)
+    s, fall = search
     add(0.0)
     while points[-1].mean > fall * points[0].mean:
         if s > MAX_FIELD:
@@ -74,9 +69,9 @@ def _search(session: Session) -> list[Result]:
     return points
 
 
-def find_transition(session: Session) -> Transition:
+def scan_peak(session: Session, search: Search) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
-    size, scouts, points = session.settings.size, _search(session), []
+    size, scouts, points = session.settings.size, _search(session, search), []
     peak = outline(scouts, size)
     for number in range(1, MOST_PASSES + 1):
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
@@ -94,7 +89,14 @@ def find_transition(session: Session) -> Transition:
         covered = abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < 1.3
         precise = fit.kappa_error < WANTED_KAPPA * fit.kappa and fit.s_c_error < WANTED_S_C * abs(fit.s_c)
         if covered and (precise or session.settings.time is not None) or number == MOST_PASSES:
+            # Eq. 11 is the mean of two states that differ by this much.
+            jump, share = 2 * size / math.sqrt(fit.B), fit.B_error / fit.B
+            coupling = jump**2 / (4 * fit.kappa * size**2)
             return Transition(
+                jump=jump,
+                jump_error=jump * math.hypot(share / 2, MISFIT),
+                coupling=coupling,
+                coupling_error=coupling * math.hypot(share, fit.kappa_error / fit.kappa, 2 * MISFIT),
                 s_c=fit.s_c,
                 s_c_error=math.hypot(fit.s_c_error, FORM_ERROR * peak.half_width),
                 kappa=fit.kappa,

@@ -1,0 +1,74 @@
+"""Which phase wins: a stratified population starts in each, and the measuring run takes over from the better one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfa.analysis.checks import Contest
+from jaxfa.analysis.coexistence import weigh
+from jaxfa.cloning.population import Population
+from jaxfa.cloning.rows import Rows, Schedule
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.journal import Journal
+from jaxfa.runs.scales import Scales, drawn, first_interval
+
+ROWS = 32  # in a crossing time
+FEWEST_CROSSINGS, MOST_CROSSINGS = 2, 16
+
+
+class Phases(NamedTuple):
+    """The first axis of each array is the phase that a population started in."""
+
+    configs: np.ndarray
+    log_weights: np.ndarray
+    intervals: np.ndarray
+    log_z: np.ndarray  # [start, row, phase reached], over the total weight a row before
+    steps: np.ndarray  # [start, row]
+
+
+def weights_by_phase(engine: Engine, scales: Scales, rows: Rows, totals: np.ndarray, replicas: int = 1) -> np.ndarray:
+    """`weigh` for each row and replica, with each row's growth but not that of the rows before."""
+    typical = scales.is_typical(np.array([engine.order(configs) for configs in rows.configs[1:]]))
+    log_weights = rows.log_weights.astype(float) + rows.records.log_growth[:, None]
+    return weigh(*(np.reshape(part, (len(typical), replicas, -1)) for part in (log_weights, totals, typical)))
+
+
+def contest_of(engine: Engine, state: Phases) -> Contest:
+    return Contest(state.log_z, state.steps, engine.clock_rate)
+
+
+def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> Phases:
+    """Go on for as long as the phases neither mix nor show which grows faster."""
+    settings, clones = engine.settings, scales.ends.shape[1]
+    sweep = scales.sweep_time * engine.clock_rate
+    duration = min(max(scales.crossing, 1) * scales.sweep_time, (settings.time or np.inf) / 4)
+    longest = engine.longest_call(settings.size / sweep, clones) // 8
+    steps = max(1, min(round(duration * engine.clock_rate / ROWS), longest))
+
+    def step(state: Phases) -> Phases | None:
+        done = state.steps.shape[1] // ROWS
+        if done >= FEWEST_CROSSINGS:
+            spent = done >= MOST_CROSSINGS or done * duration >= (settings.time or np.inf) / 2
+            if spent or not contest_of(engine, state).is_open:
+                return None
+        found = []
+        for phase in (0, 1):
+            schedule = Schedule(ROWS, steps, state.intervals[phase], tune=True, strata=scales.strata(clones))
+            population = Population(state.configs[phase], state.log_weights[phase])
+            rows = engine.fetch(population, (Stream.PHASES, phase, done), schedule)
+            log_z = weights_by_phase(engine, scales, rows, rows.records.observable)[0, :, 0]
+            found.append((*rows.last, rows.interval, log_z, rows.steps))
+        configs, log_weights, intervals, *series = map(np.array, zip(*found, strict=True))
+        log_z, lengths = (np.concatenate(pair, axis=1) for pair in zip(state[3:], series, strict=True))
+        return Phases(configs, log_weights, intervals, log_z, lengths)
+
+    intervals = np.full(2, first_interval(sweep, settings.size))
+    start = Phases(scales.ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), np.zeros((2, 0), int))
+    return journal.loop(name, Phases, lambda: start, step)
+
+
+def first_population(engine: Engine, state: Phases) -> np.ndarray:
+    """Clones for the burn-in: those of the winner, or some from each start if there is none."""
+    clones, winner = engine.settings.clones, contest_of(engine, state).winner
+    both = [drawn(Population(state.configs[phase], state.log_weights[phase]), clones) for phase in (0, 1)]
+    return np.array(both)[np.arange(clones) % 2 if winner is None else winner, np.arange(clones)]
