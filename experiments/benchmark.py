@@ -34,7 +34,16 @@ def measuring_run(
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
     settings = resolve(model, clones, length, learned.control, None, None, 0, None)
     engine = Engine(settings, s, np.array([0, 1], np.uint32), mesh)
-    relaxed = burn_in(engine, learned.population[np.arange(clones) % 400], length, measure_scales(engine), Journal(), "", 0, lambda _: None)
+    relaxed = burn_in(
+        engine,
+        learned.population[np.arange(clones) % 400],
+        length,
+        measure_scales(engine),
+        Journal(),
+        "",
+        0,
+        lambda _: None,
+    )
 
     def timed() -> float:
         start = time.perf_counter()

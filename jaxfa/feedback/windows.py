@@ -15,12 +15,12 @@ PRIOR = 20.0  # in counts: an entry of φ that rests on fewer sightings than thi
 
 
 def _counts(model: RingModel, d: int, configs: Array, weights: Array) -> Array:
-    """Weighted sightings of every window, at all sites (S8, S9)."""
+    """Sightings of every window, at all sites (S8, S9). The weights are whole numbers, which add up in any order."""
     first, width = move_window(model, d)
 
     def one_time(row: tuple[Array, Array]) -> Array:
         codes = jax.vmap(lambda config: window_codes(config, first, width))(row[0])
-        return jnp.zeros(2**width).at[codes].add(row[1][:, None])
+        return jnp.zeros(2**width, int).at[codes].add(row[1].astype(int)[:, None]).astype(float)
 
     return lax.map(one_time, (configs, weights)).sum(axis=0) + PSEUDO_COUNT
 

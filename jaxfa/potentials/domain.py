@@ -10,7 +10,7 @@ from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
 from jaxfa.potentials.base import Potential, Vectors
-from jaxfa.potentials.knots import bends, crowded_knots, interpolate
+from jaxfa.potentials.knots import bends, crowded_knots, hats, interpolate
 from jaxfa.potentials.window import WindowPotential
 
 GAP_KNOTS = 36
@@ -102,8 +102,10 @@ class DomainPotential(Potential):
         return interpolate(count_knots(self.L), self.counts, self.L + 1)
 
     def __call__(self, config: Array) -> Array:
-        gaps = self.gap_energy()[gaps_beside(config)[0]]
-        return self.window(config) + jnp.sum(config * gaps) + self.count_energy()[config.sum()]
+        runs = jnp.bincount(gaps_beside(config)[0], config.astype(int), length=self.L).astype(float)
+        gaps = jnp.matmul(runs, hats(gap_knots(self.L), np.arange(self.L)), precision="highest")
+        counts = jnp.asarray(hats(count_knots(self.L), np.arange(self.L + 1)))[config.sum()]
+        return self.window(config) + jnp.sum(self.gaps * gaps) + jnp.sum(self.counts * counts)
 
     def changes(self, model: Any, config: Array) -> Array | None:
         local = self.window.changes(model, config)

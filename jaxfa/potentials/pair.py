@@ -184,7 +184,9 @@ class PairPotential(Potential):
         values = (flat[None] if shape.ordered else flat == jnp.arange(1, shape.states)[:, None]).astype(float)
         levels = jnp.asarray(hats(shape.state_knots, np.arange(shape.states))[:, 1:])[flat]
         energy = jnp.sum(self.sites * jnp.matmul(basis.one_site.T, levels, precision="highest"))
-        energy += jax.vmap(jnp.interp, (0, None, 0))(values.sum(axis=1), shape.count_knots, self.counts).sum()
+        knots = len(shape.count_knots)
+        places = jnp.interp(values.sum(axis=1), shape.count_knots, np.arange(knots, dtype=float))
+        energy += jnp.sum(self.counts * jnp.maximum(1 - jnp.abs(places[:, None] - jnp.arange(knots)), 0))
         if self.near.size:
             energy += jnp.sum(
                 self.near * jnp.tensordot(basis.near.T, basis.correlations(values), 1, precision="highest")

@@ -83,7 +83,8 @@ class WindowPotential(Potential):
         return self.phi.shape[-1].bit_length() - 2
 
     def __call__(self, config: Array) -> Array:
-        return self.phi[window_codes(config, 0, self.d + 1)].sum()
+        # Indexing φ would give the gradient a sum of floats, whose order is not fixed on a GPU. Counts are exact.
+        return jnp.sum(self.phi * jnp.bincount(window_codes(config, 0, self.d + 1), length=len(self.phi)))
 
     def change_table(self, model: RingModel) -> Array:
         """u_d: a row for each code of the model's `move_window`, and a column for each kind of move."""

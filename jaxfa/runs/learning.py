@@ -10,6 +10,7 @@ import numpy as np
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Schedule
 from jaxfa.cloning.strata import Strata
+from jaxfa.compilation import jit_with
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, Rule, has_settled
@@ -26,7 +27,8 @@ TWO_PHASES = 0.1  # spread of the order parameter over the clones, below which t
 BALANCED = 0.3  # change in U/2 across the population below which a round is the last
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
-_step: Callable = eqx.filter_jit(Rule.step)
+# The gradient of any indexing is a scatter, whose sums a GPU otherwise makes in no fixed order.
+_step = jit_with({"xla_gpu_deterministic_ops": True})(Rule.step)
 _imbalance: Callable = eqx.filter_jit(imbalance)
 
 

@@ -27,7 +27,7 @@ MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay w
 MAX_ITERATIONS = 1000
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_SITES = 2**25  # in all snapshots of a call together, which bounds the memory
-SWEEP_WORK = 2**24  # `Kernel.cost` of one sweep of all the clones that learn
+SWEEP_WORK = 2**23  # `Kernel.cost` of one sweep of all the clones that learn
 FEWEST_LEARNERS = 32
 
 

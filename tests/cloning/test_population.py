@@ -11,11 +11,13 @@ from jaxfa import DomainPotential, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import evolve, make_population, make_process
 from jaxfa.cloning.genealogy import descendants
 from jaxfa.cloning.population import MAX_STEPS
+from jaxfa.potentials.pair import PairPotential
 from tests.controls import energies, scrambled, state_numbers
 from tests.statistics import assert_mean
 
 MODEL, KEY = FredricksonAndersen(6, 0.3), jax.random.key(0)
 WINDOW, DOMAIN = scrambled(WindowPotential.zero(2)), scrambled(DomainPotential.zero(6, 1))
+PAIR = scrambled(PairPotential.for_model(MODEL, None))
 
 
 def run(s, control, key, steps=20, clones=8):
@@ -47,7 +49,7 @@ def test_a_new_field_or_control_does_not_retrace():
 
 
 @pytest.mark.parametrize(
-    "control", [WINDOW, DOMAIN, lambda config: 0.1 * config.sum()], ids=["window", "domain", "general"]
+    "control", [WINDOW, DOMAIN, PAIR, lambda config: 0.1 * config.sum()], ids=["window", "domain", "pair", "general"]
 )
 def test_the_loop_lowers_for_cuda_and_tpu_in_float32(control, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -4,14 +4,21 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import logsumexp
 
 from jaxfa.cloning import Population, resample
-from jaxfa.cloning.resampling import systematic_offspring
+from jaxfa.cloning.resampling import select
 from jaxfa.dynamics.randomness import threefry
 from jaxfa.dynamics.selection import pick
 from tests.statistics import assert_frequencies, assert_mean
 
 KEYS = jax.random.split(jax.random.key(0), 4000)
+
+
+def systematic_offspring(key, log_weights):
+    return jnp.bincount(select(key, log_weights)[0], length=len(log_weights))
+
+
 many_draws = jax.jit(jax.vmap(systematic_offspring, (0, None)))
 
 
@@ -53,3 +60,34 @@ def test_the_written_out_hash_is_jax_s_threefry():
     counters = jax.random.bits(KEYS[1], (2, 50), jnp.uint32)
     expected = jax.extend.random.threefry_2x32(jax.random.key_data(KEYS[2]), counters)
     np.testing.assert_array_equal(threefry(KEYS[2], *counters), expected)
+
+
+stratified = jax.jit(jax.vmap(select, (0, None, None)))
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6), st.sampled_from([1.0, 100.0]))
+def test_each_stratum_keeps_its_weight_and_a_fair_share_of_the_clones(seed, count, scale):
+    rng = np.random.default_rng(seed)
+    strata = 3 * rng.integers(0, count, 48, dtype=np.int32)
+    log_weights = (rng.normal(size=48) + scale * rng.normal(size=18)[strata]).astype(np.float32)
+    log_weights[:3] = -np.inf
+    parents, shares, *_ = map(np.asarray, stratified(KEYS[:20], log_weights, strata))
+    filled = np.unique(strata[3:])
+    assert (parents >= 3).all()
+    for stratum in filled:
+        members = strata[parents] == stratum
+        totals = logsumexp(np.where(members, shares, -np.inf), axis=1)
+        np.testing.assert_allclose(totals, logsumexp(log_weights[strata == stratum]), atol=1e-4)
+        assert (members.sum(axis=1) >= 36 // len(filled)).all()
+
+
+def test_stratified_resampling_is_unbiased_and_one_stratum_is_the_ordinary_kind():
+    rng = np.random.default_rng(0)
+    strata, log_weights = rng.integers(0, 4, 48, dtype=np.int32), 0.5 * rng.normal(size=48).astype(np.float32)
+    log_weights -= 3 * strata
+    parents, shares, *_ = map(np.asarray, stratified(KEYS, log_weights, strata))
+    inherited = np.sum(np.exp(shares)[..., None] * (parents[..., None] == np.arange(48)), axis=1)
+    assert_mean(inherited / np.exp(log_weights), np.ones(48))
+    plain = jax.vmap(select, (0, None))(KEYS, log_weights)[0]
+    np.testing.assert_array_equal(stratified(KEYS, log_weights, 0 * strata)[0], plain)

@@ -7,26 +7,52 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfa import DomainPotential, East, Exclusion, FredricksonAndersen, WindowPotential, exact
+from jaxfa import (
+    DomainPotential,
+    East,
+    Exclusion,
+    FredricksonAndersen,
+    Ising,
+    Lattice,
+    LatticeExclusion,
+    LatticeFA,
+    WindowPotential,
+    ZeroRange,
+    exact,
+)
 from jaxfa.cloning import Population, advance, make_population, make_process
 from jaxfa.dynamics.kernel import GeneralKernel
 from jaxfa.dynamics.ring.window import WindowKernel
 from jaxfa.dynamics.step import log1p
 from jaxfa.exact.states import tilted_generator
+from jaxfa.potentials.pair import PairPotential
 from tests.controls import energies, scrambled, state_numbers
-from tests.models.examples import Queue, TableRing
+from tests.models.examples import Cyclic, Queue, TableRing
 from tests.statistics import assert_frequencies, assert_mean
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
 TABLES = (jnp.asarray(RANDOM.uniform(low, 1, shape)) for low, shape in ((0.1, (8, 2)), (-1, (8, 2)), (-1, 8)))
 MIXED = TableRing(7, (1, 0, 0, 1, 0, 0, 0), ((0,), (-1, 1)), *TABLES)
+RESERVOIRS = 0.7, 0.1, 0.2, 0.4
+
+
+def with_pair(model, s):
+    return model, s, scrambled(PairPotential.for_model(model, None), 0.1)
+
+
 CASES = {
     "standard": (FredricksonAndersen(7, 0.3), -1.0, None),
     "window": (FredricksonAndersen(7, 0.3), -1.0, scrambled(WindowPotential.zero(2))),
     "domain": (East(8, 0.35), 0.4, scrambled(DomainPotential.zero(8, 1))),
     "current": (Exclusion(7, 3, 0.8, 0.2, "current"), 0.6, scrambled(WindowPotential.zero(2))),
     "two kinds and an integrand": (MIXED, 0.5, scrambled(WindowPotential.zero(1))),
+    "pair, hops and reservoirs": with_pair(
+        LatticeExclusion(Lattice((3, 2), open=True), None, 1, 0.3, "current", RESERVOIRS), 0.4
+    ),
+    "pair, an integrand": with_pair(Ising(Lattice(6), 0.4, 0.2, "energy"), -0.3),
+    "pair, labels": with_pair(Cyclic(Lattice(4, open=True), np.linspace(0.2, 1, 4)), -0.4),
+    "lattice, standard": (ZeroRange(Lattice(4), 4, 2.0, left=0.0), -1.0, None),
     "general": (Queue(per_time=0.3), -0.7, lambda config: 0.2 * config[0] ** 2),
 }
 
@@ -111,6 +137,19 @@ def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_all
     found, expected, allowed, ups = walk(control)
     np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-6 * model.L)
     assert allowed.all() and (ups > 0).all()
+
+
+def test_the_field_of_the_pair_control_does_not_drift():
+    model, s, control = with_pair(LatticeFA(Lattice((5, 6))), 0.1)
+    kernel = eqx.filter_jit(make_process)(model, s, control).kernel
+
+    def step(state, uniforms):
+        return kernel.apply(state, kernel.choose(state, kernel.survey(state).menu, uniforms)[0], uniforms > 0), None
+
+    start = kernel.encode(make_population(model, KEY, 8).configs)
+    end, _ = jax.lax.scan(step, start, jax.random.uniform(KEY, (5000, 8)))
+    assert (end.spins != start.spins).any()
+    chex.assert_trees_all_equal(end, kernel.encode(kernel.decode(end)))
 
 
 def test_the_kernel_for_long_rings_makes_the_same_moves_as_the_one_for_short_rings():

@@ -1,5 +1,7 @@
 """The public update rules by themselves, on paths that are drawn from exact distributions."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from scipy import optimize
 
 import jaxfa
 from jaxfa import exact, feedback
+from jaxfa.feedback.rules import Rule
+from jaxfa.potentials.catalogue import named_control
 
 MODEL, S, D = jaxfa.FredricksonAndersen(8, 0.3), -1.0, 2
 ZERO = jaxfa.WindowPotential.zero(D)
@@ -91,3 +95,21 @@ def test_the_fixed_point_is_near_the_best_control_of_its_range():
 
     best = optimize.minimize(v, np.zeros(len(ZERO.phi))).fun
     assert v(control.phi) < 1.2 * best < v(ZERO.phi) / 100
+
+
+@pytest.mark.parametrize(
+    ("control", "update"),
+    [("window", "fixed-point"), ("window", "lineage"), ("domain", "lineage"), ("pair", "lineage")],
+)
+def test_lowered_for_a_gpu_the_rules_add_no_floats_in_an_order_that_is_not_fixed(control, update):
+    model = jaxfa.FredricksonAndersen(12)
+    zero, rule = (
+        named_control(model, control, None),
+        Rule(update, 0.5 if update == "lineage" else None, control == "window"),
+    )
+    paths = feedback.Paths(np.ones((33, 8, 12), np.int32), np.zeros((32, 8), np.float32), np.zeros((32, 8), np.int32))
+    traced = jax.jit(lambda paths: rule._improve(model, zero, 0.1, paths, 1.0)).trace(paths)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    scatters = re.findall(r'"stablehlo.scatter"(.*?)stablehlo.return', text, re.DOTALL)
+    assert scatters
+    assert not [s for s in scatters if re.search(r"stablehlo.add .*f32", s) and "unique_indices = true" not in s]

@@ -8,14 +8,13 @@ import pytest
 from scipy import stats
 
 from jaxfa import RunError
-from jaxfa.runs.journal import Journal
-from jaxfa.runs.peak import find_transition
-from jaxfa.runs.scales import Scales
+from jaxfa.runs.direct import Search, scan_peak
 from jaxfa.runs.settings import Settings
 from tests.statistics import P_VALUE
 
 # A curve like that of the FA ring at L = 48, with the noise of default runs.
 L, CENTRE, WIDTH, HALF_DROP, TILT = 48, 0.0825, 0.004, 4.2, 6
+SEARCH = Search(CENTRE / L / 2, 0.53)
 
 
 @dataclasses.dataclass
@@ -23,10 +22,6 @@ class NoisySession:
     random: np.random.Generator
     half_drop: float = HALF_DROP
     settings: Settings = Settings(None, L, L, 1.0, 400, None, None)
-    journal: Journal = dataclasses.field(default_factory=Journal)
-
-    def scales(self):
-        return Scales(4.0, 190.0, 0.05)
 
     def run(self, fields, start=None):
         return [self.point(s) for s in fields]
@@ -42,7 +37,7 @@ class NoisySession:
 
 
 def test_noise_is_not_taken_for_a_narrow_peak_and_the_errors_cover_the_truth():
-    found = [find_transition(NoisySession(np.random.default_rng(seed))) for seed in range(10)]
+    found = [scan_peak(NoisySession(np.random.default_rng(seed)), SEARCH) for seed in range(10)]
     for name, truth, wanted in (("kappa", (HALF_DROP / WIDTH + TILT) / L, 0.075), ("s_c", CENTRE / L, 0.007)):
         values, errors = np.transpose([(getattr(each, name), getattr(each, f"{name}_error")) for each in found])
         assert stats.chi2.sf(np.sum(((values - truth) / errors) ** 2), len(found)) > P_VALUE
@@ -52,4 +47,4 @@ def test_noise_is_not_taken_for_a_narrow_peak_and_the_errors_cover_the_truth():
 
 def test_a_mean_that_falls_in_a_straight_line_has_no_peak():
     with pytest.raises(RunError, match="no-peak"):
-        find_transition(NoisySession(np.random.default_rng(0), half_drop=0))
+        scan_peak(NoisySession(np.random.default_rng(0), half_drop=0), SEARCH)

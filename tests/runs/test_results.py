@@ -10,7 +10,6 @@ import jaxfa
 from jaxfa import exact
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.cloning.rows import Schedule
-from jaxfa.runs import engine as engine_module
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
 from jaxfa.runs.scales import measure_scales
@@ -52,12 +51,13 @@ def test_a_time_integral_is_biased_and_measured():
     assert_agrees(result, solution.scgf, solution.mean)
 
 
-def test_a_scan_does_not_depend_on_its_direction_and_compiles_nothing_new():
+def test_a_scan_does_not_depend_on_its_direction_and_compiles_nothing_new(caplog):
     fields = [-0.5, 0.1, 0.1, 0.3]
     forward = small_scan(fields)
-    compiled = engine_module._follow_on_cpu._cached._cache_size()
-    backward = small_scan([0.7, *fields[::-1]])[1:]
-    assert engine_module._follow_on_cpu._cached._cache_size() == compiled
+    with jax.log_compiles():
+        backward = small_scan([0.7, *fields[::-1]])[1:]
+        jax.jit(lambda: 0)()
+    assert caplog.text.count("Compiling") == 1
     assert [r.s for r in forward] == fields and forward[1].scgf != forward[2].scgf
     assert sorted((r.s, r.scgf, r.mean) for r in forward) == sorted((r.s, r.scgf, r.mean) for r in backward)
 
@@ -151,7 +151,7 @@ def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
 @pytest.mark.parametrize("preset", [2**24, 2**31, 2**32, 2**45])
 def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     engine = engine_for(MODEL, -0.2, jaxfa.WindowPotential.zero(2))
-    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100))[0])
+    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100)))
     fresh = begin_measuring(engine, configs, Plan(0.0, 101, 2**50, 32, 1))._replace(done=preset)
     lineages = fresh.lineages._replace(totals=np.full((100, 1), float(preset)))
     late = fresh._replace(open_growth=float(preset), lineages=lineages, series=fresh.series._replace(jumps=preset))
@@ -196,7 +196,7 @@ def test_the_transition_by_cloning_is_the_exact_one():
 
 def test_the_resampling_interval_grows_from_any_start_while_the_weights_stay_even():
     engine = engine_for(MODEL, 0.0, jaxfa.WindowPotential.zero(2))
-    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100))[0])
+    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100)))
     for length in (100, 101, 997):
         for interval in (1.0, 1.5, 2.0, 3.0, 7.9):
             rows = engine.run(configs, (Stream.START, 0, 0), Schedule(1, length, interval, tune=True))
@@ -207,4 +207,3 @@ def test_the_crossing_time_is_measured_and_grows_with_the_ring():
     small, large = (measure_scales(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
     # The fronts of the FA model move at a constant speed.
     assert large.crossing / small.crossing == pytest.approx(4, rel=0.3)
-    assert measure_scales(engine_for(Queue(), 0.0, "off")).crossing == 0

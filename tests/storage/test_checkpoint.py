@@ -97,7 +97,7 @@ def test_a_scan_survives_sigkill(tmp_path):
     line = f"{RUN} --s 0.1 -0.2 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
     for stage in ("0.1#0/control/learning", "-0.2#0/0/measuring"):
-        killed = wait(spawn(f"{stage} {resumable}", tmp_path / "cache", ("-c", KILLED_AT_STAGE)))
+        killed = wait(spawn(f"{stage} {resumable}", None, ("-c", KILLED_AT_STAGE)))
         assert killed.status == -signal.SIGKILL, killed.err
     assert len(jaxfa.load(tmp_path / "scan.nc")) == 1
     assert call(resumable)[:2] == (0, call(line).out)

@@ -1,0 +1,59 @@
+"""The avoided crossing, from replicas of two states whose answers are known."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from jaxfa.analysis.checks import Contest, check_phase
+from jaxfa.analysis.coexistence import Replicas, Span, crossing, jackknife, mixing
+from jaxfa.analysis.estimators import Estimates
+
+S_C, MEANS, CLOCK, STEPS = 0.002, np.array([3.0, 20.0]), 100.0, 50_000
+SPAN = Span(1, 5, STEPS, CLOCK)
+
+
+def z(s, coupling, row, spill=0.0):
+    """A control makes the two couplings unequal, and some of one phase may be counted as the other."""
+    generator = np.diag(-0.02 - MEANS * (s - S_C)) + coupling * np.array([[0, 30], [1 / 30, 0]])
+    ends = np.array([[2, spill], [0, 0.5 - spill]])
+    return ends @ linalg.expm((row + 1) * STEPS * linalg.logm(np.eye(2) + generator / CLOCK)) @ np.diag([0.7, 4])
+
+
+def replicas(coupling, pairs=1, spill=0.0, s=S_C + 1e-5, h=2e-6):
+    logs = np.log([[z(s + shift, coupling, row, spill) for row in range(6)] for shift in (-h, 0, h)])
+    arrays = logs[1], (logs[0] - logs[2]) / (2 * h), np.diff(logs, 2, axis=0)[0] / h**2
+    return Replicas(np.full(pairs, s), *(np.repeat(array[None], pairs, axis=0) for array in arrays))
+
+
+@pytest.mark.parametrize(("coupling", "spill"), [(2e-4, 0.0), (1e-8, 0.0), (2e-4, 0.05)])
+def test_the_crossing_is_found_from_a_nearby_field(coupling, spill):
+    found = crossing(replicas(coupling, spill=spill), SPAN)
+    assert found.s_c == pytest.approx(S_C, abs=1e-7)
+    assert found[1:] == pytest.approx((17**2 / (4 * coupling), 17, coupling), rel=0.01)
+
+
+def test_mixing_does_not_depend_on_the_control():
+    assert mixing(np.log(z(S_C, 2e-4, 5))) == pytest.approx(np.tanh(2e-4 * 6 * STEPS / CLOCK) ** 2, rel=1e-3)
+
+
+def test_the_jackknife_covers_the_truth():
+    rng, clean, misses = np.random.default_rng(0), replicas(1e-6, pairs=40), []
+    for _ in range(30):
+        sigma = np.where(np.eye(2), 0.05, 0.3)
+        noisy = clean._replace(log_weights=clean.log_weights + sigma * rng.normal(size=(40, 6, 2, 2)) - sigma**2 / 2)
+        misses.append((np.array(crossing(noisy, SPAN)) - [S_C, 17**2 / 4e-6, 17, 1e-6]) / jackknife(noisy, SPAN).std(0))
+    # The rms of 30 standard normal numbers lies within four of its own errors of 1.
+    assert np.sqrt(np.mean(np.square(misses), axis=0))[[0, 1, 3]] == pytest.approx(1, abs=4 / np.sqrt(60))
+
+
+@pytest.mark.parametrize(
+    ("s", "measured", "winner", "warns"),
+    [(S_C + 1e-4, 0, 0, False), (S_C - 1e-4, 1, 1, False), (S_C + 1e-4, 1, 0, True), (S_C, 1, None, True)],
+)
+def test_a_run_warns_if_it_measured_the_loser_or_saw_one_of_two_equal_phases(s, measured, winner, warns):
+    logs = np.log([z(s, 1e-8, row) for row in range(8)]).transpose(2, 0, 1)
+    logs[:, 1:] -= np.logaddexp.reduce(logs, axis=2)[:, :-1, None]
+    contest = Contest(logs, np.full((2, 8), STEPS), CLOCK)
+    estimates = Estimates(*[0.0] * 13)._replace(scgf=-0.02 - MEANS[measured] * (s - S_C), relaxation_time=100)
+    assert contest.winner == winner
+    assert (check_phase(estimates, contest, np.zeros(2), 1.0) is not None) == warns

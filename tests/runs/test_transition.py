@@ -1,0 +1,74 @@
+"""Transitions by stratified replicas, and runs beside them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import exact
+from tests.reference import table
+from tests.statistics import SIGMAS, assert_agrees
+
+KEY = jax.random.key(0)
+
+
+class Crowd(jaxfa.Model):
+    """FA spins that all see each other. It names neither its phases nor an order parameter."""
+
+    sites: int = 24
+    max_rate: float = 24.0
+
+    def initial(self, key):
+        return jnp.zeros(self.sites, int).at[:12].set(1)
+
+    def rates(self, config):
+        up = config.sum()
+        return jnp.stack([(self.sites - up) * (up + 1), up * (up - 1)]) / self.sites
+
+    def apply(self, config, move):
+        return (jnp.arange(self.sites) < config.sum() + 1 - 2 * move).astype(config.dtype)
+
+
+@pytest.fixture(scope="module")
+def peak():
+    model = Crowd()
+    fields = np.linspace(0.05, 0.4, 36)
+    for _ in range(4):
+        variances = [exact.solve(model, s).variance for s in fields]
+        best, step = fields[np.argmax(variances)], fields[1] - fields[0]
+        fields = np.linspace(best - step, best + step, 11)
+    return exact.solve(model, best)
+
+
+def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, tmp_path):
+    found = jaxfa.transition(Crowd(), key=KEY, checkpoint=tmp_path / "progress")
+    assert abs(found.s_c - peak.s) < SIGMAS * found.s_c_error < 0.05 * peak.s
+    assert abs(found.kappa - peak.variance / 24**2) < SIGMAS * found.kappa_error < 0.25 * found.kappa
+    assert abs(found.coupling - peak.gap / 2) < SIGMAS * found.coupling_error < 0.3 * found.coupling
+    assert abs(found.jump - np.sqrt(2 * peak.gap * peak.variance)) < SIGMAS * found.jump_error + 0.01 * found.jump
+    assert not found.warnings and found.points[0].s < found.s_c < found.points[1].s
+    for point in found.points:
+        solution = exact.solve(Crowd(), point.s)
+        assert_agrees(point, solution.scgf, solution.mean)
+    jaxfa.save(tmp_path / "peak.nc", found)
+    again = jaxfa.transition(Crowd(), key=KEY, checkpoint=tmp_path / "progress")
+    assert repr(again) == repr(found) == repr(jaxfa.load(tmp_path / "peak.nc"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("shape", ["36", "48", "100", "6 6", "8 8"])
+def test_the_reference_transitions_are_matched(shape):
+    row, sides = next(row for row in table("transition") if row["shape"] == shape), tuple(map(int, shape.split()))
+    model = jaxfa.FredricksonAndersen(*sides) if len(sides) == 1 else jaxfa.LatticeFA(jaxfa.Lattice(sides))
+    found, sites = jaxfa.transition(model, key=KEY), np.prod(sides)
+    assert abs(found.kappa - float(row["kappa"])) < SIGMAS * np.hypot(found.kappa_error, float(row["kappa_error"]))
+    error = np.hypot(found.s_c_error * sites, float(row["s_c_times_sites_error"]))
+    assert abs(found.s_c * sites - float(row["s_c_times_sites"])) < SIGMAS * error
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("sL", "mean"), [(0.06, 25), (0.07, 4)])
+def test_a_run_beside_a_sharp_transition_ends_in_the_phase_that_wins(sL, mean):
+    result = jaxfa.estimate(jaxfa.FredricksonAndersen(100), sL / 100, key=KEY)
+    assert result.mean == pytest.approx(mean, abs=1) and not result.warnings
