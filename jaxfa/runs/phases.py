@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.checks import Contest
+from jaxfa.analysis.checks import APART, Contest
 from jaxfa.analysis.coexistence import weigh
 from jaxfa.cloning.population import Population
 from jaxfa.cloning.rows import Rows, Schedule
@@ -13,7 +13,7 @@ from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales, drawn, first_interval
 
 ROWS = 32  # in a crossing time
-FEWEST_CROSSINGS, MOST_CROSSINGS = 2, 16
+MOST_CROSSINGS = 16
 
 
 class Phases(NamedTuple):
@@ -47,9 +47,9 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
 
     def step(state: Phases) -> Phases | None:
         done = state.steps.shape[1] // ROWS
-        if done >= FEWEST_CROSSINGS:
-            spent = done >= MOST_CROSSINGS or done * duration >= (settings.time or np.inf) / 2
-            if spent or not contest_of(engine, state).is_open:
+        if done:
+            contest, spent = contest_of(engine, state), done * duration >= (settings.time or np.inf) / 2
+            if contest.mixed > APART or done > 1 and (spent or done == MOST_CROSSINGS or not contest.is_open):
                 return None
         found = []
         for phase in (0, 1):

@@ -27,7 +27,7 @@ ROWS, EARLY_ROWS = 6, (1, 2, 3)  # a replica's rows of half a crossing time, and
 MOST_TANGENTS = 12
 PILOT, FEWEST_PAIRS, MOST_PAIRS = 4, 32, 20_000
 MOST_MIXING = 0.6  # at the end of a replica. Beyond it Z is nearly singular, and the direct method is quick
-FARTHEST = 2.0  # change in the log odds of the phases, up to which a replica is moved to another field
+FARTHEST = 1.0  # change in the log odds of the phases, up to which a replica is moved to another field
 # A search of open length stops at this error in κ. Past this much `Kernel.cost`, the goal rises as its cube root.
 WANTED_KAPPA, WANTED_WORK = 0.05, 7e10
 
@@ -90,7 +90,7 @@ class Sampler:
 
 def _tangent_step(sampler: Sampler, state: Tangents) -> Tangents | None:
     """Run each phase with a wall half way to the other, and go to where the tangents of the two G cross."""
-    if state.odds < FARTHEST or state.count == MOST_TANGENTS or not abs(state.s) <= MAX_FIELD:
+    if state.odds < 2 * FARTHEST or state.count == MOST_TANGENTS or not abs(state.s) <= MAX_FIELD:
         return None
     orders, found, intervals = sampler.scales.orders[:2], [], []
     for phase in (0, 1):

@@ -19,7 +19,7 @@ def z(s, coupling, row, spill=0.0):
     return ends @ linalg.expm((row + 1) * STEPS * linalg.logm(np.eye(2) + generator / CLOCK)) @ np.diag([0.7, 4])
 
 
-def replicas(coupling, pairs=1, spill=0.0, s=S_C + 1e-5, h=2e-6):
+def replicas(coupling, pairs=1, spill=0.0, s=S_C + 4e-6, h=2e-6):
     logs = np.log([[z(s + shift, coupling, row, spill) for row in range(6)] for shift in (-h, 0, h)])
     arrays = logs[1], (logs[0] - logs[2]) / (2 * h), np.diff(logs, 2, axis=0)[0] / h**2
     return Replicas(np.full(pairs, s), *(np.repeat(array[None], pairs, axis=0) for array in arrays))

@@ -65,7 +65,7 @@ def test_steps_follow_the_exact_operator(case):
     gauge = np.ones(len(states)) if control is None else np.exp(-energies(control, states) / 2)
     operator = np.eye(len(states)) + generator.toarray() * gauge / gauge[:, None] / float(process.clock_rate)
     first, clones = len(states) // 2, 30000
-    start = Population(jnp.tile(jnp.asarray(states[first], jnp.int32), (clones, 1)), jnp.zeros(clones))
+    start = Population(jnp.repeat(jnp.asarray(states[first, None], jnp.int32), clones, 0), jnp.zeros(clones))
 
     def after(steps):
         population, record = eqx.filter_jit(advance)(process, start, KEY, jnp.asarray(steps))

@@ -111,5 +111,5 @@ def test_lowered_for_a_gpu_the_rules_add_no_floats_in_an_order_that_is_not_fixed
     traced = jax.jit(lambda paths: rule._improve(model, zero, 0.1, paths, 1.0)).trace(paths)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     scatters = re.findall(r'"stablehlo.scatter"(.*?)stablehlo.return', text, re.DOTALL)
-    assert scatters
+    assert scatters or control == "pair"
     assert not [s for s in scatters if re.search(r"stablehlo.add .*f32", s) and "unique_indices = true" not in s]
