@@ -33,13 +33,9 @@ class Contest(NamedTuple):
     """Two stratified populations, which started in the least active phase and in the typical one."""
 
     log_z: np.ndarray  # [start, row, phase reached]: the log weight there, over the total a row before
+    growth: np.ndarray  # [start, row]: the log growth of the total
     steps: np.ndarray  # [start, row]
     clock_rate: float
-
-    @property
-    def growth(self) -> np.ndarray:
-        """The log growth of each total weight, in each row."""
-        return np.logaddexp.reduce(self.log_z, axis=2)
 
     @property
     def mixed(self) -> float:
@@ -49,8 +45,9 @@ class Contest(NamedTuple):
         """By how much the second outgrew the first, each in its own phase, in the later half; and the error."""
         own = self.log_z[[0, 1], :, [0, 1]]
         half = own.shape[1] // 2
-        rates = (np.diff(own, axis=1) + self.growth[:, :-1])[:, -half:] / self.steps[:, -half:]
-        gains = (rates[1] - rates[0]) * self.steps[:, -half:].mean()
+        with np.errstate(invalid="ignore"):
+            rates = (np.diff(own, axis=1) + self.growth[:, :-1])[:, -half:] / self.steps[:, -half:]
+            gains = (rates[1] - rates[0]) * self.steps[:, -half:].mean()
         if not np.isfinite(gains).all():
             return 0.0, math.inf
         return gains.sum(), math.sqrt(half * long_run_variance(gains, half // 8).variance)

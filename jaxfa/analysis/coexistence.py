@@ -104,7 +104,7 @@ def crossing(replicas: Replicas, span: Span) -> Crossing:
             jump = np.sqrt(np.diff(gaps, 2)[0] / 2) / step
             coupling = np.sqrt(gaps[1]) / 2
             s -= (gaps[2] - gaps[0]) / (4 * step * jump**2)
-            step = coupling / jump / 4 if coupling > 0 else step
+            step = min(coupling / jump / 4, unit / 50) if coupling > 0 else step
         rates = [_slow_rates(replicas, span, s + shift * unit)[0] for shift in (-0.1, 0, 0.1)]
         background = np.diff(rates, 2)[0] / (0.1 * unit) ** 2
         return Crossing(*map(float, (s, jump**2 / (4 * coupling) + background, jump, coupling)))

@@ -7,7 +7,8 @@ from jax import Array, lax
 from jaxfa.dynamics.randomness import subkey
 
 MOST_STRATA = 64
-BY_WEIGHT = 1 / 4  # of the clones; the others are shared equally among the strata that are not empty
+# Shares of the clones. The first strata hold the least active phase, which is narrow and whose clones cost little.
+EQUALLY, BY_WEIGHT, TO_THE_FIRST = 5 / 8, 1 / 8, 2 / 8
 
 
 def _within_strata(log_weights: Array, strata: Array) -> tuple[Array, Array, Array]:
@@ -17,8 +18,8 @@ def _within_strata(log_weights: Array, strata: Array) -> tuple[Array, Array, Arr
     # Masks take the place of a scatter, whose sums have no fixed order on a GPU.
     totals = jax.nn.logsumexp(jnp.where(strata == jnp.arange(MOST_STRATA)[:, None], log_weights, -jnp.inf), axis=1)
     filled = totals > -jnp.inf
-    equal = jnp.maximum(jnp.floor((1 - BY_WEIGHT) * len(order) / filled.sum()), 1)
-    reached = jnp.cumsum(jax.nn.softmax(totals))
+    equal = jnp.maximum(jnp.floor(EQUALLY * len(order) / filled.sum()), 1)
+    reached = jnp.cumsum(BY_WEIGHT * jax.nn.softmax(totals) + TO_THE_FIRST * filled * 0.5 ** jnp.cumsum(filled))
     quotas = equal + jnp.diff(jnp.round(reached / reached[-1] * (len(order) - equal * filled.sum())), prepend=0)
     shares = jnp.where(filled, totals - jnp.log(quotas), 0)[strata]
     return order, jnp.exp(log_weights - shares), shares

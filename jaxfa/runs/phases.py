@@ -23,18 +23,19 @@ class Phases(NamedTuple):
     log_weights: np.ndarray
     intervals: np.ndarray
     log_z: np.ndarray  # [start, row, phase reached], over the total weight a row before
+    growth: np.ndarray  # [start, row]
     steps: np.ndarray  # [start, row]
 
 
 def weights_by_phase(engine: Engine, scales: Scales, rows: Rows, totals: np.ndarray, replicas: int = 1) -> np.ndarray:
     """`weigh` for each row and replica, with each row's growth but not that of the rows before."""
-    typical = scales.is_typical(np.array([engine.order(configs) for configs in rows.configs[1:]]))
+    phases = scales.phase(np.array([engine.order(configs) for configs in rows.configs[1:]]))
     log_weights = rows.log_weights.astype(float) + rows.records.log_growth[:, None]
-    return weigh(*(np.reshape(part, (len(typical), replicas, -1)) for part in (log_weights, totals, typical)))
+    return weigh(*(np.reshape(part, (len(phases), replicas, -1)) for part in (log_weights, totals, phases)))
 
 
 def contest_of(engine: Engine, state: Phases) -> Contest:
-    return Contest(state.log_z, state.steps, engine.clock_rate)
+    return Contest(state.log_z, state.growth, state.steps, engine.clock_rate)
 
 
 def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> Phases:
@@ -57,13 +58,13 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
             population = Population(state.configs[phase], state.log_weights[phase])
             rows = engine.fetch(population, (Stream.PHASES, phase, done), schedule)
             log_z = weights_by_phase(engine, scales, rows, rows.records.observable)[0, :, 0]
-            found.append((*rows.last, rows.interval, log_z, rows.steps))
+            found.append((*rows.last, rows.interval, log_z, rows.records.log_growth, rows.steps))
         configs, log_weights, intervals, *series = map(np.array, zip(*found, strict=True))
-        log_z, lengths = (np.concatenate(pair, axis=1) for pair in zip(state[3:], series, strict=True))
-        return Phases(configs, log_weights, intervals, log_z, lengths)
+        joined = (np.concatenate(pair, axis=1) for pair in zip(state[3:], series, strict=True))
+        return Phases(configs, log_weights, intervals, *joined)
 
     intervals = np.full(2, first_interval(sweep, settings.size))
-    start = Phases(scales.ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), np.zeros((2, 0), int))
+    start = Phases(scales.ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), *np.zeros((2, 2, 0)))
     return journal.loop(name, Phases, lambda: start, step)
 
 

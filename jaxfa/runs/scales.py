@@ -21,7 +21,8 @@ from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS
 MARGIN = 2  # a bias slows the fronts down
 LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
 LEAD = ROWS // 2  # rows of soft selection before a round's first snapshot
-PER_STRATUM = 8  # clones
+PER_STRATUM = 10  # clones
+CORES = 1 / 16, 2 / 3  # on the way from the least active configurations to typical ones. Any choice is unbiased
 PATIENCE = 16  # sweeps for which the search for a second phase goes on at least
 
 
@@ -40,9 +41,10 @@ class Scales(NamedTuple):
         least, typical, spread = self.orders
         return _strata(clones, least, typical + np.sign(typical - least) * spread)
 
-    def is_typical(self, order: np.ndarray) -> np.ndarray:
-        """Whether a value of the order parameter is nearer to the second end."""
-        return np.abs(order - self.orders[1]) < np.abs(order - self.orders[0])
+    def phase(self, order: np.ndarray) -> np.ndarray:
+        """0 or 1 for an order parameter near either end, and -1 in between, where the tails of both phases lie."""
+        way = (order - self.orders[0]) / (self.orders[1] - self.orders[0] or 1)
+        return np.where(way <= CORES[0], 0, np.where(way >= CORES[1], 1, -1))
 
     def start(self, phase: int, clones: int) -> np.ndarray:
         return self.ends[phase, np.arange(clones) % self.ends.shape[1]]

@@ -79,7 +79,7 @@ def test_each_stratum_keeps_its_weight_and_a_fair_share_of_the_clones(seed, coun
         members = strata[parents] == stratum
         totals = logsumexp(np.where(members, shares, -np.inf), axis=1)
         np.testing.assert_allclose(totals, logsumexp(log_weights[strata == stratum]), atol=1e-4)
-        assert (members.sum(axis=1) >= 36 // len(filled)).all()
+        assert (members.sum(axis=1) >= 30 // len(filled)).all()
 
 
 def test_stratified_resampling_is_unbiased_and_one_stratum_is_the_ordinary_kind():
