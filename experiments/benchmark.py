@@ -1,6 +1,6 @@
-"""Speed and memory of jaxfa beside gillespie.c, for the FA ring at c = 0.3. It needs Linux and a C compiler.
+"""Speed and memory of jaxfa beside gillespie.c, for the FA model at c = 0.3. It needs Linux and a C compiler.
 
-Everything is pinned to one core, except the run on two. All parts together take about 35 minutes.
+Everything is pinned to one core, except the run on two. All parts together take about an hour.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ def measuring_run(
     engine = Engine(settings, s, np.array([0, 1], np.uint32), mesh)
     relaxed = burn_in(
         engine,
-        learned.population[np.arange(clones) % 400],
+        np.asarray(learned.population)[np.arange(clones) % 400],
         length,
         measure_scales(engine),
         Journal(),
@@ -84,6 +85,27 @@ def lattice(args: argparse.Namespace) -> None:
     theirs, small, large = np.transpose(turns)
     print(f"C {np.median(theirs):.0f}, 8 × 8 {np.median(small):.0f}, 16 × 16 {np.median(large):.0f}")
     print(f"8 × 8 over C: {np.median(small / theirs):.2f}; 16 × 16 over 8 × 8: {np.median(large / small):.2f}")
+
+
+def kappa(args: argparse.Namespace) -> None:
+    print("the peak of the FA ring:  L | κ | seconds before the replicas, and of those | theirs for 10% in κ")
+    times = {}
+    for L in (48, 72, 100):
+        marks = []
+
+        def mark(journal: Journal, marks: list[float] = marks) -> None:
+            if "replicas" in journal.entries and not any("#" in name for name in journal.entries):
+                marks.append(time.process_time())
+
+        start = time.process_time()
+        with mock.patch.object(Journal, "changed", mark):
+            found = jaxfa.transition(jaxfa.FredricksonAndersen(L), key=jax.random.key(0), backend=args.backend)
+        spent = marks[-1] - marks[0]
+        times[L] = spent * (found.kappa_error / found.kappa / 0.1) ** 2
+        print(
+            f"{L:>27} | {found.kappa:.4g} ± {found.kappa_error:.2g} | {marks[0] - start:.0f} {spent:.0f} | {times[L]:.0f}"
+        )
+    print(f"that time grows as L^{np.polyfit(np.log([*times]), np.log([*times.values()]), 1)[0]:.1f}")
 
 
 def error(args: argparse.Namespace) -> None:
@@ -153,7 +175,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, lattice, start, memory, cores, error)}
+PARTS = {part.__name__: part for part in (flips, lattice, start, memory, cores, error, kappa)}
 
 
 def main(args: argparse.Namespace) -> None:

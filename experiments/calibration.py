@@ -3,6 +3,7 @@
 sound:    default settings at L = 36. Two error bars should cover the truth, and few runs should warn.
 bad:      100 clones with a short-range control or none. At coexistence a run should warn or be right.
 accuracy: one run at every reference point of L = 36 from sL = 0.04 to 0.3, and at three of L = 48.
+peak:     κ by stratified replicas at L = 48. Two error bars should cover the truth.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import columns, parser, reference, run
+from common import columns, parser, reference, reference_rows, run
 
 import jaxfa
 
@@ -63,11 +64,27 @@ def accuracy(args: argparse.Namespace) -> None:
             print(f"{L:>4} {sL:>7} | {row} | {time.perf_counter() - start:>7.0f} {warned}", flush=True)
 
 
+def peak(args: argparse.Namespace) -> None:
+    truth, covered = next(float(row["kappa"]) for row in reference_rows("transition") if row["shape"] == "48"), []
+    for seed in range(args.first_seed, args.first_seed + (args.seeds or 20)):
+        found = jaxfa.transition(
+            jaxfa.FredricksonAndersen(48), key=jax.random.key(seed), backend=args.backend, progress=False
+        )
+        covered.append(abs(found.kappa - truth) < 2 * found.kappa_error)
+        numbers = (
+            f"{found.kappa:.2f} ± {found.kappa_error:.2f}, s_c L = {48 * found.s_c:.5f} ± {48 * found.s_c_error:.5f}"
+        )
+        print(f"seed {seed}: κ = {numbers}", *(warning.code for warning in found.warnings), flush=True)
+    print(f"{sum(covered)} of {len(covered)} lie within two error bars of {truth}")
+
+
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (sound, bad, accuracy)}
+    checks = {check.__name__: check for check in (sound, bad, accuracy, peak)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
-    options.add_argument("--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound, 10 bad")
+    options.add_argument(
+        "--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound, 10 bad, 20 peak"
+    )
     options.add_argument("--first-seed", type=int, default=0, metavar="N", help="default: 0")
     options.add_argument(
         "--sL", type=float, nargs="+", choices=reference(36)["sL"].tolist(), metavar="V", help="for sound"

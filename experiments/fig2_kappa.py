@@ -35,7 +35,7 @@ def compute(args: argparse.Namespace) -> Data:
             exact.append((c, L, peak.s_c, peak.kappa, 1 / jaxfa.exact.solve(model, peak.s_c).symmetric_gap))
         for L in sizes:
             found = transition(args, L, c)
-            relaxation = min(found.points, key=lambda point: abs(point.s - found.s_c)).relaxation_time
+            relaxation = 1 / (2 * found.coupling)
             times, _, widths = coexistence(args, L, c, lifetimes=200, frames=4000)
             peak = found.s_c, found.s_c_error, found.kappa, found.kappa_error, len(found.warnings)
             cloning.append((c, L, *peak, relaxation, *lifetimes(times, widths, L)))

@@ -9,7 +9,6 @@ from common import cloning_options
 import jaxfa
 
 L = 36
-TIMES = {60: 200_000}
 
 
 def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[jaxfa.Result]:
@@ -28,20 +27,20 @@ def activity_scan(args: argparse.Namespace, control: str, clones: int) -> list[j
 
 
 def transition(args: argparse.Namespace, L: int, c: float) -> jaxfa.Transition:
-    """The peak by cloning, with default settings. At L = 60 a fixed time bounds the cost."""
-    options: dict[str, Any] = {"clones": 100, "time": 20000, "iterations": 3} if args.quick else {"time": TIMES.get(L)}
+    """The peak by cloning, with default settings."""
+    options: dict[str, Any] = {"clones": 100, "time": 20000, "iterations": 3} if args.quick else {}
     return jaxfa.transition(jaxfa.FredricksonAndersen(L, c), **options, **cloning_options(args, f"transition-{L}-{c}"))
 
 
 def coexistence(args: argparse.Namespace, L: int, c: float, lifetimes: float, frames: int) -> tuple[np.ndarray, ...]:
     """Times, configurations and the active domain's width, over some relaxation times at the transition."""
     model, found = jaxfa.FredricksonAndersen(L, c), transition(args, L, c)
-    nearest = min(found.points, key=lambda point: abs(point.s - found.s_c))
+    nearest, relaxation = min(found.points, key=lambda point: abs(point.s - found.s_c)), 1 / (2 * found.coupling)
     options = cloning_options(args, f"coexistence-{L}-{c}")
     result = jaxfa.estimate(
-        model, found.s_c, control=nearest.control, clones=100, time=nearest.settings["time"], **options
+        model, found.s_c, control=nearest.control, clones=100, time=round(50 * relaxation), **options
     )
-    length = lifetimes * nearest.relaxation_time
+    length = lifetimes * relaxation
     times, configs = jaxfa.trajectory(
         model, result, key=options["key"], time=length, frames=frames, backend=args.backend
     )

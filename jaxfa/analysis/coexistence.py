@@ -93,7 +93,7 @@ def crossing(replicas: Replicas, span: Span) -> Crossing:
     s = float(replicas.fields[-1])
     means = np.median(replicas.means[:, span.late], axis=0)
     unit = 1 / abs(means[1, 1] - means[0, 0])  # the field that changes the odds of the phases by a factor e
-    step = unit / 1000
+    step, jump, coupling = unit / 1000, math.nan, math.nan
     with np.errstate(all="ignore"):
         for _ in range(3):
             leads = [_slow_rates(replicas, span, s + shift)[2] for shift in (0, step)]

@@ -39,9 +39,9 @@ class Rows(NamedTuple):
 
     configs: Any  # one more row than the others
     log_weights: Any  # at the end of each row
-    records: Record
+    records: Any  # a `Record`
     steps: Any
-    last: Population  # at the end
+    last: Any  # the `Population` at the end
     interval: Any  # as tuned so far
     sound: Any  # false if `evolve` failed, which stops the loop
 

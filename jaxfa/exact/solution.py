@@ -136,7 +136,7 @@ def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None 
         raise SettingError("control", "must give one finite number for every configuration")
 
     log_end = solution._log_end - potential / 2
-    normalisation = logsumexp(log_end)
+    normalisation = np.asarray(logsumexp(log_end))
     log_h = (potential - solution.potential) / 2 + normalisation
     log_flux = (log_end - normalisation)[graph.source] + np.log(space.rate)
     log_flux -= solution.s * space.increment + graph.change(potential) / 2

@@ -29,7 +29,7 @@ def local_form(model: Any) -> LatticeModel:
     return model.on_lattice() if isinstance(model, RingModel) else model
 
 
-def _entry(table: Array, index: Array) -> Array:
+def _entry(table: Array, index: Any) -> Array:
     """`table[..., index]` entry by entry. An index out of range, as a forbidden move may have, gives any value."""
     if table.shape[-1] <= FEW:
         found = table[..., 0]

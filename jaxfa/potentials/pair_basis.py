@@ -65,10 +65,9 @@ def _near(lattice: Lattice, most: float) -> np.ndarray:
     grid = [side * (1 + lattice.open) for side in lattice.shape]
     steps = [(np.arange(side) + (side - 1) // 2) % side - (side - 1) // 2 for side in grid]
     ends = [side - 1 if lattice.open else side // 2 for side in lattice.shape]
-    for ratio in 1 + np.geomspace(0.2, max(ends) + 1, 24):
-        knots = [np.union1d(half := _growing_knots(end, ratio), -half) for end in ends]
-        if math.prod(map(len, knots)) // 2 <= most:
-            break
+    ratios = 1 + np.geomspace(0.2, max(ends) + 1, 24)
+    choices = [[np.union1d(half := _growing_knots(end, ratio), -half) for end in ends] for ratio in ratios]
+    knots = next((knots for knots in choices if math.prod(map(len, knots)) // 2 <= most), choices[-1])
     table = functools.reduce(np.kron, map(hats, knots, steps))
     forward = np.array([knot > (0,) * len(grid) for knot in itertools.product(*knots)])
     return table[:, forward & table.any(axis=0)]

@@ -1,7 +1,7 @@
 """The model's two extremes and its scales of time, measured before a run. The lengths of its stages follow."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ def first_interval(sweep: float, sites: int) -> float:
     return max(1.0, 8 * sweep / sites)
 
 
-def drawn(population: Population, clones: int) -> np.ndarray:
+def drawn(population: Any, clones: int) -> np.ndarray:
     """Equally weighted configurations at the quantiles of a population's weights."""
     reached = np.cumsum(softmax(population.log_weights.astype(float)))
     return population.configs[np.searchsorted(reached, (np.arange(clones) + 0.5) / clones)]
@@ -67,7 +67,8 @@ def drawn(population: Population, clones: int) -> np.ndarray:
 
 def _search_ends(plain: Engine, configs: np.ndarray, sweep: float, budget: float) -> np.ndarray:
     """Let strata lead the clones down the order parameter, until they have not got lower for a while."""
-    population, interval = Population(configs, np.zeros(len(configs))), first_interval(sweep, plain.settings.size)
+    population: Any = Population._make((configs, np.zeros(len(configs))))
+    interval = first_interval(sweep, plain.settings.size)
     order, lowest, elapsed, improved = plain.order(configs), configs, 0, 0
     least = order.min()
     while elapsed < min(budget, max(2 * improved, PATIENCE * sweep)):

@@ -63,9 +63,9 @@ def trajectory(
 
         configs, snapshots, ancestors = first_population(engine, find_phases(engine, scales, Journal(), "")), [], []
         stretches = [(margin, interval, interval), (frames, steps * intervals, steps), (margin, interval, interval)]
-        for part, (count, *shape) in enumerate(stretches):
+        for part, (count, length, spacing) in enumerate(stretches):
             for first in range(0, count, capacity := settings.capacity(clones)):
-                schedule = Schedule(min(capacity, count - first), *shape)
+                schedule = Schedule(min(capacity, count - first), length, spacing)
                 rows = engine.fetch(configs, (Stream.MEASURING, part, first), schedule)
                 configs = rows.last.configs
                 snapshots += list(rows.configs[:-1]) if part == 1 else []

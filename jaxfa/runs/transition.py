@@ -37,7 +37,7 @@ class Tangents(NamedTuple):
 
     s: float
     odds: float  # the log of the factor by which one phase outgrew the other in the time of a replica, at the last s
-    count: int
+    made: int
     intervals: np.ndarray
 
 
@@ -90,12 +90,12 @@ class Sampler:
 
 def _tangent_step(sampler: Sampler, state: Tangents) -> Tangents | None:
     """Run each phase with a wall half way to the other, and go to where the tangents of the two G cross."""
-    if state.odds < 2 * FARTHEST or state.count == MOST_TANGENTS or not abs(state.s) <= MAX_FIELD:
+    if state.odds < 2 * FARTHEST or state.made == MOST_TANGENTS or not abs(state.s) <= MAX_FIELD:
         return None
     orders, found, intervals = sampler.scales.orders[:2], [], []
     for phase in (0, 1):
         wall = {"ceiling" if orders[phase] < orders.mean() else "floor": orders.mean()}
-        label = Stream.ALONE, phase, state.count
+        label = Stream.ALONE, phase, state.made
         rows = sampler.run(state.s, phase, label, state.intervals[phase], ROWS // 2, **wall)
         log_weights, means, _ = sampler.summary(state.s, rows)[..., phase].mean(axis=1)
         found.append((log_weights[-1] - log_weights[0], means[-1] - means[0]))
@@ -103,7 +103,7 @@ def _tangent_step(sampler: Sampler, state: Tangents) -> Tangents | None:
     growth, means = np.transpose(found)
     step = np.diff(growth)[0] / np.diff(means)[0]
     odds = abs(np.diff(growth)[0]) * ROWS / (ROWS // 2 - 1)
-    return Tangents(state.s + step, odds, state.count + 1, np.array(intervals))
+    return Tangents(state.s + step, odds, state.made + 1, np.array(intervals))
 
 
 def _near(replicas: Replicas, s: float) -> Replicas:
@@ -204,11 +204,9 @@ def _stratified(session: Session, engine: Engine) -> tuple[Transition, Any] | Se
     if len(state.replicas.fields) < FEWEST_PAIRS:
         return direct
     values, errors, warnings = _plateau(sampler, replicas)
-    numbers = {name: (value, error) for name, value, error in zip(Crossing._fields, values, errors, strict=True)}
-    numbers["kappa"] = np.divide(numbers.pop("peak"), size**2)
-    fields = {
-        name + end: float(x) for name, pair in numbers.items() for end, x in zip(("", "_error"), pair, strict=True)
-    }
+    fields = {"kappa": values.peak / size**2, "kappa_error": errors.peak / size**2}
+    for name in ("s_c", "jump", "coupling"):
+        fields |= {name: float(getattr(values, name)), f"{name}_error": float(getattr(errors, name))}
     return Transition(**fields, warnings=warnings, points=()), engine.control
 
 

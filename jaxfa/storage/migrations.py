@@ -28,11 +28,13 @@ def _control(identity: dict[str, Any], learning: Entry, balancing: Entry | None)
 
 def _measuring(time: float | None, burn_in: Entry, old: Entry) -> Measuring:
     """The finished blocks are kept. The unfinished one is begun again, from the clones as they are."""
-    saved = {name.rpartition(".")[2]: value if value.ndim else value.item() for name, value in old.items()}
+    saved: dict[str, Any] = {
+        name.rpartition(".")[2]: value if value.ndim else value.item() for name, value in old.items()
+    }
     block_steps, closed, clones = saved["block_steps"], len(saved["log_growth"]), len(saved["configs"])
     # Format 1 did not keep its plan, so this is a new one with the same blocks.
     steps = next(n for n in range(max(1, min(block_steps, int(burn_in["interval"]))), 0, -1) if block_steps % n == 0)
-    elapsed, growth, jumps = burn_in["recent"]
+    elapsed, growth, jumps = burn_in["recent"].tolist()
     block_time = block_steps / (saved["clock_rate"] * math.exp(growth / elapsed))
     blocks = BLOCKS if time is None else max(32, round(time / block_time))
     per_call = min(3e9 / (saved["configs"].size + 36 * clones) / max(jumps / elapsed, 2**-24), 2**24) // steps
