@@ -19,6 +19,7 @@ from jax.sharding import Mesh
 
 import jaxfa
 from jaxfa.analysis.estimators import estimate_from
+from jaxfa.result import with_error
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import Measuring, burn_in, measure_on
@@ -102,9 +103,8 @@ def kappa(args: argparse.Namespace) -> None:
             found = jaxfa.transition(jaxfa.FredricksonAndersen(L), key=jax.random.key(0), backend=args.backend)
         spent = marks[-1] - marks[0]
         times[L] = spent * (found.kappa_error / found.kappa / 0.1) ** 2
-        print(
-            f"{L:>27} | {found.kappa:.4g} ± {found.kappa_error:.2g} | {marks[0] - start:.0f} {spent:.0f} | {times[L]:.0f}"
-        )
+        value = with_error(found.kappa, found.kappa_error)
+        print(f"{L:>27} | {value} | {marks[0] - start:.0f} {spent:.0f} | {times[L]:.0f}", flush=True)
     print(f"that time grows as L^{np.polyfit(np.log([*times]), np.log([*times.values()]), 1)[0]:.1f}")
 
 

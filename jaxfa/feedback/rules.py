@@ -48,7 +48,7 @@ class Rule(eqx.Module):
         return flatten(control)[0]
 
     def step(self, model: Model, control: Control, s: Array, clock_rate: Array, rows: Rows) -> tuple[Array, Array]:
-        """The next parameters, and the round's entries in `History`."""
+        """The next parameters, the round's entries in `History`, and its change among clones that lie side by side."""
         records, steps = rows.records, rows.steps.astype(float)
         log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
         paths = Paths(rows.configs, log_weights - log_weights.mean(), records.ancestors)
@@ -63,8 +63,9 @@ class Rule(eqx.Module):
         energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
             jnp.stack([before, after])
         )
-        change = jnp.std(energies[1] - energies[0]) / 2
-        return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, change])
+        changes = (energies[1] - energies[0]) / 2
+        spreads = changes.std(), jnp.diff(changes).std() / 2**0.5
+        return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, *spreads])
 
 
 def has_settled(history: np.ndarray, linear: bool) -> bool:

@@ -62,6 +62,8 @@ def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, 
     parameters, entry, configs = jax.device_get((*improved, rows.last.configs))
     if not np.isfinite(parameters).all():
         raise RunError(f"learning-diverged: at s = {engine.s:g} the {engine.settings.update} update is not finite")
+    # Strata keep the clones in order, and make up for any change in U from one stratum to another.
+    entry = entry[[0, 1, 3 if stratified else 2]]
     interval = state.interval if rule.hold else float(jax.device_get(rows.interval))
     return Learning(from_first_host(parameters), np.vstack([state.history, from_first_host(entry)]), configs, interval)
 
