@@ -12,6 +12,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxfa-compiled-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    # Idle BLAS threads spin, and take the core of another worker.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     shortest = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(shortest))

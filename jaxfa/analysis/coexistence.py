@@ -28,11 +28,11 @@ class Replicas(NamedTuple):
     def take(self, pairs: np.ndarray) -> "Replicas":
         return self._make(part[pairs] for part in self)
 
-    def log_z(self, s: float) -> np.ndarray:
+    def log_z(self, s: float, rows: list[int]) -> np.ndarray:
         """log Z at a nearby field, from two cumulants of A. It is Z that is averaged, since its logarithm is biased."""
         shift = (s - self.fields)[:, None, None, None]
-        moved = self.log_weights - shift * self.means + shift**2 * self.variances / 2
-        return logsumexp(moved, axis=0) - math.log(len(moved))  # type: ignore
+        moved = self.log_weights[:, rows] - shift * (self.means[:, rows] - shift * self.variances[:, rows] / 2)
+        return np.logaddexp.reduce(moved, axis=0) - math.log(len(moved))
 
 
 def weigh(log_weights: np.ndarray, totals: np.ndarray, phases: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ class Span(NamedTuple):
 
 def _slow_rates(replicas: Replicas, span: Span, s: float) -> tuple[float, float, float]:
     """The mean of the two rates, the square of their difference, and the lead of the second phase on its own."""
-    early, late = replicas.log_z(s)[[span.early, span.late]]
+    early, late = replicas.log_z(s, [span.early, span.late])
     # Scaling a column of both changes nothing, and scaling all of one only shifts the rates.
     growth = np.trace(late - early) / 2
     (a, b), (c, d) = np.exp(late - np.diag(early) - growth) @ np.linalg.inv(np.exp(early - np.diag(early)))

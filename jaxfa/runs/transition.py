@@ -137,7 +137,7 @@ def _sample(sampler: Sampler, state: Sampling) -> Sampling | None:
     found = coexistence.crossing(near, span)
     s = found.s_c if abs(found.s_c) <= MAX_FIELD else state.s
     if done < FEWEST_PAIRS:
-        finished = done >= PILOT and coexistence.mixing(near.log_z(state.s)[-1]) > MOST_MIXING
+        finished = done >= PILOT and coexistence.mixing(near.log_z(state.s, [-1])[0]) > MOST_MIXING
     elif settings.time is not None:
         finished = done * ROWS * sampler.scales.crossing_time / 2 >= settings.time
     else:

@@ -35,6 +35,7 @@ def test_fit_recovers_any_parameters():
         assert fit.variance(truth["s_c"]) == pytest.approx(L**2 * truth["kappa"], rel=1e-6)
 
 
+@pytest.mark.long
 def test_peak_belongs_to_the_whole_curve_and_errors_match_the_scatter():
     def slope(sL):
         return (skewed((sL + 1e-7) / L) - skewed((sL - 1e-7) / L)) / 2e-7 / L

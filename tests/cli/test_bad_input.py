@@ -126,6 +126,7 @@ def test_the_exact_solver_is_right_at_extreme_fields(s):
         assert row["scgf"] == pytest.approx(-0.6 if s else 0, abs=1e-9)
 
 
+@pytest.mark.long
 def test_one_clone_is_right_or_warns():
     (row,) = call(f"{RUN} --s -0.5 --clones 1 --iterations 0 --json").rows
     assert row["settings"]["clones"] == 1

@@ -117,6 +117,7 @@ def test_the_transition_is_exact_by_default():
 @pytest.mark.parametrize("style", ["", "--json"])
 def test_a_transition_by_cloning_is_printed_saved_and_drawn(monkeypatch, style):
     numbers = {"s_c": 0.013, "s_c_error": 0.001, "kappa": 0.4, "kappa_error": 0.02}
+    numbers |= {"jump": 2.0, "jump_error": 0.1, "coupling": 0.03, "coupling_error": 0.004}
     found = Transition(**numbers, warnings=(Caution("code", "remedy"),), points=tuple(small_scan([0, 0.1])))
     asked = {}
     monkeypatch.setattr(jaxfa, "transition", lambda model, key, **options: asked.update(options) or found)

@@ -33,10 +33,15 @@ def test_the_same_key_gives_the_same_bits_and_another_key_does_not():
     assert first[1].log_growth != other[1].log_growth
 
 
-def test_jitted_unjitted_and_vmapped_runs_agree():
+@pytest.mark.long
+def test_jitted_and_unjitted_runs_agree():
     expected = compiled(0.3, WINDOW, KEY)
     with jax.disable_jit():
         chex.assert_trees_all_close(run(0.3, WINDOW, KEY), expected, atol=1e-5)
+
+
+def test_jitted_and_vmapped_runs_agree():
+    expected = compiled(0.3, WINDOW, KEY)
     both = jax.jit(jax.vmap(lambda s: run(s, WINDOW, KEY)))(jnp.array([-0.5, 0.3]))
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[1], both), expected, atol=1e-5)
 
@@ -71,7 +76,11 @@ def test_too_many_steps_or_a_weight_that_is_not_a_number_are_flagged():
     assert np.isfinite(compiled(0.3, WINDOW, KEY, jnp.asarray(20))[1].log_growth)
 
 
-@pytest.mark.parametrize(("s", "control"), [(-0.3, WINDOW), (0.2, scrambled(DOMAIN, 0.15))], ids=["window", "domain"])
+@pytest.mark.parametrize(
+    ("s", "control"),
+    [(-0.3, WINDOW), pytest.param(0.2, scrambled(DOMAIN, 0.15), marks=pytest.mark.long)],
+    ids=["window", "domain"],
+)
 def test_a_control_tilts_p_end_and_leaves_p_ave(s, control):
     solution, replicas, clones, lag = exact.solve(MODEL, s), 24, 4000, 60
 

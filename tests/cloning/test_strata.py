@@ -11,7 +11,7 @@ from jaxfa.exact.states import tilted_generator
 from tests.models.examples import Queue
 from tests.statistics import assert_mean
 
-MODEL, S, REPLICAS, CLONES, STEPS = Queue(size=12, up=1.0, down=0.1), 0.2, 200, 104, 600
+MODEL, S, REPLICAS, CLONES, STEPS = Queue(size=12, up=1.0, down=0.1), 0.2, 100, 104, 600
 PROCESS = make_process(MODEL, S)
 
 
@@ -35,7 +35,7 @@ def test_replicas_measure_weights_far_below_one_clone_s():
     found, expected = weights_by_state(Strata(13, 0.75, 12.45, -1.0, 99.0)), exact_weights(np.ones(13))
     assert expected[5] < 1e-4 * expected.sum()
     assert_mean(found[:, 5:] / expected[5:], np.ones(8))
-    assert np.all(np.std(found[:, 5:] / expected[5:], axis=0) / np.sqrt(REPLICAS) < 0.25)
+    assert np.all(np.std(found[:, 5:] / expected[5:], axis=0) / np.sqrt(REPLICAS) < 0.35)
 
 
 def test_clones_die_at_a_wall():

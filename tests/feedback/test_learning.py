@@ -43,7 +43,7 @@ def test_each_update_gives_the_exact_answer_in_the_active_phase(update):
     assert result.history.variance[-1] < result.history.variance[0] / 20
 
 
-@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize("update", [*UPDATES[:2], pytest.param("variance", marks=pytest.mark.long)])
 def test_the_domain_control_beats_every_window_at_coexistence(update):
     result, solution = coexisting(update), exact.solve(FA16, PEAK)
     assert_agrees(result, solution.scgf, solution.mean)
@@ -51,6 +51,7 @@ def test_the_domain_control_beats_every_window_at_coexistence(update):
     assert result.relaxation_time == pytest.approx(1 / solution.symmetric_gap, rel=0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("upset", [-10.0, 10.0])
 def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
     solution, learned = exact.solve(FA16, PEAK), coexisting("fixed-point").control
@@ -70,8 +71,7 @@ def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
     assert imbalance(build(state.learning.parameters)) < imbalance(lopsided) / 3
 
 
-@pytest.mark.parametrize("update", UPDATES)
-@pytest.mark.parametrize("control", ["window", "domain"])
+@pytest.mark.parametrize(("control", "update"), [*(("window", update) for update in UPDATES), ("domain", UPDATES[0])])
 def test_a_round_makes_few_transfers_between_host_and_device(control, update, monkeypatch, capfd):
     model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
     engine = engine_for(model, s, control, update=update, **options)

@@ -2,6 +2,8 @@
 
 import socket
 
+import pytest
+
 import jaxfa
 from jaxfa.cli import hardware
 from tests.commands import MODEL, RUN, call, spawn, wait
@@ -42,6 +44,7 @@ def on_two_hosts(line):
         processes[1].kill()
 
 
+@pytest.mark.long
 def test_two_hosts_share_a_population_and_one_writes(tmp_path):
     files = f"--checkpoint {tmp_path} --out {tmp_path}/scan.nc"
     first, second = on_two_hosts(f"{LINE} --control domain --s -0.2 {files}")

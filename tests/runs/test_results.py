@@ -26,6 +26,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+@pytest.mark.long
 def test_one_clone_under_the_optimal_control_gives_g():
     solution = exact.solve(MODEL, -1)
     result = jaxfa.estimate(MODEL, -1, key=KEY, clones=1, time=300, control=solution.control, iterations=0)
@@ -33,6 +34,7 @@ def test_one_clone_under_the_optimal_control_gives_g():
     assert 0 < result.scgf_error < 1e-5 and not result.warnings
 
 
+@pytest.mark.long
 def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_removed():
     s, scgf = -0.5, exact.solve(MODEL, -0.5).scgf
     runs = {n: jaxfa.estimate(MODEL, s, key=KEY, control="off", clones=n, time=6000) for n in (25, 100)}
@@ -203,6 +205,7 @@ def test_the_resampling_interval_grows_from_any_start_while_the_weights_stay_eve
             assert rows.interval > 1.5 * interval
 
 
+@pytest.mark.long
 def test_the_crossing_time_is_measured_and_grows_with_the_ring():
     small, large = (measure_scales(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
     # The fronts of the FA model move at a constant speed.
