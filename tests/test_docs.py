@@ -16,11 +16,8 @@ from tests.statistics import assert_agrees
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = [
-    "eqx.nn.",
-    "class Cyclic(",
-    "class Cooperative(",
-]  # an example that holds one of these is left to `pytest -m long`
+# An example that holds one of these is left to `pytest -m long`.
+SLOW = ["eqx.nn.", "class Cyclic(", "class Cooperative("]
 
 
 def examples(page):

@@ -78,9 +78,10 @@ def _slow_rates(replicas: Replicas, span: Span, s: float) -> tuple[float, float,
     early, late = replicas.log_z(s, [span.early, span.late])
     # Scaling a column of both changes nothing, and scaling all of one only shifts the rates.
     growth = np.trace(late - early) / 2
-    (a, b), (c, d) = np.exp(late - np.diag(early) - growth) @ np.linalg.inv(np.exp(early - np.diag(early)))
+    (e, f), (g, h) = np.exp(early - np.diag(early))
+    (a, b), (c, d) = np.exp(late - np.diag(early) - growth) @ [[h, -f], [-g, e]] / (e * h - f * g)
     steps = (span.late - span.early) * span.steps
-    rate = span.clock_rate * math.expm1((growth + np.log(a * d - b * c) / 2) / steps)
+    rate = span.clock_rate * np.expm1((growth + np.log(a * d - b * c) / 2) / steps)
     # The eigenvalues are m (1 ± √x). Noise can make x negative, where artanh(√x)² goes on as -arctan(√-x)².
     x = ((a - d) ** 2 + 4 * b * c) / (a + d) ** 2
     squared = (np.arctanh(np.sqrt(complex(x))) ** 2).real
@@ -92,9 +93,9 @@ def crossing(replicas: Replicas, span: Span) -> Crossing:
     """Where the two rates come closest. Anything that the replicas do not determine yet is NaN."""
     s = float(replicas.fields[-1])
     means = np.median(replicas.means[:, span.late], axis=0)
-    unit = 1 / abs(means[1, 1] - means[0, 0])  # the field that changes the odds of the phases by a factor e
-    step, jump, coupling = unit / 1000, math.nan, math.nan
     with np.errstate(all="ignore"):
+        unit = 1 / abs(means[1, 1] - means[0, 0])  # the field that changes the odds of the phases by a factor e
+        step, jump, coupling = unit / 1000, math.nan, math.nan
         for _ in range(3):
             leads = [_slow_rates(replicas, span, s + shift)[2] for shift in (0, step)]
             s -= step * leads[0] / (leads[1] - leads[0])

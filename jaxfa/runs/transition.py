@@ -9,6 +9,7 @@ import numpy as np
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.coexistence import Crossing, Replicas, Span
+from jaxfa.cloning.genealogy import sum_along
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Rows, Schedule
 from jaxfa.errors import RunError
@@ -75,10 +76,9 @@ class Sampler:
 
     def summary(self, s: float, rows: Rows) -> np.ndarray:
         """The arrays of `Replicas` for one start, as [array, replica, row, phase reached]."""
-        totals = [np.zeros(rows.log_weights.shape[1])]
-        for ancestors, added in zip(rows.records.ancestors, rows.records.observable, strict=True):
-            totals.append(totals[-1][ancestors] + added)
-        found = weights_by_phase(self.engine, self.scales, rows, np.array(totals[1:]), self.shape[0])
+        ancestors, added = rows.records.ancestors, rows.records.observable.astype(float)
+        totals = [sum_along(ancestors[:end], added[:end])[1] for end in range(1, len(added) + 1)]
+        found = weights_by_phase(self.engine, self.scales, rows, np.array(totals), self.shape[0])
         growth = rows.records.log_growth.astype(float)
         # A row drops the few steps that do not fill an interval. They are made up at that row's pace, and at the
         # pace of this engine's clock, since Λ can depend on s.
@@ -100,9 +100,9 @@ def _tangent_step(sampler: Sampler, state: Tangents) -> Tangents | None:
         log_weights, means, _ = sampler.summary(state.s, rows)[..., phase].mean(axis=1)
         found.append((log_weights[-1] - log_weights[0], means[-1] - means[0]))
         intervals.append(rows.interval)
-    growth, means = np.transpose(found)
-    step = np.diff(growth)[0] / np.diff(means)[0]
-    odds = abs(np.diff(growth)[0]) * ROWS / (ROWS // 2 - 1)
+    with np.errstate(all="ignore"):
+        lead, difference = np.subtract(*found)
+        step, odds = lead / difference, abs(lead) * ROWS / (ROWS // 2 - 1)
     return Tangents(state.s + step, odds, state.made + 1, np.array(intervals))
 
 
@@ -112,6 +112,10 @@ def _near(replicas: Replicas, s: float) -> Replicas:
     near = np.abs((replicas.fields - s) * (means[1, 1] - means[0, 0])) <= FARTHEST
     near[-PILOT:] = True
     return replicas.take(near)
+
+
+def _have_mixed(replicas: Replicas, s: float) -> bool:
+    return bool(coexistence.mixing(replicas.log_z(s, [-1])[0]) > MOST_MIXING)
 
 
 def _spans(sampler: Sampler) -> list[Span]:
@@ -127,17 +131,17 @@ def _sample(sampler: Sampler, state: Sampling) -> Sampling | None:
     arrays = np.stack([sampler.summary(state.s, rows) for rows in runs], axis=-1)
     replicas = state.replicas.join(Replicas(np.full(arrays.shape[1], state.s), *arrays))
     jumps = state.jumps + sum(int(rows.records.jumps.sum(dtype=np.int64)) for rows in runs)
-    state, done = (
-        Sampling(replicas, state.s, np.array([r.interval for r in runs]), jumps, state.due),
-        len(replicas.fields),
-    )
+    state = state._replace(replicas=replicas, intervals=np.array([rows.interval for rows in runs]), jumps=jumps)
+    done = len(replicas.fields)
     if done < state.due:
         return state
     near, span = _near(replicas, state.s), _spans(sampler)[0]
     found = coexistence.crossing(near, span)
     s = found.s_c if abs(found.s_c) <= MAX_FIELD else state.s
-    if done < FEWEST_PAIRS:
-        finished = done >= PILOT and coexistence.mixing(near.log_z(state.s, [-1])[0]) > MOST_MIXING
+    if done >= PILOT and _have_mixed(near, s):
+        finished = True
+    elif done < FEWEST_PAIRS:
+        finished = False
     elif settings.time is not None:
         finished = done * ROWS * sampler.scales.crossing_time / 2 >= settings.time
     else:
@@ -201,7 +205,7 @@ def _stratified(session: Session, engine: Engine) -> tuple[Transition, Any] | Se
     sampler, none = Sampler(engine, scales), Replicas(np.zeros(0), *np.zeros((3, 0, ROWS, 2, 2)))
     state = journal.loop("replicas", Sampling, lambda: Sampling(none, rough.s, rough.intervals, 0, 1), step)
     replicas = _near(state.replicas, state.s)
-    if len(state.replicas.fields) < FEWEST_PAIRS:
+    if len(state.replicas.fields) < FEWEST_PAIRS or _have_mixed(replicas, state.s):
         return direct
     values, errors, warnings = _plateau(sampler, replicas)
     fields = {"kappa": values.peak / size**2, "kappa_error": errors.peak / size**2}

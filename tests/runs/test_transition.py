@@ -7,6 +7,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from tests.models.examples import Queue
 from tests.reference import table
 from tests.statistics import SIGMAS, assert_agrees
 
@@ -57,6 +58,19 @@ def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, tmp_path)
     jaxfa.save(tmp_path / "peak.nc", found)
     again = jaxfa.transition(Crowd(), key=KEY, checkpoint=tmp_path / "progress")
     assert repr(again) == repr(found) == repr(jaxfa.load(tmp_path / "peak.nc"))
+
+
+@pytest.mark.long
+def test_a_model_with_no_peak_says_so():
+    with pytest.raises(jaxfa.RunError, match="no-peak"):
+        jaxfa.transition(Queue(), key=KEY, time=500)
+
+
+@pytest.mark.long
+def test_several_replicas_at_once_give_the_same_peak(peak):
+    found = jaxfa.transition(Crowd(), key=KEY, clones=4000)
+    assert abs(found.s_c - peak.s) < SIGMAS * found.s_c_error < 0.05 * peak.s
+    assert abs(found.kappa - peak.variance / 24**2) < SIGMAS * found.kappa_error < 0.25 * found.kappa
 
 
 @pytest.mark.long
