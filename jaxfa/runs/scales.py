@@ -22,7 +22,7 @@ MARGIN = 2  # a bias slows the fronts down
 LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
 LEAD = ROWS // 2  # rows of soft selection before a round's first snapshot
 PER_STRATUM = 10  # clones
-CORES = 1 / 16, 2 / 3  # on the way from the least active configurations to typical ones. Any choice is unbiased
+CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typical ones. Any choice is unbiased
 PATIENCE = 16  # sweeps for which the search for a second phase goes on at least
 
 
