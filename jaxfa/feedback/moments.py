@@ -44,5 +44,5 @@ def moment_update(model: Model, control: Control, paths: Paths, damping: Array |
     slowest = 1 / (HORIZON * len(paths.log_weights))
     matrix = gram((start + change) * (1 + excess[:, None]), change) / 2 + slowest * gram(start, start)
     prior = PRIOR * roughness_matrix(control)
-    pull = -2 * gram(start, excess - excess.mean()) / power - prior @ parameters
+    pull = -2 * gram(start, excess - excess.mean()) / power - gram(prior, parameters)
     return trusted_step(model, control, damping * damped_solve(matrix + prior, pull), paths)

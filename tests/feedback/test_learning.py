@@ -132,3 +132,11 @@ def test_default_runs_match_every_reference_value_on_rings(row):
     slack = (1e-9, 1e-8) if row.method == "diagonalisation" else (1e-6, 1e-2) if row.model.L == 48 else (1e-7, 1e-3)
     assert abs(result.scgf - row.scgf) < 4 * np.hypot(result.scgf_error, slack[0])
     assert abs(result.mean - row.mean) < 4 * np.hypot(result.mean_error, slack[1])
+
+
+def test_every_host_goes_on_with_the_first_host_s_control(monkeypatch):
+    engine = engine_for(FA12, -1.0, "window", d=2)
+    rule, configs = Rule("fixed-point", None, True), np.ones((100, 12), np.int32)
+    monkeypatch.setattr("jaxfa.runs.learning.from_first_host", lambda own: np.full_like(own, 0.25))
+    state = learning_round(engine, rule, measure_scales(engine), Learning(np.zeros(8), np.zeros((0, 3)), configs, 1.0))
+    assert (state.parameters == 0.25).all() and (state.history == 0.25).all()

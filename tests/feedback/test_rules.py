@@ -101,7 +101,7 @@ def test_the_fixed_point_is_near_the_best_control_of_its_range():
     ("control", "update"),
     [("window", "fixed-point"), ("window", "lineage"), ("domain", "lineage"), ("pair", "lineage")],
 )
-def test_lowered_for_a_gpu_the_rules_add_no_floats_in_an_order_that_is_not_fixed(control, update):
+def test_on_an_accelerator_the_rules_keep_their_precision_and_the_order_of_their_sums(control, update):
     model = jaxfa.FredricksonAndersen(12)
     zero, rule = (
         named_control(model, control, None),
@@ -113,3 +113,6 @@ def test_lowered_for_a_gpu_the_rules_add_no_floats_in_an_order_that_is_not_fixed
     scatters = re.findall(r'"stablehlo.scatter"(.*?)stablehlo.return', text, re.DOTALL)
     assert scatters or control == "pair"
     assert not [s for s in scatters if re.search(r"stablehlo.add .*f32", s) and "unique_indices = true" not in s]
+    # A TPU would make any other product in bfloat16.
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)

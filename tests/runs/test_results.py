@@ -1,5 +1,7 @@
 """Whole runs: their answers, their warnings and their failures."""
 
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jaxfa.cloning.rows import Schedule
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
 from jaxfa.runs.scales import measure_scales
+from jaxfa.runs.settings import check_memory
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
 from tests.models.examples import Queue
@@ -210,3 +213,9 @@ def test_the_crossing_time_is_measured_and_grows_with_the_ring():
     small, large = (measure_scales(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
     # The fronts of the FA model move at a constant speed.
     assert large.crossing / small.crossing == pytest.approx(4, rel=0.3)
+
+
+def test_a_run_that_would_not_fit_its_device_is_refused():
+    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6, "bytes_in_use": 0})
+    with pytest.raises(jaxfa.SettingError, match="^clones: .*0.001 GB is free"):
+        check_memory(engine_for(MODEL, 0.1, "off", clones=10**4).settings, device)
