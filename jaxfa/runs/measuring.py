@@ -19,8 +19,7 @@ FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 32, 256, 2**15
 BLOCK_MERGERS = 0.02
 BURN_IN = 1 / 8  # of the measuring run
 MOST_WORK = 1e17  # steps of all clones together
-DEFAULT_JUMPS, DEFAULT_WORK = 250_000, 3e7  # per clone at most, in a run whose time is left open
-DEFAULT_INTERVALS = 20_000  # in such a run at most
+DEFAULT_INTERVALS = 20_000  # at most, in a run whose time is left open
 DEFAULT_SWEEPS = 1e6  # in such a run at most, for clones that hardly ever jump
 
 
@@ -72,7 +71,7 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> 
     # A step of T lasts 1/(Λ + G).
     step_rate = engine.clock_rate * math.exp(growth)
     if time is None:
-        budget = settings.effort * min(DEFAULT_JUMPS, DEFAULT_WORK / settings.cost)
+        budget = settings.effort * settings.usual_jumps
         steps = min(budget / jumps, DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
     total, longest = time * step_rate, engine.longest_call(jumps, settings.clones)

@@ -130,7 +130,11 @@ def measure_scales(engine: Engine) -> Scales:
 
 
 def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:
-    """Steps between the snapshots of a round: at least `sweeps`, half a sweep, and enough for a crossing a round."""
-    sweep = scales.sweep_time * engine.clock_rate
-    longest = engine.longest_call(engine.settings.size / sweep, engine.settings.learners) // 64
-    return max(1, min(round(max(sweeps, 1 / 2, scales.crossing / ROWS) * sweep), longest))
+    """Steps between the snapshots of a round: at least `sweeps`, and half a sweep.
+
+    A round also holds a crossing, as far as a quarter of a usual measuring run allows.
+    """
+    settings, sweep = engine.settings, scales.sweep_time * engine.clock_rate
+    crossing = min(scales.crossing / ROWS, settings.usual_jumps / (4 * (LEAD + ROWS) * settings.size))
+    longest = engine.longest_call(settings.size / sweep, settings.learners) // 64
+    return max(1, min(round(max(sweeps, 1 / 2, crossing) * sweep), longest))

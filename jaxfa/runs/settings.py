@@ -29,6 +29,7 @@ ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_SITES = 2**25  # in all snapshots of a call together, which bounds the memory
 SWEEP_WORK = 2**23  # `Kernel.cost` of one sweep of all the clones that learn
 FEWEST_LEARNERS = 32
+USUAL_JUMPS, USUAL_WORK = 250_000, 3e7  # per clone at most, in a run whose time is left open
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Settings:
     iterations: int | None = 0
     damping: float | None = None
     effort: float = 1.0  # scales a time that is left open
+
+    @property
+    def usual_jumps(self) -> float:
+        """What each clone makes in a measuring run whose time is left open."""
+        return min(USUAL_JUMPS, USUAL_WORK / self.cost)
 
     def capacity(self, clones: int) -> int:
         """The rows that one call can record."""
