@@ -58,7 +58,7 @@ def large(args: argparse.Namespace) -> None:
 
 
 def gain(args: argparse.Namespace) -> None:
-    for line, times in (("--model fa --shape 16 16 --s -0.1", (1000, 1000)), (SSEP, (10000, 30000))):
+    for line, times in (("--model fa --shape 16 16 --s -0.1", (700, 3000)), (SSEP, (10000, 80000))):
         errors = []
         for control, time in zip(("pair", "off"), times, strict=True):
             seconds, _, (found,) = command(args, f"{line} --control {control} --time {time} --seed {args.seed}")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.cloning.genealogy import sum_along, trace
+from jaxfa.cloning.genealogy import sum_along, walk_back
 
 LAGS = 64
 
@@ -64,12 +64,22 @@ class Lineages(NamedTuple):
         first, totals = self.extend(ancestors[:1], added[:1]), self.extend(ancestors, added).totals
         added = np.concatenate([self.added, first.current[None], added[1:]])
         ancestors = np.concatenate([self.ancestors, first.origins[None], ancestors[1:]])
-        lines, ends, clones = trace(ancestors[1:], LAGS - 1), np.arange(LAGS - 1, len(added)), len(totals)
+        lines, ends, clones = (
+            walk_back(ancestors[1:], LAGS - 1),
+            np.arange(LAGS - 1, len(added), dtype=np.int32),
+            len(totals),
+        )
         means, products, flat = [], [], added.reshape(-1, added.shape[2])
         for lag, line in enumerate(lines):
             then = flat.take(line + clones * (ends - lag)[:, None], axis=0)
             # einsum keeps to one thread, and so gives the same bits whatever the number of cores.
             means.append(np.einsum("bie->be", then) / clones)
             products.append(np.einsum("bie,bie->be", added[LAGS - 1 :], then) / clones)
-        kept = added[1 - LAGS :], ancestors[1 - LAGS :], np.zeros_like(totals), lines[0, 0].copy(), totals
+        kept = (
+            added[1 - LAGS :],
+            ancestors[1 - LAGS :],
+            np.zeros_like(totals),
+            np.arange(clones, dtype=np.int32),
+            totals,
+        )
         return Lineages(*kept), np.stack(means, axis=1), np.stack(products, axis=1)

@@ -3,6 +3,9 @@
 `ancestors[t, i]` is the clone of row t from which clone i of row t + 1 descends.
 """
 
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,21 +13,26 @@ import numpy as np
 from jax import Array, lax
 
 
+def _back(ancestors: Any, lag: int, line: Any, k: Any) -> Any:
+    rows, clones = ancestors.shape
+    return ancestors.ravel().take(line + clones * (np.arange(lag - 1, rows, dtype=np.int32)[:, None] - k))
+
+
+def walk_back(ancestors: Any, lag: int) -> Iterator[Any]:
+    """The entries of `trace`, one at a time."""
+    rows, clones = ancestors.shape
+    start = np.broadcast_to(np.arange(clones, dtype=ancestors.dtype), (rows + 1 - lag, clones))
+    return itertools.accumulate(range(lag), functools.partial(_back, ancestors, lag), initial=start)
+
+
 def trace(ancestors: Any, lag: int) -> Any:
     """`lines[k, t, i]`: the ancestor, k rows earlier, of clone i of row `lag` + t, for k from 0 to `lag`."""
-    xp, (rows, clones) = ancestors.__array_namespace__(), ancestors.shape
-    starts = clones * xp.arange(lag - 1, rows)[:, None]
-    lines = [xp.broadcast_to(xp.arange(clones, dtype=ancestors.dtype), (len(starts), clones))]
-
-    def back(line: Any, k: Any) -> tuple[Any, Any]:
-        earlier = ancestors.ravel()[line + (starts - clones * k)]
-        return earlier, earlier
-
-    if xp is not np:
-        return jnp.concatenate([lines[0][None], lax.scan(back, lines[0], jnp.arange(lag))[1]])
-    for k in range(lag):
-        lines.append(back(lines[-1], k)[0])
-    return np.array(lines)
+    lines = walk_back(ancestors, lag)
+    if isinstance(ancestors, np.ndarray):
+        return np.array(list(lines))
+    start = next(lines)
+    _, earlier = lax.scan(lambda line, k: (_back(ancestors, lag, line, k),) * 2, start, jnp.arange(lag))
+    return jnp.concatenate([start[None], earlier])
 
 
 def whole_lines(ancestors: Any) -> Any:

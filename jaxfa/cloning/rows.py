@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -13,6 +14,9 @@ from jaxfa.cloning.strata import Strata
 from jaxfa.dynamics.process import Process
 from jaxfa.dynamics.randomness import subkey
 from jaxfa.models.base import Model
+from jaxfa.models.local import LatticeModel
+from jaxfa.models.ring import RingModel
+from jaxfa.potentials.pair import local_form
 
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
 # tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
@@ -37,7 +41,7 @@ class Schedule(NamedTuple):
 class Rows(NamedTuple):
     """Time is the first axis of the first four. Rows past those asked for are not filled."""
 
-    configs: Any  # one more row than the others
+    configs: Any  # one more row than the others, and in as narrow a type as the states allow
     log_weights: Any  # at the end of each row
     records: Any  # a `Record`
     steps: Any
@@ -46,10 +50,10 @@ class Rows(NamedTuple):
     sound: Any  # false if `evolve` failed, which stops the loop
 
 
-def better_interval(interval: Array, length: Array, intervals: Array, record: Record) -> Array:
-    """A new resampling interval, after `length` steps were cut into this many."""
+def better_interval(interval: Array, length: Array, intervals: Array, record: Record, patience: Array) -> Array:
+    """A new resampling interval, after `length` steps were cut into this many. `patience` lengthens it."""
     jumps = jnp.maximum(record.jumps.mean() / intervals, 1)
-    target = jnp.clip(SPREAD_TIMES_JUMPS / jumps, LEAST_SPREAD, MOST_SPREAD)
+    target = jnp.clip(SPREAD_TIMES_JUMPS * patience**2 / jumps, LEAST_SPREAD, MOST_SPREAD)
     factor = jnp.clip(target * intervals / jnp.maximum(record.spread, 1e-9), 1 / 16, 4) ** 0.5
     # An interval that the row has cut short is no evidence for a shorter one, unless it was still too long.
     better = jnp.where(factor > 1, jnp.maximum(interval, factor * length / intervals), factor * (length // intervals))
@@ -96,21 +100,26 @@ def follow(
             # An explorer that has died counts as one of little weight that stayed where it was.
             dead = exploring & jnp.isneginf(end.log_weights)
             end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), jnp.where(dead, DEAD, end[1]))
-        interval = better_interval(rows.interval, schedule.steps, intervals, record)
+        patience = jnp.where(schedule.strata.count > 1, 1, process.kernel.patience)
+        interval = better_interval(rows.interval, schedule.steps, intervals, record, patience)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
         filled = rows.log_weights, rows.records, rows.steps
         log_weights, records, lengths = jax.tree.map(
             lambda column, x: column.at[jnp.maximum(row, 0)].set(x), filled, new
         )
-        snapshots = rows.configs.at[jnp.maximum(row + 1, 0)].set(end.configs)
+        snapshots = rows.configs.at[jnp.maximum(row + 1, 0)].set(end.configs.astype(rows.configs.dtype))
         interval, sound = jnp.where(schedule.tune, interval, rows.interval), jnp.isfinite(record.log_growth)
         rows = Rows(snapshots, log_weights, records, lengths, end, interval, sound)
         return row + 1, jnp.where(due, 0, pending) + end.log_weights, rows
 
+    # Fresh memory is dear, and most calls never look at their snapshots.
+    narrow = (
+        np.int8 if isinstance(model, RingModel | LatticeModel) and local_form(model).states < 128 else configs.dtype
+    )
     blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
     log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
     snapshots, interval = (
-        jnp.broadcast_to(configs, (capacity + 1, *configs.shape)),
+        jnp.broadcast_to(configs.astype(narrow), (capacity + 1, *configs.shape)),
         jnp.asarray(schedule.interval, float),
     )
     start = Rows(snapshots, log_weights, records, lengths, population, interval, jnp.array(True))

@@ -33,7 +33,7 @@ class Kernel(eqx.Module):
 
     # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
     lanes: ClassVar[int] = 128
-    patience: ClassVar[float] = 1.0  # scales the turn of those lanes, which a large state makes dear to refill
+    patience: ClassVar[float] = 1.0  # lengthens turns and intervals, whose ends a large state makes dear
 
     @staticmethod
     def cost(sites: int, moves: int, controlled: bool) -> float:

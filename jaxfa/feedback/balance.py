@@ -18,7 +18,7 @@ def imbalance(phase_order: Control, rows: Rows, lag: int) -> Array:
     Also its spread over the clones, and its relaxation time in rows. A change in U multiplies p_end by exactly
     exp(-δU/2), and leaves p_ave, which is the law of the ancestors `lag` rows back.
     """
-    orders = lax.map(jax.vmap(phase_order), rows.configs)
+    orders = lax.map(jax.vmap(phase_order), rows.configs.astype(jnp.int32))
     order, now = orders[:-lag].ravel(), orders[lag:]
     then = jnp.take_along_axis(orders[:-lag], trace(rows.records.ancestors, lag)[-1], axis=1)
     wanted, memory = then.mean(), jnp.corrcoef(then.ravel(), now.ravel())[0, 1]

@@ -51,7 +51,7 @@ class Rule(eqx.Module):
         """The next parameters, the round's entries in `History`, and its change among clones that lie side by side."""
         records, steps = rows.records, rows.steps.astype(float)
         log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
-        paths = Paths(rows.configs, log_weights - log_weights.mean(), records.ancestors)
+        paths = Paths(rows.configs.astype(jnp.int32), log_weights - log_weights.mean(), records.ancestors)
         # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.
         late = slice(len(steps) // 2, None)
         growth = (records.log_growth + rows.log_weights.mean(axis=1))[late].sum() / steps[late].sum()

@@ -29,7 +29,7 @@ class Phases(NamedTuple):
 
 def weights_by_phase(engine: Engine, scales: Scales, rows: Rows, totals: np.ndarray, replicas: int = 1) -> np.ndarray:
     """`weigh` for each row and replica, with each row's growth but not that of the rows before."""
-    phases = scales.phase(np.array([engine.order(configs) for configs in rows.configs[1:]]))
+    phases = scales.phase(np.array([engine.order(configs.astype(np.int32)) for configs in rows.configs[1:]]))
     log_weights = rows.log_weights.astype(float) + rows.records.log_growth[:, None]
     return weigh(*(np.reshape(part, (len(phases), replicas, -1)) for part in (log_weights, totals, phases)))
 

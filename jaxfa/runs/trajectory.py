@@ -74,4 +74,4 @@ def trajectory(
     # Resampling keeps the clones in order, so a fixed place would not be a fair choice.
     line = whole_lines(np.array(ancestors))[:frames, np.random.default_rng(key_data_of(key)).integers(clones)]
     path = [snapshot[clone] for snapshot, clone in zip(snapshots, line, strict=True)]
-    return Trajectory(np.arange(frames) * steps * intervals / step_rate, np.array(path))
+    return Trajectory(np.arange(frames) * steps * intervals / step_rate, np.array(path, np.int32))
