@@ -77,7 +77,7 @@ def lattice(args: argparse.Namespace) -> None:
     print("ns per flip of FA on a square lattice at s = -0.1 with the pair control, in turns with C at L = 36")
     small, large = (
         measuring_run(args, jaxfa.LatticeFA(jaxfa.Lattice((side, side))), "pair", -0.1, 400, length)
-        for side, length in ((8, 600), (16, 60))
+        for side, length in ((8, 600), (16, 150))  # equally many jumps
     )
     turns = []
     for _ in range(args.repeats):
