@@ -4,6 +4,11 @@ import os
 import tempfile
 
 import jax
+import pytest
+
+# These compile many small programs and run each only briefly, so optimising them would take most of their time.
+BRIEF = ("jaxfa/cloning", "jaxfa/models", "tests/dynamics", "tests/exact", "tests/models", "tests/potentials")
+BRIEF += ("tests/interface", "tests/feedback/test_rules.py", "tests/cloning/test_population.py")
 
 
 def pytest_configure(config):
@@ -17,3 +22,9 @@ def pytest_configure(config):
     shortest = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(shortest))
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    brief = request.node.nodeid.startswith(BRIEF) and not request.node.get_closest_marker("long")
+    jax.config.update("jax_disable_most_optimizations", brief)

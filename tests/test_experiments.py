@@ -29,6 +29,7 @@ def script(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.long
 def test_feedback_prints_a_table_and_saves_a_plot(script, tmp_path):
     done = script("feedback.py", f"--backend cpu --L 12 --sL 0.1296 --time 2000 --out {tmp_path}/plot.png")
     assert done.status == 0, done.err

@@ -76,9 +76,10 @@ def test_too_many_steps_or_a_weight_that_is_not_a_number_are_flagged():
     assert np.isfinite(compiled(0.3, WINDOW, KEY, jnp.asarray(20))[1].log_growth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("s", "control"),
-    [(-0.3, WINDOW), pytest.param(0.2, scrambled(DOMAIN, 0.15), marks=pytest.mark.long)],
+    [(-0.3, WINDOW), (0.2, scrambled(DOMAIN, 0.15))],
     ids=["window", "domain"],
 )
 def test_a_control_tilts_p_end_and_leaves_p_ave(s, control):

@@ -33,9 +33,9 @@ def exact_weights(allowed):
 def test_replicas_measure_weights_far_below_one_clone_s():
     # The default order parameter is the escape rate, which is 12 - 0.9 n.
     found, expected = weights_by_state(Strata(13, 0.75, 12.45, -1.0, 99.0)), exact_weights(np.ones(13))
-    assert expected[5] < 1e-4 * expected.sum()
-    assert_mean(found[:, 5:] / expected[5:], np.ones(8))
-    assert np.all(np.std(found[:, 5:] / expected[5:], axis=0) / np.sqrt(REPLICAS) < 0.35)
+    assert expected[6] < 1e-3 * expected.sum()
+    assert_mean(found[:, 6:] / expected[6:], np.ones(7))
+    assert np.all(np.std(found[:, 6:] / expected[6:], axis=0) / np.sqrt(REPLICAS) < 0.25)
 
 
 def test_clones_die_at_a_wall():

@@ -27,6 +27,7 @@ def test_a_population_is_sharded_over_four_devices():
     assert_right(done, 4)
 
 
+@pytest.mark.long
 def test_points_are_spread_over_two_devices_and_share_a_checkpoint(tmp_path):
     done = wait(spawn(f"{LINE} --s -0.2 0.01 -0.2 --devices 2 --checkpoint {tmp_path} --out {tmp_path}/scan.nc"))
     assert_right(done, 2)

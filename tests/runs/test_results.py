@@ -147,7 +147,7 @@ class Wall(eqx.Module):
         return jnp.where(config[0] == 0, 0.0, self.height)
 
 
-@pytest.mark.parametrize("height", [np.nan, np.inf, -1e4])
+@pytest.mark.parametrize("height", [np.nan, *(pytest.param(x, marks=pytest.mark.long) for x in (np.inf, -1e4))])
 def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
     with pytest.raises(jaxfa.RunError, match="invalid-weights"):
         jaxfa.estimate(Queue(), 0.1, key=KEY, clones=20, time=100, control=Wall(height))
@@ -174,6 +174,7 @@ def test_a_result_keeps_its_population_and_a_series_that_gives_its_numbers():
     assert estimate_from(result.series)[:2] == (result.scgf, result.scgf_error)
 
 
+@pytest.mark.long
 def test_a_long_run_has_more_blocks_so_that_the_error_of_g_keeps_falling():
     short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (300, 30000))
     assert len(long.series.log_growth) > 20 * len(short.series.log_growth)

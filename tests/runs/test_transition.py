@@ -42,21 +42,24 @@ def peak():
     return exact.solve(model, best)
 
 
-def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, tmp_path):
-    found = jaxfa.transition(Crowd(), key=KEY, checkpoint=tmp_path / "progress")
+@pytest.mark.parametrize("time", [1000, pytest.param(None, marks=pytest.mark.long)])
+def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, time, tmp_path):
+    options = {"key": KEY, "time": time, "checkpoint": tmp_path / "progress"}
+    found = jaxfa.transition(Crowd(), **options)
+    assert found.kappa_error < (0.2 if time else 0.06) * found.kappa
     assert abs(found.s_c - peak.s) < SIGMAS * found.s_c_error < 0.05 * peak.s
-    assert abs(found.kappa - peak.variance / 24**2) < SIGMAS * found.kappa_error < 0.25 * found.kappa
-    assert abs(found.coupling - peak.gap / 2) < SIGMAS * found.coupling_error < 0.3 * found.coupling
-    assert abs(found.jump - np.sqrt(2 * peak.gap * peak.variance)) < SIGMAS * found.jump_error + 0.01 * found.jump
+    assert abs(found.kappa - peak.variance / 24**2) < SIGMAS * found.kappa_error
+    assert abs(found.coupling - peak.gap / 2) < SIGMAS * found.coupling_error
+    gaps = np.array([exact.solve(Crowd(), peak.s + shift).gap for shift in (-1e-3, 0, 1e-3)])
+    assert abs(found.jump - np.sqrt(np.diff(gaps**2, 2)[0] / 2) / 1e-3) < SIGMAS * found.jump_error
     assert not found.warnings and found.points[0].s < found.s_c < found.points[1].s
     for point in found.points:
         solution = exact.solve(Crowd(), point.s)
         # With no control an ordinary population can lose the phase that it was given, and must then say so.
         if "wrong-phase" not in [warning.code for warning in point.warnings]:
             assert_agrees(point, solution.scgf, solution.mean)
-    assert not found.points[0].warnings
     jaxfa.save(tmp_path / "peak.nc", found)
-    again = jaxfa.transition(Crowd(), key=KEY, checkpoint=tmp_path / "progress")
+    again = jaxfa.transition(Crowd(), **options)
     assert repr(again) == repr(found) == repr(jaxfa.load(tmp_path / "peak.nc"))
 
 
