@@ -57,7 +57,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+SLOW = ("pair, an integrand", "pair, labels", "lattice, standard")
+
+
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.long] * (case in SLOW)) for case in CASES])
 def test_steps_follow_the_exact_operator(case):
     model, s, control = CASES[case]
     states, generator = tilted_generator(model, s)
@@ -97,12 +100,12 @@ def test_steps_follow_the_exact_operator(case):
 @pytest.mark.parametrize(
     ("model", "control"),
     [
-        (FredricksonAndersen(3, 0.3), DomainPotential.zero(3, 1)),
-        (FredricksonAndersen(13, 0.2), DomainPotential.zero(13, 6)),
+        pytest.param(FredricksonAndersen(3, 0.3), DomainPotential.zero(3, 1), marks=pytest.mark.long),
+        pytest.param(FredricksonAndersen(13, 0.2), DomainPotential.zero(13, 6), marks=pytest.mark.long),
         (FredricksonAndersen(67, 0.1), DomainPotential.zero(67, 4)),
-        (East(24, 0.3), DomainPotential.zero(24, 2)),
+        pytest.param(East(24, 0.3), DomainPotential.zero(24, 2), marks=pytest.mark.long),
         (FredricksonAndersen(1025, 0.3), WindowPotential.zero(4)),
-        (Exclusion(129, 50, 0.8, 0.2, "current"), WindowPotential.zero(6)),
+        pytest.param(Exclusion(129, 50, 0.8, 0.2, "current"), WindowPotential.zero(6), marks=pytest.mark.long),
         (Exclusion(23, 9, 0.8, 0.2, "current"), WindowPotential.zero(6)),
     ],
     ids=lambda value: f"{type(value).__name__}{getattr(value, 'L', '')}",
@@ -152,6 +155,7 @@ def test_the_field_of_the_pair_control_does_not_drift():
     chex.assert_trees_all_equal(end, kernel.encode(kernel.decode(end)))
 
 
+@pytest.mark.long
 def test_the_kernel_for_long_rings_makes_the_same_moves_as_the_one_for_short_rings():
     model = TableRing(
         131, (1, 0, 0) * 43 + (1, 1), MIXED.kinds, MIXED.rate_table, MIXED.increment_table, MIXED.integrand_table

@@ -95,15 +95,8 @@ def test_a_round_makes_few_transfers_between_host_and_device(control, update, mo
 OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]
 
 
-# The driven ring shares its compiled code with the next test.
-@pytest.mark.parametrize(
-    "row",
-    [
-        pytest.param(row, marks=() if "current" in vars(row.model).values() else pytest.mark.long)
-        for row in OTHER_MODELS
-    ],
-    ids=str,
-)
+@pytest.mark.long
+@pytest.mark.parametrize("row", OTHER_MODELS, ids=str)
 def test_other_models_match_their_exact_values(row):
     result = jaxfa.estimate(row.model, row.s, key=KEY, time=3000)
     assert_agrees(result, row.scgf, row.mean)
@@ -112,6 +105,7 @@ def test_other_models_match_their_exact_values(row):
     assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 10
 
 
+@pytest.mark.long
 def test_a_current_is_learned_from_lineages_and_refuses_the_fixed_point():
     row = next(row for row in OTHER_MODELS if row.name == "asep" and row.s < 0)
     result, solution = (

@@ -102,7 +102,16 @@ def test_a_population_that_misses_the_inactive_phase_warns():
     assert "wrong-phase" in codes(stuck) and not sound.warnings
 
 
-@pytest.mark.parametrize("name", ["Negative", "NotANumber", "TooFast", "Frozen", "Unbalanced", "NegativeWindow"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Negative",
+        "Frozen",
+        "Unbalanced",
+        "NegativeWindow",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("NotANumber", "TooFast")),
+    ],
+)
 def test_a_faulty_model_is_named_and_gives_no_number(name):
     model, cause = faulty(name)
     with pytest.raises(jaxfa.ModelError, match=f"{name}.*{cause}"):
@@ -121,6 +130,7 @@ class CountsUpFlips(jaxfa.FredricksonAndersen):
         return None
 
 
+@pytest.mark.long
 def test_a_subclass_keeps_its_own_observable_its_fields_and_its_checkpoint(tmp_path):
     model, options = CountsUpFlips(L=7), {"key": KEY, "clones": 100, "time": 500, "checkpoint": tmp_path / "run"}
     options |= {"control": jaxfa.DomainPotential.zero(7, 1), "iterations": 0}

@@ -93,6 +93,7 @@ main(sys.argv[2:])
 """
 
 
+@pytest.mark.long
 def test_a_scan_survives_sigkill(tmp_path):
     line = f"{RUN} --s 0.1 -0.2 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
