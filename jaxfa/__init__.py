@@ -7,10 +7,11 @@ if TYPE_CHECKING:
     from jaxfa import analysis, cloning, exact, feedback, interface
     from jaxfa.analysis.rate_function import rate_function
     from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
-    from jaxfa.estimation import estimate, scan, transition
+    from jaxfa.estimation import estimate, extend, ground_state, scan, transition
     from jaxfa.models.base import Model
     from jaxfa.models.constrained import East, FredricksonAndersen
     from jaxfa.models.exclusion import Exclusion
+    from jaxfa.models.hamiltonian import Element, Hamiltonian, Heisenberg, TransverseIsing
     from jaxfa.models.ising import Ising
     from jaxfa.models.lattice import Lattice
     from jaxfa.models.lattice_east import LatticeEast
@@ -23,15 +24,19 @@ if TYPE_CHECKING:
     from jaxfa.potentials.domain import DomainPotential
     from jaxfa.potentials.window import WindowPotential
     from jaxfa.result import Result, Transition
+    from jaxfa.runs.merging import merge
     from jaxfa.runs.trajectory import trajectory
     from jaxfa.storage import load, save
 
 __all__ = [
     "DomainPotential",
     "East",
+    "Element",
     "Exclusion",
     "FileError",
     "FredricksonAndersen",
+    "Hamiltonian",
+    "Heisenberg",
     "Ising",
     "JaxfaError",
     "Lattice",
@@ -48,15 +53,19 @@ __all__ = [
     "SettingError",
     "Site",
     "Transition",
+    "TransverseIsing",
     "WindowPotential",
     "ZeroRange",
     "analysis",
     "cloning",
     "estimate",
     "exact",
+    "extend",
     "feedback",
+    "ground_state",
     "interface",
     "load",
+    "merge",
     "plot_trajectory",
     "rate_function",
     "save",
@@ -69,9 +78,12 @@ __all__ = [
 _MODULES = {
     "DomainPotential": "potentials.domain",
     "East": "models.constrained",
+    "Element": "models.hamiltonian",
     "Exclusion": "models.exclusion",
     "FileError": "errors",
     "FredricksonAndersen": "models.constrained",
+    "Hamiltonian": "models.hamiltonian",
+    "Heisenberg": "models.hamiltonian",
     "Ising": "models.ising",
     "JaxfaError": "errors",
     "Lattice": "models.lattice",
@@ -88,10 +100,14 @@ _MODULES = {
     "SettingError": "errors",
     "Site": "models.local",
     "Transition": "result",
+    "TransverseIsing": "models.hamiltonian",
     "WindowPotential": "potentials.window",
     "ZeroRange": "models.zero_range",
     "estimate": "estimation",
+    "extend": "estimation",
+    "ground_state": "estimation",
     "load": "storage",
+    "merge": "runs.merging",
     "plot_trajectory": "plotting",
     "rate_function": "analysis.rate_function",
     "save": "storage",

@@ -57,6 +57,13 @@ def require_finite(setting: str, value: Any) -> float:
     return number
 
 
+def require_positive(setting: str, value: Any) -> float:
+    """Return `value` as a float if it is one finite number above 0, and raise otherwise."""
+    if (number := require_finite(setting, value)) <= 0:
+        raise SettingError(setting, f"must be positive, not {number:g}")
+    return number
+
+
 def require_fraction(setting: str, value: Any) -> float:
     """Return `value` as a float if it lies strictly between 0 and 1, and raise otherwise."""
     number = require_finite(setting, value)

@@ -3,14 +3,17 @@
 import functools
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 from jax import Array
 
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
+from jaxfa.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.potentials.base import Control
-from jaxfa.result import Result, Transition
+from jaxfa.result import GroundState, Result, Transition
+from jaxfa.runs.extension import extended, settings_for
 from jaxfa.runs.session import open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.transition import find_transition
@@ -46,6 +49,10 @@ def scan(
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     on_result: Callable[[Result], None] | None = None,
+    error: float | None = None,
+    max_seconds: float | None = None,
+    measure: Any = None,
+    times: Iterable[float] | None = None,
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
@@ -68,14 +75,58 @@ def scan(
         checkpoint: a folder in which progress is saved. The same call carries on from there.
         progress: whether long work shows a bar on standard error.
         on_result: called with each result as soon as it is ready.
+        error: the error in G to reach. `time` and `clones` are then only where the run begins.
+        max_seconds: the time on the clock after which the whole scan stops with what it has.
+        measure: what to average over the biased trajectories: "profile", "structure-factor", a function of the
+            configuration, or a list or a dict of those. They come back in `Result.averages`.
+        times: finite times at which G is wanted too. They come back in `Result.finite_time`.
     """
     if isinstance(s, str) or not isinstance(s, Iterable) or getattr(s, "ndim", 1) != 1:
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
     fields = [check_field(value) for value in s]
-    settings = resolve(model, clones, time, control, d, update, iterations, damping)
+    if isinstance(model, Hamiltonian) and (times is not None or any(value != FIELD for value in fields)):
+        raise SettingError("model", "is a Hamiltonian, which has no field s and no time; use ground_state")
+    wishes = {"error": error, "max_seconds": max_seconds, "measure": measure, "times": times}
+    settings = resolve(model, clones, time, control, d, update, iterations, damping, **wishes)
+    if settings.times and max_seconds is not None:
+        raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
+
+
+def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> GroundState:
+    """The lowest energy of a Hamiltonian with no sign problem, by cloning. The options are `scan`'s.
+
+    The learned control is the guiding wave function, exp(-U/2), and `time` is imaginary time.
+    """
+    require_hamiltonian(hamiltonian)
+    return cast(GroundState, estimate(hamiltonian, FIELD, key=key, **options))
+
+
+def extend(
+    result: Result,
+    model: Model | None = None,
+    *,
+    time: float | None = None,
+    error: float | None = None,
+    max_seconds: float | None = None,
+    measure: Any = None,
+    backend: str | None = None,
+    devices: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> Any:
+    """`result` after `time` more, or once G has this `error`. It goes on from its control and its population.
+
+    A `model` of your own must be given again, and so must functions of your own in `measure`. The result's seed fixes
+    the random numbers. A result that was merged, or read from a file of format 1, is pooled with a new run instead.
+    """
+    settings = settings_for(result, model, measure, time, error=error, max_seconds=max_seconds)
+    key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}
+    journal = functools.partial(open_checkpoint, checkpoint)
+    with open_session(settings, task, key, backend, devices, journal, progress) as session:
+        return extended(session, result)
 
 
 def transition(

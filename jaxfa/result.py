@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
+from jaxfa.models.fingerprint import Fingerprint
 
 
 class History(NamedTuple):
@@ -16,6 +18,19 @@ class History(NamedTuple):
     scgf: np.ndarray  # a rough G, from the clones' growth under the control that the round began with
     variance: np.ndarray  # of K_mod per unit time, under that control
     change: np.ndarray  # the standard deviation, over the clones, of the round's change in U/2
+
+
+class FiniteTime(NamedTuple):
+    """(1/t) log <exp(-sA)> at one time t, from the stationary state of the unbiased dynamics."""
+
+    time: float
+    scgf: float
+    scgf_error: float
+    warnings: tuple[Caution, ...]
+
+    @classmethod
+    def from_json(cls, fields: list) -> "FiniteTime":
+        return cls._make((*fields[:3], tuple(Caution(*pair) for pair in fields[3])))
 
 
 def with_error(value: float, error: float) -> str:
@@ -47,17 +62,48 @@ class Result:
     control: Any  # the potential that was used, or None for standard cloning
     history: History
     settings: dict[str, Any]  # the model's parameters and every setting, given or chosen, as plain values
-    # With the control, these are all that is needed to go on. Files of format 1 do not have them.
+    # Files of format 1 have none of the rest.
+    variance: float = math.nan  # G''(s)
+    variance_error: float = math.nan
+    averages: dict[str, Average] = dataclasses.field(default_factory=dict)  # of what `measure` asked for, by name
+    finite_time: tuple[FiniteTime, ...] = ()  # for each of `times`
+    # With the control, these are all that is needed to go on.
     population: np.ndarray | None = None  # the clones at the end, equally weighted
     series: Series | None = None
+    fingerprint: Fingerprint | None = None  # of the user's own code
 
-    def __repr__(self) -> str:
-        lines = [
+    def _lines(self) -> list[str]:
+        return [
             f"s    = {self.s:.8g}",
             f"G    = {with_error(self.scgf, self.scgf_error)}",
             f"mean = {with_error(self.mean, self.mean_error)}",
+            *[f"G''  = {with_error(self.variance, self.variance_error)}"] * math.isfinite(self.variance),
+            *(f"G at time {each.time:g} = {with_error(*each[1:3])}" for each in self.finite_time),
         ]
-        return "\n".join(lines + [str(warning) for warning in self.warnings])
+
+    def __repr__(self) -> str:
+        warnings = [*self.warnings, *dict.fromkeys(x for each in self.finite_time for x in each.warnings)]
+        averages = [f"averages: {', '.join(self.averages)}"] * bool(self.averages)
+        return "\n".join([*self._lines(), *averages, *map(str, warnings)])
+
+
+class GroundState(Result):
+    """The `Result` of a Hamiltonian. Its `averages` are expectation values in the ground state."""
+
+    @property
+    def energy(self) -> float:
+        return -self.scgf
+
+    @property
+    def energy_error(self) -> float:
+        return self.scgf_error
+
+    def _lines(self) -> list[str]:
+        return [f"energy = {with_error(self.energy, self.energy_error)}"]
+
+
+def result_type(settings: dict[str, Any]) -> type[Result]:
+    return GroundState if settings.get("ground state") else Result
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -7,12 +7,15 @@ import numpy as np
 
 from jaxfa.analysis.coexistence import mixing
 from jaxfa.analysis.correlation import long_run_variance
-from jaxfa.analysis.estimators import Estimates
+from jaxfa.analysis.estimators import Estimates, effective_finals
+from jaxfa.analysis.series import Series
 
 RELAXATION_TIMES = 25  # that a run must last
 MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
 SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
 FEW_CLONES = 10
+FEW_EVENTS = 30  # of a kind, below which their effect cannot be averaged
+FEW_FINALS = 200  # equally weighted configurations, below which uneven weights hide their own error
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
 APART = 0.3  # `mixing`, below which the two phases count as separate
 NEGLIGIBLE = 1e-3  # share of the time that the biased trajectories spend in a phase
@@ -83,6 +86,8 @@ def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Ca
     if mergers > MERGERS:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         needed = 4 * clones * mergers / MERGERS
+    elif not estimates.corrected:
+        cause, needed = "the population's weight fluctuates too much for its bias to be removed", 10 * clones
     elif estimates.surge > SURGE:
         cause, needed = (
             "a rare clone outweighed all the others, and such events were too few to average",
@@ -92,7 +97,54 @@ def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Ca
         cause, needed = f"{clones} clones are too few for weights that fluctuate", 10 * FEW_CLONES
     else:
         return None
+    if not estimates.corrected:
+        cause += ", so the values are the raw ones"
     return Caution("population-too-small", f"{cause}; use {needed:.0e} clones or more, or a better control")
+
+
+def check_jumps(
+    estimates: Estimates, clones: int, rates: np.ndarray, increments: np.ndarray, s: float
+) -> Caution | None:
+    """Whether standard cloning can average the weights exp(-sa) of its jumps. The arrays are [clone, move]."""
+    gains = np.expm1(np.minimum(-s * increments, 600))
+    levels = np.unique(gains[gains > 0])[::-1][:4096]
+    for level in levels[np.unique(np.geomspace(1, len(levels), 16).astype(int)) - 1] if len(levels) else ():
+        heavy = np.where(gains >= level, rates, 0)
+        events, growth = heavy.sum(axis=1).mean() * clones * estimates.time, (heavy * gains).sum(axis=1).mean()
+        if (events < FEW_EVENTS or level > clones) and growth > 2 * estimates.scgf_error:
+            return Caution(
+                "rare-move",
+                f"a move multiplies a clone's weight by {1 + level:.2g}, and {clones} clones make about {events:.2g} "
+                f"such moves in this run. They add {growth:.2g} to G, and cannot be averaged; use a control, or "
+                "`control=lambda config: 0.0` from Python, which makes them as often as they matter",
+            )
+    return None
+
+
+def check_finals(series: Series) -> Caution | None:
+    """Whether the weights that take the control out of the final profile are even enough to average."""
+    if not series.finals.size:
+        return None
+    if (worth := effective_finals(series)) > min(FEW_FINALS, len(series.ages) * series.shape.clones / 10):
+        return None
+    return Caution(
+        "uneven-weights",
+        f"final_profile rests on about {worth:.0f} configurations, because the control differs so much among the "
+        "clones; raise the time, or measure it with no control. The other values are not affected",
+    )
+
+
+def check_target(estimates: Estimates, error: float | None, time: float | None) -> Caution | None:
+    """Whether the run reached the error that was asked for, or else was not cut short of this time."""
+    if error is not None and estimates.scgf_error > error:
+        floor = f"round-off alone causes {estimates.resolution:.1g}, so set JAX_ENABLE_X64=1"
+        remedy = floor if estimates.resolution >= error else "extend the run, or allow it more seconds"
+        cause = f"the error is {estimates.scgf_error:.2g}, and {error:g} was asked for; {remedy}"
+    elif error is None and time is not None:
+        cause = f"the seconds ran out at time {estimates.time:.3g} of {time:g}; extend the run, or allow it more"
+    else:
+        return None
+    return Caution("target-missed", cause)
 
 
 def check_learning(changes: np.ndarray) -> Caution | None:

@@ -1,6 +1,6 @@
 """Error bars and relaxation times from correlated series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -9,37 +9,37 @@ from scipy import optimize
 class LongRun(NamedTuple):
     """The sum of a series' autocovariances over all lags, and the degrees of freedom of that estimate."""
 
-    variance: float
-    freedom: float
+    variance: Any
+    freedom: Any
 
 
 def covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1."""
-    n = len(first)
-    spectra = (np.fft.rfft(values - values.mean(), 2 * n) for values in (first, second[::-1]))
-    return np.fft.irfft(next(spectra) * next(spectra))[:-1] / n
+    """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1. Time is the last axis."""
+    n = first.shape[-1]
+    spectra = (np.fft.rfft(x - x.mean(axis=-1, keepdims=True), 2 * n) for x in (first, second[..., ::-1]))
+    return np.fft.irfft(next(spectra) * next(spectra))[..., :-1] / n
 
 
 def long_run_variance(series: np.ndarray, width: int) -> LongRun:
-    """n times the variance of the mean of n correlated values, which are known to stay correlated for `width`.
+    """n times the variance of the mean of n values along the last axis, which stay correlated for `width` at least.
 
     This is the larger of two estimates. Geyer's initial positive sequence finds its own window, but noise can end it
     before a faint slow tail. A flat-topped window of the given width takes that tail in.
     """
-    n = len(series)
-    auto = covariances(series, series)[n - 1 :]
-    pairs = auto[: n // 4 * 2].reshape(-1, 2).sum(axis=1)
-    positive = int(np.argmin(np.append(pairs > 0, False)))
-    lags = np.arange(n)
-    windows = [lags < max(2 * positive, 1), np.clip(2 - 2 * lags / (min(width, n // 4) + 1), 0, 1)]
+    n = series.shape[-1]
+    auto, lags = covariances(series, series)[..., n - 1 :], np.arange(n)
+    pairs = auto[..., : n // 4 * 2 : 2] + auto[..., 1 : n // 4 * 2 : 2]
+    positive = np.cumprod(pairs > 0, axis=-1).sum(axis=-1, keepdims=True)
 
     def estimate(window: np.ndarray) -> LongRun:
-        span = 2 * window.sum() - 1
+        span = 2 * window.sum(axis=-1) - 1
         # Subtracting the sample mean lowers every covariance by the variance of that mean.
-        variance = (2 * window @ auto - auto[0]) / max(1 - span / n, 0.25)
-        return LongRun(max(float(variance), 0.0), n / (2 * np.sum(window**2.0) - 1))
+        variance = (2 * np.sum(window * auto, axis=-1) - auto[..., 0]) / np.maximum(1 - span / n, 0.25)
+        return LongRun(np.maximum(variance, 0.0), n / (2 * np.sum(window**2.0, axis=-1) - 1))
 
-    return max(map(estimate, windows))
+    own = estimate(lags < np.maximum(2 * positive, 1))
+    flat = estimate(np.clip(2 - 2 * lags / (min(width, n // 4) + 1), 0, 1))
+    return LongRun._make(np.where(own.variance >= flat.variance, a, b)[()] for a, b in zip(own, flat, strict=True))
 
 
 def relaxation_blocks(means: np.ndarray, products: np.ndarray, ages: np.ndarray) -> float:

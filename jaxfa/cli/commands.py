@@ -1,8 +1,12 @@
 """One function per command."""
 
+import functools
 import math
 import sys
+import time
 from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,12 +14,13 @@ import jax.numpy as jnp
 
 import jaxfa
 from jaxfa.cli.hardware import is_first_host, prepare_devices
-from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse
-from jaxfa.cli.options import RUN_OPTIONS, RUN_SETTINGS
+from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse, saved_model
+from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
-from jaxfa.errors import RunError, require_integer
+from jaxfa.errors import FileError, RunError, require_integer, require_positive
 from jaxfa.exact.doob import require_field
+from jaxfa.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.models.validation import count_sites
 from jaxfa.result import Result, Transition
 from jaxfa.storage.files import read
@@ -41,28 +46,32 @@ def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutF
     return model or make_model(args), given(args, RUN_SETTINGS) | {"key": key}, out
 
 
-@naming_size
-def run(args: Namespace) -> None:
+def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishes: Any) -> None:
     model, keywords, out = _prepare_cloning(args)
-    fields = _fields(args, model)
-    slots: list[Result | None] = [None] * len(fields)
+    values = fields(model)
+    slots: list[Result | None] = [None] * len(values)
 
     def finished() -> list[Result]:
         return [result for result in slots if result is not None]
 
     def keep(result: Result) -> None:
-        slots[next(i for i, s in enumerate(fields) if s == result.s and slots[i] is None)] = result
+        slots[next(i for i, s in enumerate(values) if s == result.s and slots[i] is None)] = result
         if None in slots:
-            out.write(finished(), len(fields))
+            out.write(finished(), len(values))
 
     try:
         with blaming("checkpoint"):
-            slots[:] = jaxfa.scan(model, fields, on_result=keep, **keywords)
-        out.write(finished(), len(fields))
+            slots[:] = jaxfa.scan(model, values, on_result=keep, **keywords, **wishes)
+        out.write(finished(), len(values))
     finally:
         if is_first_host():
             print_results(finished(), args.json)
-            _remark_if_partial(len(finished()), len(fields))
+            _remark_if_partial(len(finished()), len(values))
+
+
+@naming_size
+def run(args: Namespace) -> None:
+    _scan(args, functools.partial(_fields, args), **given(args, (*GOALS, "measure")))
 
 
 def _remark_if_partial(points: int, planned: int) -> None:
@@ -77,16 +86,87 @@ def exact(args: Namespace) -> None:
     try:
         for s in fields:
             found = jaxfa.exact.solve(model, s, progress=sys.stderr.isatty())
-            rows.append({"s": s, "scgf": found.scgf, "mean": found.mean, "variance": found.variance})
+            row = {"s": s, "scgf": found.scgf, "mean": found.mean, "variance": found.variance}
+            rows.append(row | found.averages(args.measure))
     finally:
         print_rows(rows, args.json)
         _remark_if_partial(len(rows), len(fields))
 
 
+def _is_exact(args: Namespace, *more: str) -> bool:
+    if args.method == "exact":
+        refuse(args, (*RUN_OPTIONS, *more), "belongs to --method cloning, and the method is exact")
+    return args.method == "exact"
+
+
+@naming_size
+def finite_time(args: Namespace) -> None:
+    if not _is_exact(args):
+        return _scan(args, functools.partial(_fields, args), times=args.times)
+    model, rows = make_model(args), []
+    try:
+        for s in [require_field(s) for s in _fields(args, model)]:
+            found = jaxfa.exact.finite_time(model, s, args.times, progress=sys.stderr.isatty())
+            exactness = {"scgf_error": 0.0, "warnings": []} if args.json else {}
+            rows += [{"s": s, "time": t, "scgf": g} | exactness for t, g in zip(args.times, found, strict=True)]
+    finally:
+        print_rows(rows, args.json)
+
+
+@naming_size
+def ground_state(args: Namespace) -> None:
+    def field(model: jaxfa.Model) -> list[float]:
+        require_hamiltonian(model)
+        return [FIELD]
+
+    if not _is_exact(args, *GOALS):
+        return _scan(args, field, **given(args, (*GOALS, "measure")))
+    found = jaxfa.exact.ground_state(make_model(args), progress=sys.stderr.isatty())
+    exactness = {"energy_error": 0.0, "warnings": []} if args.json else {}
+    print_rows([{"energy": found.energy} | exactness | found.averages(args.measure)], args.json)
+
+
+def _points_in(path: str) -> list[Result]:
+    if isinstance(saved := _read(path), Transition):
+        raise FileError(f"{path} holds a transition, which cannot be extended or merged")
+    return points_of(saved)
+
+
+@naming_size
+def extend(args: Namespace) -> None:
+    results, began = _points_in(args.file), time.monotonic()
+    seconds = None if args.max_seconds is None else require_positive("max_seconds", args.max_seconds)
+    prepare_devices(args.devices, args.distributed)
+    out, model = OutFile(args.out, bool(args.overwrite), None), saved_model(args, results[0].settings)
+    keywords, done = given(args, ("time", "error", "backend", "devices")), 0
+    try:
+        for result in list(results):
+            if seconds is not None:
+                keywords["max_seconds"] = max(began + seconds - time.monotonic(), 1e-3) / (len(results) - done)
+            if args.checkpoint is not None:
+                keywords["checkpoint"] = Path(args.checkpoint, f"point-{done}")
+            with blaming("checkpoint"):
+                results[done] = jaxfa.extend(result, model, **keywords)
+            done += 1
+        # A file that replaces its own source is written once, so that the same command can be repeated after a kill.
+        out.write(results, len(results))
+    finally:
+        if is_first_host():
+            print_results(results[:done], args.json)
+
+
+def merge(args: Namespace) -> None:
+    out = OutFile(args.out, bool(args.overwrite), None)
+    results = jaxfa.merge(*map(_points_in, args.files))
+    try:
+        out.write(results, len(results))
+    finally:
+        print_results(results, args.json)
+
+
 @naming_size
 def transition(args: Namespace) -> None:
-    if args.method == "exact":
-        refuse(args, RUN_OPTIONS, "belongs to --method cloning, and the method is exact")
+    if _is_exact(args):
         peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return

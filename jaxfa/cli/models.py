@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxfa
 from jaxfa.cli.own_model import own_model
-from jaxfa.cli.spelling import MODELS
+from jaxfa.cli.spelling import HAMILTONIANS, MODELS
 from jaxfa.errors import SettingError
 
 # The models that each option belongs to.
@@ -53,12 +53,45 @@ def naming_size(command: Callable[[Namespace], None]) -> Callable[[Namespace], N
 
 def is_built_in(args: Namespace) -> bool:
     """Whether the model is made without running the user's code."""
-    return args.model in MODELS
+    return args.hamiltonian in HAMILTONIANS if "hamiltonian" in args else args.model in (*MODELS, None)
 
 
-def make_model(args: Namespace) -> jaxfa.Model:
-    """The model that the options name."""
-    shape = args.shape if args.L is None else [args.L]
+def _shape(args: Namespace) -> Any:
+    return args.shape if args.L is None else [args.L]
+
+
+def _hamiltonian(args: Namespace) -> jaxfa.Model:
+    if args.hamiltonian != "ising":
+        refuse(args, ["field"], f"belongs to ising, and the Hamiltonian is {args.hamiltonian}")
+    if not is_built_in(args):
+        return own_model(args.hamiltonian, args.set or [], _shape(args), bool(args.open))
+    refuse(args, ["set"], f"is for --hamiltonian FILE.py:Name, and {args.hamiltonian} is built in")
+    if _shape(args) is None:
+        raise SettingError("L", "is required, or else --shape")
+    if args.hamiltonian == "ising" and args.field is None:
+        raise SettingError("field", "is required for --hamiltonian ising")
+    lattice = jaxfa.Lattice(_shape(args), bool(args.open))
+    return jaxfa.Heisenberg(lattice) if args.field is None else jaxfa.TransverseIsing(lattice, args.field)
+
+
+def saved_model(args: Namespace, settings: dict[str, Any]) -> jaxfa.Model | None:
+    """The user's own model for a run that goes on, on the saved lattice unless one is typed. Otherwise None."""
+    if is_built_in(args):
+        refuse(
+            args, ["model", "set", "L", "shape", "open"], "is for FILE.py:Name; the file knows a built-in model"
+        )
+        return None
+    shape = settings.get("shape", [settings["L"]] if "L" in settings else None)
+    if _shape(args) is None and "graph" not in settings:
+        return own_model(args.model, args.set or [], shape, "shape" in settings and settings["open"])
+    return own_model(args.model, args.set or [], _shape(args), bool(args.open))
+
+
+def make_model(args: Namespace) -> Any:
+    """The model or the Hamiltonian that the options name."""
+    if "hamiltonian" in args:
+        return _hamiltonian(args)
+    shape = _shape(args)
     if not is_built_in(args):
         refuse(args, [*OWNERS, "observable"], "belongs to the built-in models; give your own its fields with --set")
         return own_model(args.model, args.set or [], shape, bool(args.open))

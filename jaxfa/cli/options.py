@@ -6,7 +6,19 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
-from jaxfa.cli.spelling import MODELS, assignment, doubt, model_name, number, numbers, path, whole_number
+from jaxfa.cli.spelling import (
+    HAMILTONIANS,
+    MODELS,
+    assignment,
+    doubt,
+    hamiltonian_name,
+    measure_name,
+    model_name,
+    number,
+    numbers,
+    path,
+    whole_number,
+)
 
 BAD_INPUT = 2
 # The options that go to `scan` and `transition` under the same names.
@@ -23,6 +35,7 @@ RUN_SETTINGS = (
     "checkpoint",
 )
 RUN_OPTIONS = (*RUN_SETTINGS, "seed", "distributed", "out", "overwrite")
+GOALS = ("error", "max_seconds")
 
 
 class Store(argparse.Action):
@@ -37,7 +50,7 @@ class Store(argparse.Action):
             print(f"notice: {option_string}: {text}", file=sys.stderr)
 
         words, found = [values] if self.nargs is None else values, []
-        if self.nargs is not None and self.read is not assignment:
+        if self.nargs is not None and self.read not in (assignment, path):
             # A list in quotes arrives as one word.
             words = [part for word in words for part in word.split() or [word]]
         for word in words:
@@ -89,20 +102,19 @@ def host(text: str) -> Host | str:
     return Host(int(parts[1]), int(parts[2]), parts[3])
 
 
-def _add_model(parser: Parser) -> None:
-    group = parser.add_argument_group("model")
+def _add_lattice(group: Any) -> None:
     add, add_size = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add(
-        "--model",
-        type=model_name,
-        default="fa",
-        metavar="NAME",
-        help=f"{', '.join(MODELS)} or FILE.py:Name (default: fa)",
-    )
     add("--set", type=assignment, nargs="+", gathers=True, metavar="NAME=VALUE", help="FILE.py:Name: its fields")
     add_size("--L", type=whole_number, metavar="N", help="sites on a ring or a chain")
     add_size("--shape", type=whole_number, nargs="+", metavar="N", help="the 1, 2 or 3 sides of the lattice")
     add("--open", action="store_true", default=None, help="open boundaries on every axis (default: periodic)")
+
+
+def _add_model(parser: Parser) -> None:
+    group = parser.add_argument_group("model")
+    add, names = group.add_argument, f"{', '.join(MODELS)} or FILE.py:Name (default: fa)"
+    add("--model", type=model_name, default="fa", metavar="NAME", help=names)
+    _add_lattice(group)
     add("--c", type=number, metavar="X", help="fa, east: density of up spins (default: 0.3)")
     add("--particles", type=whole_number, metavar="N", help="asep, zero-range: number of particles")
     add("--right", type=number, metavar="X", help="asep, zero-range: rate of hops to the right (default: 1)")
@@ -131,14 +143,36 @@ def _add_run(parser: Parser) -> None:
     add("--iterations", type=whole_number, metavar="N", help="rounds of learning (default: until settled)")
     add("--damping", type=number, metavar="A", help="step of the lineage update (default: 0.5)")
     add("--seed", type=whole_number, metavar="N", help="default: 0")
+    _add_devices(parser)
 
+
+def _add_devices(parser: Parser) -> None:
     add = parser.add_argument_group("devices and files").add_argument
     add("--backend", choices=("cpu", "gpu", "tpu"), help="default: JAX's")
     add("--devices", type=whole_number, metavar="N", help="on all hosts together (default: one per host)")
     add("--distributed", type=host, metavar="HOW", help="several hosts: slurm, or RANK/COUNT@HOST:PORT")
+    _add_out(add)
+    add("--checkpoint", type=path, metavar="DIR", help="save progress here; the same command carries on")
+
+
+def _add_out(add: Callable) -> None:
     add("--out", type=path, metavar="FILE.nc", help="write the results to a NetCDF file")
     add("--overwrite", action="store_true", default=None, help="let --out replace a file")
-    add("--checkpoint", type=path, metavar="DIR", help="save progress here; the same command carries on")
+
+
+def _add_goals(parser: Parser, quantity: str = "G") -> None:
+    add = parser.add_argument_group("when to stop").add_argument
+    add("--error", type=number, metavar="X", help=f"go on until {quantity} has this error")
+    add("--max-seconds", type=number, metavar="N", help="stop then, with what there is")
+
+
+def _add_measure(parser: Parser) -> None:
+    names = "profile and structure-factor, or either"
+    parser.add_argument("--measure", type=measure_name, nargs="+", gathers=True, metavar="NAME", help=names)
+
+
+def _add_method(parser: Parser, default: str) -> None:
+    parser.add_argument("--method", choices=("exact", "cloning"), default=default, help=f"default: {default}")
 
 
 def make_parser() -> Parser:
@@ -159,13 +193,46 @@ def make_parser() -> Parser:
     _add_model(run)
     _add_field(run)
     _add_run(run)
+    _add_goals(run)
+    _add_measure(run)
 
     exact = command("exact", "compute G(s) and its first two derivatives for a small system")
     _add_model(exact)
     _add_field(exact)
+    _add_measure(exact)
+
+    finite = command("finite-time", "compute G at finite times, from the stationary state")
+    _add_method(finite, "cloning")
+    finite.add_argument("--times", type=numbers, nargs="+", gathers=True, required=True, metavar="T")
+    _add_model(finite)
+    _add_field(finite)
+    _add_run(finite)
+
+    ground = command("ground-state", "find the lowest energy of a quantum spin lattice")
+    _add_method(ground, "cloning")
+    group, names = ground.add_argument_group("Hamiltonian"), f"{', '.join(HAMILTONIANS)} or FILE.py:Name"
+    group.add_argument("--hamiltonian", type=hamiltonian_name, required=True, metavar="NAME", help=names)
+    _add_lattice(group)
+    group.add_argument("--field", type=number, metavar="X", help="ising: the transverse field")
+    _add_run(ground)
+    _add_goals(ground, "the energy")
+    _add_measure(ground)
+
+    extend = command("extend", "carry on a saved run")
+    extend.add_argument("file", type=path, metavar="FILE")
+    extend.add_argument("--time", type=number, metavar="T", help="how much longer to measure")
+    _add_goals(extend)
+    group = extend.add_argument_group("a model of your own")
+    group.add_argument("--model", "--hamiltonian", type=model_name, metavar="FILE.py:Name", help="as for the run")
+    _add_lattice(group)
+    _add_devices(extend)
+
+    merge = command("merge", "join independent runs of one model")
+    merge.add_argument("files", type=path, nargs="+", metavar="FILE")
+    _add_out(merge.add_argument)
 
     transition = command("transition", "locate the peak of the susceptibility G''(s)")
-    transition.add_argument("--method", choices=("exact", "cloning"), default="exact", help="default: exact")
+    _add_method(transition, "exact")
     _add_model(transition)
     _add_run(transition)
 
@@ -175,7 +242,7 @@ def make_parser() -> Parser:
 
     command("show", "print a result file").add_argument("file", type=path, metavar="FILE")
 
-    add = command("plot", "draw G, the mean, the learning history and the rate function").add_argument
+    add = command("plot", "draw what a result file holds").add_argument
     add("file", type=path, metavar="FILE")
     add("--out", type=path, metavar="IMAGE", required=True, help="a .png, .pdf or .svg file")
     return parser

@@ -6,8 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxfa.analysis.checks import Caution
-from jaxfa.result import Result, Transition, with_error
+from jaxfa.result import FiniteTime, GroundState, Result, Transition, with_error
 
 Row = dict[str, Any]
 
@@ -18,6 +20,8 @@ def remark(text: str) -> None:
 
 def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, np.ndarray):
+        return _finite(value.tolist())
     if isinstance(value, dict):
         return {name: _finite(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
@@ -25,17 +29,30 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _print_table(rows: Sequence[Row]) -> None:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [[f"{v:.10g}" if isinstance(v := row.get(name, ""), float) else str(v) for name in names] for row in rows]
+    widths = [max(map(len, column)) for column in zip(names, *cells, strict=True)]
+    for line in (names, *cells):
+        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
+
+
 def print_rows(rows: Sequence[Row], as_json: bool) -> None:
-    """One line per row, under a heading if it is a table."""
+    """One line per row. In a table they have a heading, and each row's arrays follow with a line per entry."""
     if as_json:
         for row in rows:
             print(json.dumps(_finite(row), allow_nan=False))
     elif rows:
-        cells = [[f"{v:.10g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows]
-        lines = [list(rows[0]), *cells]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        for line in lines:
-            print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
+        _print_table([{name: v for name, v in row.items() if not np.ndim(v)} for row in rows])
+        for row in rows:
+            for shape in dict.fromkeys(np.shape(v) for v in row.values() if np.ndim(v)):
+                arrays = {name: v for name, v in row.items() if np.shape(v) == shape}
+                print(f"\ns = {row['s']}" if "s" in row else "")
+                entries = (
+                    {"index": ",".join(map(str, at))} | {k: v[at] for k, v in arrays.items()}
+                    for at in np.ndindex(shape)
+                )
+                _print_table(list(entries))
     sys.stdout.flush()
 
 
@@ -43,35 +60,62 @@ def _codes(warnings: Sequence[Caution]) -> str:
     return ",".join(warning.code for warning in warnings) or "none"
 
 
-def _json_row(source: Result | Transition, names: Sequence[str]) -> Row:
+def _json_row(source: Result | Transition | FiniteTime, names: Sequence[str]) -> Row:
     row = {name: getattr(source, name) for name in names}
     return row | {"warnings": [warning._asdict() for warning in source.warnings]}
 
 
-def _table_row(result: Result) -> Row:
+def _json_result(result: Result) -> Row:
+    names = ("s", "scgf", "scgf_error", "scgf_raw", "mean", "mean_error", "variance", "variance_error")
+    row = _json_row(result, (*(("energy", "energy_error") if isinstance(result, GroundState) else names), "jumps"))
+    for name, (value, error) in result.averages.items():
+        label = f"average_{name}" if name in (*row, "settings") else name
+        row |= {label: value, f"{label}_error": error}
+    return row | {"settings": result.settings}
+
+
+def _field_columns(result: Result) -> Row:
     shape = result.settings.get("shape")
     sites = math.prod(shape) if isinstance(shape, list) else result.settings.get("L")
-    scaled = {"sL": f"{result.s * sites:.6g}"} if isinstance(sites, int | float) else {}
-    return {
-        "s": f"{result.s:.6g}",
-        **scaled,
-        "scgf": with_error(result.scgf, result.scgf_error),
-        "scgf_raw": f"{result.scgf_raw:.7g}",
-        "mean": with_error(result.mean, result.mean_error),
-        "time": f"{result.settings['time']:g}",
-        "jumps": f"{result.jumps:.2e}",
-        "warnings": _codes(result.warnings),
-    }
+    return {"s": f"{result.s:.6g}"} | ({"sL": f"{result.s * sites:.6g}"} if isinstance(sites, int | float) else {})
+
+
+def _table_row(result: Result) -> Row:
+    if isinstance(result, GroundState):
+        row = {"energy": with_error(result.energy, result.energy_error)}
+    else:
+        row = _field_columns(result) | {"scgf": with_error(result.scgf, result.scgf_error)}
+        row |= {"scgf_raw": f"{result.scgf_raw:.7g}", "mean": with_error(result.mean, result.mean_error)}
+        if math.isfinite(result.variance):
+            row["variance"] = with_error(result.variance, result.variance_error)
+    row |= {"time": f"{result.settings['time']:g}", "jumps": f"{result.jumps:.2e}", "warnings": _codes(result.warnings)}
+    for name, average in result.averages.items():
+        row[f"average_{name}" if name in row else name] = np.vectorize(with_error)(*average)
+    return row
+
+
+def _finite_time_rows(result: Result, as_json: bool) -> list[Row]:
+    if as_json:
+        return [{"s": result.s} | _json_row(each, ("time", "scgf", "scgf_error")) for each in result.finite_time]
+    return [
+        _field_columns(result) | {"time": time, "scgf": with_error(scgf, error), "warnings": _codes(warnings)}
+        for time, scgf, error, warnings in result.finite_time
+    ]
 
 
 def print_results(results: Sequence[Result], as_json: bool) -> None:
-    """What `run` prints."""
-    names = ("s", "scgf", "scgf_error", "scgf_raw", "mean", "mean_error", "jumps")
-    rows = [_json_row(r, names) | {"settings": r.settings} if as_json else _table_row(r) for r in results]
+    """What `run`, `finite-time` or `ground-state` prints."""
+    rows = []
+    for result in results:
+        rows += _finite_time_rows(result, as_json) or [_json_result(result) if as_json else _table_row(result)]
     print_rows(rows, as_json)
     for result in results:
-        for code, message in result.warnings:
-            remark(f"warning [{code}] at s = {result.s:.6g}: {message}")
+        place = "" if isinstance(result, GroundState) else f" at s = {result.s:.6g}"
+        for code, message in () if result.finite_time else result.warnings:
+            remark(f"warning [{code}]{place}: {message}")
+        for each in result.finite_time:
+            for code, message in each.warnings:
+                remark(f"warning [{code}]{place}, time {each.time:g}: {message}")
 
 
 def print_transition(found: Transition, as_json: bool) -> None:

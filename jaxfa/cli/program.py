@@ -59,7 +59,9 @@ def _interruptible() -> Iterator[None]:
 def _as_option(setting: str, args: Namespace) -> str:
     if setting == "s" and getattr(args, "sL", None) is not None:
         return "--sL"
-    return f"--{setting}" if setting in args else setting
+    if setting == "model" and "hamiltonian" in args:
+        return "--hamiltonian"
+    return f"--{setting.replace('_', '-')}" if setting in args else setting
 
 
 def _outcome(args: Namespace) -> tuple[int, str | None]:
@@ -70,7 +72,7 @@ def _outcome(args: Namespace) -> tuple[int, str | None]:
 
     try:
         with _interruptible():
-            getattr(commands, args.command)(args)
+            getattr(commands, args.command.replace("-", "_"))(args)
     except SettingError as error:
         return BAD_INPUT, f"error: {_as_option(error.setting, args)}: {error.cause}"
     except BrokenPipeError:

@@ -6,6 +6,8 @@ import re
 from typing import Any
 
 MODELS = ("fa", "east", "asep", "zero-range", "ising")
+HAMILTONIANS = ("ising", "heisenberg")
+MEASURES = ("profile", "structure-factor")
 MAX_SCAN = 10_000
 # Papers and word processors put these in place of a minus sign.
 DASHES = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-"))
@@ -83,14 +85,25 @@ def path(text: str) -> str:
     return text
 
 
-def model_name(text: str) -> str:
-    """One of `MODELS` in any letter case, or FILE.py:Name."""
-    if (name := text.translate(DASHES).lower()) in MODELS:
+def model_name(text: str, built_in: tuple[str, ...] = MODELS) -> str:
+    """One that is built in, in any letter case, or FILE.py:Name."""
+    if (name := text.translate(DASHES).lower()) in built_in:
         return name
     file, _, name = text.rpartition(":")
     if not (file.lower().endswith(".py") and name.isidentifier()):
-        raise argparse.ArgumentTypeError(f"must be {', '.join(MODELS)} or FILE.py:Name, not {text!r}")
+        raise argparse.ArgumentTypeError(f"must be {', '.join(built_in)} or FILE.py:Name, not {text!r}")
     return text
+
+
+def hamiltonian_name(text: str) -> str:
+    return model_name(text, HAMILTONIANS)
+
+
+def measure_name(text: str) -> str:
+    """One of `MEASURES`, also as the JSON spells it."""
+    if (name := text.translate(DASHES).lower().replace("_", "-")) not in MEASURES:
+        raise argparse.ArgumentTypeError(f"must be {' or '.join(MEASURES)}, with a space between the two, not {text!r}")
+    return name
 
 
 def assignment(text: str) -> tuple[str, str]:

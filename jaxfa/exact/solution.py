@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from scipy.special import logsumexp
@@ -13,10 +14,13 @@ from tqdm import tqdm
 from jaxfa.errors import SettingError
 from jaxfa.exact import spectrum
 from jaxfa.exact.doob import Doob, doob_transform, require_field
-from jaxfa.exact.evaluation import map_configs, widened
+from jaxfa.exact.evaluation import batches, map_configs, widened
 from jaxfa.exact.states import States, states_of
 from jaxfa.exact.tabulated import TabulatedPotential
 from jaxfa.models.base import Model
+from jaxfa.models.fingerprint import forget_stale_code
+from jaxfa.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
+from jaxfa.models.measures import FINAL, measures_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,13 +88,38 @@ class Solution:
         """U* as a function of the configuration, for use under `jit` and `vmap`."""
         return TabulatedPotential(self.configs, self.potential)
 
+    def averages(self, measure: Any) -> dict[str, np.ndarray]:
+        """What `Result.averages` estimates, by name. `measure` is as for `jaxfa.scan`."""
+        config = jax.ShapeDtypeStruct(self.configs.shape[1:], np.int32)
+        measures, found = measures_of(measure, config), {}
+        forget_stale_code(self.model, config, None, measures)
+        for name, function, _ in measures:
+            parts = batches(_call, widened(function), self.configs)
+            found[name] = np.asarray(sum(np.tensordot(self.p_ave[rows], values, 1) for rows, values in parts))
+        if "profile" in found and not isinstance(self.model, Hamiltonian):
+            found[FINAL] = np.einsum("c,c...->...", self.p_end, self.configs)
+        return found
+
+    def _values(self) -> dict[str, float]:
+        return {"s": self.s, "scgf": self.scgf, "mean": self.mean, "variance": self.variance}
+
     def __repr__(self) -> str:
         space = self._states.space
         count, size = int(space.multiplicity.sum()), space.graph.size
         reduced = f" ({size:,} up to symmetry)" if size < count else ""
-        rows = {"s": self.s, "scgf": self.scgf, "mean": self.mean, "variance": self.variance}
         title = f"Exact solution of {type(self.model).__name__} on {count:,} configurations{reduced}"
-        return "\n".join([title, *(f"  {name:<8} {value: .10g}" for name, value in rows.items())])
+        return "\n".join([title, *(f"  {name:<8} {value: .10g}" for name, value in self._values().items())])
+
+
+class GroundState(Solution):
+    """The `Solution` of a Hamiltonian. `p_ave` is the square of the wave function."""
+
+    @property
+    def energy(self) -> float:
+        return -self.scgf
+
+    def _values(self) -> dict[str, float]:
+        return {"energy": self.energy}
 
 
 def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = False) -> Solution:
@@ -112,6 +141,12 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
     with tqdm(desc=f"s = {s:g}", unit=" steps", disable=not progress, leave=False) as bar:
         doob = doob_transform(states, s, tick=bar.update)
     return Solution(model, s, doob.scgf, doob.mean, doob.variance, states, doob)
+
+
+def ground_state(hamiltonian: Hamiltonian, *, progress: bool = False) -> GroundState:
+    """The lowest state in the sector of `hamiltonian.initial`."""
+    require_hamiltonian(hamiltonian)
+    return GroundState(**vars(solve(hamiltonian, FIELD, progress=progress)))
 
 
 def _call(control: Callable[[Array], Any], config: Array) -> Any:

@@ -18,9 +18,10 @@ from jaxfa.exact.search import require_room_for_search, search
 from jaxfa.exact.space import Space
 from jaxfa.exact.symmetry import RingGroup
 from jaxfa.models.base import Model
+from jaxfa.models.fingerprint import forget_stale_code, is_own
 from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel
-from jaxfa.models.validation import check_model, fault, untraceable
+from jaxfa.models.validation import check_model, check_shapes, fault, untraceable
 
 _CACHED_MODELS = 4
 _cache: dict[Any, "States"] = {}
@@ -67,7 +68,8 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
         raise SettingError("model", f"must be an instance of jaxfa.Model, not {model!r}")
     leaves, structure = jax.tree.flatten(model)
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
-    key = (structure, *contents, symmetry)
+    code = forget_stale_code(model, check_shapes(model)[0]) if is_own(model) else None
+    key = (structure, *contents, symmetry, code)
     if (states := _cache.pop(key, None)) is None:
         try:
             with float64_on_cpu():

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxfa.compilation import jit_unoptimised
-from jaxfa.errors import JaxfaError, ModelError
+from jaxfa.errors import JaxfaError, ModelError, SettingError, require_positive
 from jaxfa.models.base import Model
+from jaxfa.models.hamiltonian import SIGN_PROBLEM, Hamiltonian
 from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel, all_windows
 
@@ -102,6 +103,15 @@ def count_sites(model: Model) -> int:
     if isinstance(model, RingModel | LatticeModel):
         return int(model.L) if isinstance(model, RingModel) else model.lattice.sites
     return check_shapes(model)[0].size
+
+
+def require_times(model: Model, times: Any) -> tuple[float, ...]:
+    """The times as floats, if the model has a stationary state from which to count them."""
+    if model.absorbing:
+        raise SettingError("times", "count from the stationary state, which an absorbing model does not have")
+    if not (found := tuple(require_positive("times", time) for time in np.asarray(times, object).ravel())):
+        raise SettingError("times", "must hold at least one time")
+    return found
 
 
 def untraceable(model: Model, member: str, error: Exception) -> ModelError:
@@ -248,6 +258,8 @@ def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, p
 
     move = np.arange(rates.shape[1])
     require("move {} has a rate that is not finite ({:g})", np.isfinite(rates), move, rates)
+    if isinstance(model, Hamiltonian):
+        require(SIGN_PROBLEM + ", but move {} has the element {:g}", rates >= 0, move, -rates)
     require("move {} has a negative rate ({:g})", rates >= 0, move, rates)
     require("move {} has an increment that is not finite ({:g})", np.isfinite(increments), move, increments)
     require("the integrand is not finite ({:g})", np.isfinite(integrand), integrand)
@@ -267,8 +279,8 @@ def _check_balance(model: Model, configs: np.ndarray, probe: _Probe) -> None:
     move, forward, backward, before, after = (np.asarray(part, float)[probe.alive] for part in probe[:-1])
 
     def require(cause: str, good: Any, *shown: Any) -> None:
-        claim = "log_equilibrium claims detailed balance, but "
-        _require(model, claim + cause, configs, good, move, *shown)
+        claim = "H must be symmetric" if isinstance(model, Hamiltonian) else "log_equilibrium claims detailed balance"
+        _require(model, f"{claim}, but {cause}", configs, good, move, *shown)
 
     require("it is not finite on both sides of move {:.0f}", np.isfinite(before) & np.isfinite(after))
     require("move {:.0f} has no reverse move", backward[:, 0] != 0)

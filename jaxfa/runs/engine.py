@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import enum
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,14 +18,19 @@ from jax.sharding import Mesh
 from jaxfa.cloning.population import MAX_STEPS, Population, make_population
 from jaxfa.cloning.rows import Rows, Schedule, follow
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import jit_unoptimised, jit_with
+from jaxfa.compilation import ONE_THREAD, jit_unoptimised, jit_with
 from jaxfa.dynamics.fusion import CPU_OPTIONS
+from jaxfa.dynamics.kernel import GeneralKernel
 from jaxfa.dynamics.process import clock_rate_of, make_process
 from jaxfa.errors import RunError
 from jaxfa.models.base import Model
+from jaxfa.models.measures import has_integrand, measured
 from jaxfa.models.validation import check_model
+from jaxfa.models.wandering import wandered
 from jaxfa.potentials.base import Control, flatten
+from jaxfa.potentials.custom import as_potential
 from jaxfa.potentials.rates import controlled_rates
+from jaxfa.runs.deadline import Deadline
 from jaxfa.runs.identity import is_key
 from jaxfa.runs.settings import Settings
 
@@ -32,7 +38,7 @@ CALL_WORK = 3e9  # `Kernel.cost` of one call: a few seconds, so that checkpoints
 
 # Each stage draws its random numbers from a stream of its own. A call's label is its stream and two counters.
 Stream = enum.IntEnum(
-    "Stream", "START SCALES FRESH SELECTION LEARNING BALANCING PHASES BURN_IN MEASURING ALONE REPLICAS"
+    "Stream", "START SCALES FRESH SELECTION LEARNING BALANCING PHASES BURN_IN MEASURING ALONE REPLICAS SCOUTS FINITE"
 )
 Label = tuple[Stream, int, int]
 
@@ -49,10 +55,34 @@ def _starts(model: Model, words: Any, extents: Any) -> Array:
 
 
 @jit_unoptimised
-def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array]:
-    return jax.vmap(lambda config: (model.order_parameter(config), controlled_rates(model, None, s, config).sum()))(
-        configs
-    )
+def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array, Array]:
+    def one(config: Array) -> tuple[Array, Array, Array]:
+        rates, tilted = model.rates(config), controlled_rates(model, None, s, config)
+        return model.order_parameter(config), tilted.sum(), jnp.min(rates, where=rates > 0, initial=jnp.inf)
+
+    return jax.vmap(one)(configs)
+
+
+@jit_unoptimised
+def _moves(model: Model, configs: Any) -> tuple[Array, Array]:
+    return jax.vmap(model.rates)(configs), jax.vmap(model.increments)(configs)
+
+
+@jit_unoptimised
+def _wandered(model: Model, configs: Any, words: Any, most: Any) -> Array:
+    return wandered(model, configs, _key(words), most)
+
+
+@jit_with(ONE_THREAD)
+def _sample(model: Model, control: Any, s: Array, clock: Array, measures: tuple, configs: Any) -> tuple[Array, Array]:
+    def one(config: Array) -> tuple[Array, Array]:
+        values = measured(measures, config)
+        if has_integrand(model):
+            f = model.integrand(config)
+            values = jnp.append(values, f**2 / (clock - model.rates(config).sum() - s * f))
+        return values, jnp.zeros(()) if control is None else control(config)
+
+    return jax.vmap(one)(configs.astype(jnp.int32))
 
 
 def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array, *static: Any) -> Rows:
@@ -63,7 +93,7 @@ def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array
     return follow(model, process, Population(configs, reals[5:]), _key(numbers[:2]), schedule, *static)
 
 
-_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS)(_follow), eqx.filter_jit(_follow)
+_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS | ONE_THREAD)(_follow), eqx.filter_jit(_follow)
 _potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
 clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
 
@@ -76,8 +106,11 @@ def _placed(tree: Any) -> Any:
 class Engine:
     """Runs populations of one model at one field, under one control or none."""
 
-    def __init__(self, settings: Settings, s: float, key_data: np.ndarray, mesh: Mesh) -> None:
+    def __init__(
+        self, settings: Settings, s: float, key_data: np.ndarray, mesh: Mesh, deadline: Deadline | None = None
+    ) -> None:
         self.settings, self.s, self.key_data, self.mesh = settings, s, key_data, mesh
+        self.deadline = deadline or Deadline()
         self.float = jnp.result_type(float)
         self.model, self.control, self.field = _placed((settings.model, settings.control, np.asarray(s)))
         self.clock = clock_rate_at(self.model, self.field)
@@ -97,9 +130,19 @@ class Engine:
         """A fresh configuration for each extent of activity. An extent of NaN is typical."""
         return _starts(self.model, self._words(*label), extents.astype(self.float))
 
-    def at(self, s: float) -> "Engine":
-        """This engine at another field."""
-        return Engine(dataclasses.replace(self.settings, control=self.control), s, self.key_data, self.mesh)
+    def scouts(self, configs: np.ndarray) -> np.ndarray:
+        """The configurations after a walk that makes slow moves as often as fast ones."""
+        most = CALL_WORK / (len(configs) * GeneralKernel.cost(self.settings.size, self.settings.moves, False) * 10)
+        return np.asarray(_wandered(self.model, configs, self._words(Stream.SCOUTS, 0, 0), np.int32(most + 1)))
+
+    def at(self, s: float, **changes: Any) -> "Engine":
+        """This engine at another field, or with other settings."""
+        settings = dataclasses.replace(self.settings, **{"control": self.control} | changes)
+        return Engine(settings, s, self.key_data, self.mesh, self.deadline)
+
+    def unbiased(self) -> "Engine":
+        """The model's own dynamics."""
+        return self.at(0.0, control=None if self.control is None else as_potential(self.control).neutral())
 
     @staticmethod
     def potential(control: Control | None, configs: np.ndarray) -> np.ndarray:
@@ -117,6 +160,28 @@ class Engine:
     def escape_rates(self, configs: np.ndarray) -> np.ndarray:
         """The rate at which each configuration would jump with U = 0."""
         return np.asarray(_observe(self.model, self.field, configs)[1], float)
+
+    def slowest_rate(self, configs: np.ndarray) -> float:
+        """Of the model's own moves that are allowed in any of the configurations."""
+        return float(np.min(_observe(self.model, self.field, configs)[2]))
+
+    def moves(self, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rate and the increment of each move of each configuration."""
+        rates, increments = (np.asarray(part, float) for part in _moves(self.model, configs))
+        return rates, np.where(rates > 0, increments, 0)
+
+    def sample(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For rows of clones, the entries of `Series.samples`, and U if the final profile needs it."""
+        settings = self.settings
+        if not settings.entries:
+            return np.zeros((*rows.shape[:2], 0), np.float32), np.zeros(rows.shape[:2])
+        given = self.model, self.control if settings.has_finals else None, self.field, self.clock, settings.measures
+        values, energies = map(np.array, zip(*(jax.device_get(_sample(*given, row)) for row in rows), strict=True))
+        if not np.isfinite(values).all():
+            raise RunError(
+                "invalid-measure: a measured function is not finite on one of the clones"
+            )
+        return values.astype(np.float32), energies.astype(float)
 
     def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`follow`, from a `Population` or from configurations, with its results left on the device.
@@ -145,6 +210,7 @@ class Engine:
 
     def fetch(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`run`, with only the rows that were filled, on the host."""
-        found = jax.device_get(self.run(clones, label, schedule, replicas))
+        began, found = time.monotonic(), jax.device_get(self.run(clones, label, schedule, replicas))
+        self.deadline.note(began, int(found.records.jumps[: schedule.rows].sum(dtype=np.int64)))
         filled = jax.tree.map(lambda column: column[: schedule.rows], (found.log_weights, found.records, found.steps))
         return Rows._make((found.configs[: schedule.rows + 1], *filled, *found[4:]))

@@ -11,9 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
+from jaxfa.models.constrained import East, FredricksonAndersen
+from jaxfa.models.exclusion import Exclusion
+from jaxfa.models.hamiltonian import Heisenberg, TransverseIsing
+from jaxfa.models.ising import Ising
 from jaxfa.models.lattice import Lattice
+from jaxfa.models.lattice_east import LatticeEast
+from jaxfa.models.lattice_exclusion import LatticeExclusion
+from jaxfa.models.lattice_fa import LatticeFA
+from jaxfa.models.zero_range import ZeroRange
 
+BUILT_IN = FredricksonAndersen, East, Exclusion, LatticeFA, LatticeEast, LatticeExclusion, ZeroRange, Ising
+BUILT_IN += TransverseIsing, Heisenberg
 # A field of a model that has one of these names is recorded with a prefix.
 RUN_NAMES = {"model", "s", "clones", "time", "control", "d", "update", "iterations", "damping", "interval", "lag"}
 RUN_NAMES |= {"seed", "backend", "devices", "dtype"}
@@ -40,6 +51,29 @@ def describe_model(model: Model) -> dict[str, Any]:
         if scalar or numbers:
             described[f"model_{name}" if name in RUN_NAMES or name in own else name] = np.asarray(value).tolist()
     return described | own
+
+
+def model_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The part of a result's settings that `describe_model` gave."""
+    return {k: v for k, v in settings.items() if k == "model" or k.isidentifier() and k not in RUN_NAMES}
+
+
+def require_model_of(settings: dict[str, Any], model: Model, setting: str) -> None:
+    """Refuse a model other than the one that these settings describe."""
+    for name, value in describe_model(model).items():
+        if settings.get(name) != value:
+            raise SettingError(setting, f"the result is for {name} = {settings.get(name)}, and the model has {value}")
+
+
+def built_in_model(settings: dict[str, Any]) -> Model | None:
+    """The model of a result, if its settings alone describe it."""
+    fields = model_settings(settings)
+    kind = next((kind for kind in BUILT_IN if kind.__name__ == fields["model"]), None)
+    if kind is None or "graph" in fields:
+        return None
+    if "shape" in fields:
+        fields["lattice"] = Lattice(fields.pop("shape"), fields.pop("open"))
+    return kind(**{name: value for name, value in fields.items() if name != "model"})
 
 
 def digest(tree: Any) -> str:

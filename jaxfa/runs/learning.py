@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Schedule
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import jit_with
+from jaxfa.compilation import ONE_THREAD, jit_with
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, Rule, has_settled
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.custom import as_potential
+from jaxfa.runs.deadline import LEARNING
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.hosts import from_first_host
 from jaxfa.runs.journal import Journal
@@ -28,8 +28,8 @@ BALANCED = 0.3  # change in U/2 across the population below which a round is the
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
 # The gradient of any indexing is a scatter, whose sums a GPU otherwise makes in no fixed order.
-_step = jit_with({"xla_gpu_deterministic_ops": True})(Rule.step)
-_imbalance: Callable = eqx.filter_jit(imbalance)
+_step = jit_with(ONE_THREAD | {"xla_gpu_deterministic_ops": True})(Rule.step)
+_imbalance = jit_with(ONE_THREAD)(imbalance)
 
 
 class Learning(NamedTuple):
@@ -75,7 +75,7 @@ def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balanci
     only measures the time of those turns. Each later one lasts a few of them, or a quarter of the measuring run.
     """
     order, last = as_potential(engine.control).phase_order(), state.learning
-    if order is None or not 0 <= state.rounds <= BALANCING_ROUNDS:
+    if order is None or not 0 <= state.rounds <= BALANCING_ROUNDS or engine.deadline.passed(LEARNING):
         return None
     if state.rounds == 0 and engine.potential(order, last.configs).std() < TWO_PHASES:
         return None
@@ -116,6 +116,8 @@ def learn(
     def step(state: Learning) -> Learning | None:
         done, linear = len(state.history), as_potential(engine.control).is_linear(state.configs[0])
         if has_settled(state.history, linear) if settings.iterations is None else done >= settings.iterations:
+            return None
+        if done and engine.deadline.passed(LEARNING):
             return None
         report(min(1.0, done / (settings.iterations or 2 * FEWEST_ROUNDS)))
         return learning_round(engine, rule, scales, state, stratified)

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
-from jaxfa.analysis.series import Lineages, Series
+from jaxfa.analysis.series import LADDER, Lineages, Series, Shape
 from jaxfa.cloning.rows import Schedule
 from jaxfa.errors import SettingError
+from jaxfa.models.measures import has_integrand
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales
+from jaxfa.runs.settings import Settings
 
 FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 32, 256, 2**15
+MOST_SAMPLES = 2**23  # numbers in a series, which limits the blocks of a run that measures much
 # A longer run has more blocks, each with at most this chance that two lineages merge. That bounds the noise of the
 # bias correction, and the lags still span five relaxation times in any run whose genealogy has not collapsed.
 BLOCK_MERGERS = 0.02
@@ -65,7 +69,16 @@ def check_time(time: float, clock_rate: float, clones: int) -> None:
         )
 
 
-def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> Plan:
+def most_blocks(settings: Settings) -> int:
+    return int(np.clip(MOST_SAMPLES // (len(LADDER) * settings.entries + 1), USUAL_BLOCKS, MOST_BLOCKS))
+
+
+def intervals_per_call(engine: Engine, steps: int, jumps_per_step: float) -> int:
+    return int(np.clip(engine.longest_call(jumps_per_step, engine.settings.clones) // steps, 1, 2**14))
+
+
+def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> tuple[Plan, float]:
+    """The plan, and the steps of it that there is time for."""
     settings, growth = engine.settings, state.recent[1] / state.recent[0]
     jumps, mergers = np.maximum(state.recent[2:] / state.recent[0], 1e-300)
     # A step of T lasts 1/(Λ + G).
@@ -74,17 +87,33 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> 
         budget = settings.effort * settings.usual_jumps
         steps = min(budget / jumps, DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
-    total, longest = time * step_rate, engine.longest_call(jumps, settings.clones)
-    block = max(1, min(total / USUAL_BLOCKS, max(BLOCK_MERGERS / mergers, total / MOST_BLOCKS, state.interval)))
+    total = min(time * step_rate, engine.deadline.affordable_jumps() / (jumps * settings.clones))
+    block = max(
+        1, min(total / USUAL_BLOCKS, max(BLOCK_MERGERS / mergers, total / most_blocks(settings), state.interval))
+    )
+    longest = engine.longest_call(jumps, settings.clones)
     steps = max(1, math.floor(block / math.ceil(block / min(state.interval, longest))))
     intervals = max(1, round(block / steps))
-    blocks = max(FEWEST_BLOCKS, round(total / (steps * intervals)))
-    return Plan(time, steps, intervals, blocks, min(longest // steps, 2**14))
+    blocks = max(FEWEST_BLOCKS, round(time * step_rate / (steps * intervals)))
+    return Plan(time, steps, intervals, blocks, intervals_per_call(engine, steps, jumps)), total
 
 
 def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan) -> Measuring:
-    shape = len(configs), plan.steps, plan.steps * plan.intervals, engine.clock_rate, float(np.finfo(engine.float).eps)
-    return Measuring(configs, plan, 0, 0.0, Lineages.start(len(configs), 1), Series.empty(1, *shape))
+    settings, epsilon = engine.settings, float(np.finfo(engine.float).eps)
+    lengths = plan.steps, plan.steps * plan.intervals
+    shape = Shape(len(configs), *lengths, engine.clock_rate, epsilon, has_integrand(settings.model))
+    series = Series.empty(shape, settings.entries, (2 + settings.size) * settings.has_finals)
+    return Measuring(configs, plan, 0, 0.0, Lineages.start(len(configs), settings.entries), series)
+
+
+def with_entries(state: Measuring, entries: int) -> Measuring:
+    """The state with room for the samples of a time integral, which a checkpoint of format 1 did not take."""
+    series, lineages = state.series, state.lineages
+    if series.samples.shape[-1] == entries:
+        return state
+    samples, values = (np.full((*x.shape[:-1], entries), np.nan, np.float32) for x in (series.samples, lineages.values))
+    series = series._replace(samples=samples, shape=series.shape._replace(integrated=True))
+    return state._replace(series=series, lineages=lineages._replace(values=values))
 
 
 def burn_in(
@@ -107,12 +136,11 @@ def burn_in(
         return BurnIn(configs, 0, 0, min(one_jump, 2.0**20), recent)
 
     def step(state: BurnIn) -> BurnIn | None:
-        plan = _plan(engine, state, time, scales)
-        total = plan.blocks * plan.intervals * plan.steps
+        plan, total = _plan(engine, state, time, scales)
         if state.elapsed >= BURN_IN * total and state.calls * count >= 24:
             return None
         report(min(1.0, state.elapsed / (BURN_IN * total)))
-        length = min(total // USUAL_BLOCKS, plan.steps * plan.per_call // count, state.elapsed)
+        length = min(int(total) // USUAL_BLOCKS, plan.steps * plan.per_call // count, state.elapsed)
         schedule = Schedule(count, max(plan.steps, length), state.interval, tune=True)
         rows = engine.fetch(state.configs, (Stream.BURN_IN, attempt, state.calls), schedule)
         sums = rows.steps, rows.records.log_growth, rows.records.jumps / clones, rows.records.mergers
@@ -122,7 +150,14 @@ def burn_in(
         )
 
     state = journal.loop(name, BurnIn, start, step)
-    return begin_measuring(engine, state.configs, _plan(engine, state, time, scales))
+    return begin_measuring(engine, state.configs, _plan(engine, state, time, scales)[0])
+
+
+def _finals(configs: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Rows of `Series.finals`. The clones sample p_end exp(-U/2), so the weight exp(U/2) takes the control out."""
+    sums = [logsumexp(power * energies / 2, axis=1) - np.log(energies.shape[1]) for power in (1, 2)]
+    profiles = np.einsum("bi,bij->bj", softmax(energies / 2, axis=1), configs.reshape(*energies.shape, -1))
+    return np.column_stack([*sums, profiles])
 
 
 def measure_on(engine: Engine, attempt: int, state: Measuring) -> Measuring | None:
@@ -130,21 +165,27 @@ def measure_on(engine: Engine, attempt: int, state: Measuring) -> Measuring | No
 
     A call makes several whole blocks, or a part of one.
     """
-    plan, series = state.plan, state.series
-    if (left := plan.blocks - len(series.log_growth)) <= 0:
+    plan, series, made = state.plan, state.series, len(state.series.ages)
+    left = plan.blocks - made
+    if made and series.jumps and engine.deadline.seconds < math.inf:
+        affordable = engine.deadline.affordable_jumps(0) * made / series.jumps
+        left = min(left, max(FEWEST_BLOCKS - made, int(min(left, affordable / 2))))
+    if left <= 0:
         return None
     intervals = min(plan.per_call, plan.intervals - state.done % plan.intervals)
-    count = max(1, min(plan.per_call // plan.intervals, engine.settings.capacity(series.clones), left))
+    count = min(plan.per_call // plan.intervals, engine.settings.capacity(len(state.configs)), left)
+    count = max(1, count if made or engine.deadline.seconds == math.inf else min(count, FEWEST_BLOCKS))
     schedule = Schedule(count, intervals * plan.steps, plan.steps)
     rows = engine.fetch(state.configs, (Stream.MEASURING, attempt, state.done), schedule)
     records, state = rows.records, state._replace(configs=rows.last.configs, done=state.done + count * intervals)
-    growth, added = state.open_growth + records.log_growth.astype(float), records.observable[..., None]
+    growth = state.open_growth + records.log_growth.astype(float)
     jumps, mergers = int(records.jumps.sum(dtype=np.int64)), records.mergers.sum(dtype=float)
     series = series._replace(jumps=series.jumps + jumps, mergers=series.mergers + mergers)
     if state.done % plan.intervals:
-        lineages = state.lineages.extend(records.ancestors, added)
+        lineages = state.lineages.extend(records.ancestors, records.observable)
         return state._replace(open_growth=growth.item(), lineages=lineages, series=series)
-    lineages, means, products = state.lineages.close(records.ancestors, added)
-    ages, gained = len(series.ages) + np.arange(count), lineages.totals.mean(axis=0) - series.totals
-    series = series.join(Series(growth, ages, means, products, gained, 0, 0.0, *series[7:]))
-    return state._replace(open_growth=0.0, lineages=lineages, series=series)
+    values, energies = engine.sample(rows.configs[1:])
+    finals = _finals(rows.configs[1:], energies) if engine.settings.has_finals else np.zeros((count, 0))
+    lineages, tables = state.lineages.close(records.ancestors, records.observable, values)
+    later = Series._make((growth, *tables, finals, lineages.totals.mean() - series.total, 0, 0.0, series.shape))
+    return state._replace(open_growth=0.0, lineages=lineages, series=series.join(later))

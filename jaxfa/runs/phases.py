@@ -8,6 +8,7 @@ from jaxfa.analysis.checks import APART, Contest
 from jaxfa.analysis.coexistence import weigh
 from jaxfa.cloning.population import Population
 from jaxfa.cloning.rows import Rows, Schedule
+from jaxfa.runs.deadline import PHASES
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales, drawn, first_interval
@@ -50,6 +51,7 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
         done = state.steps.shape[1] // ROWS
         if done:
             contest, spent = contest_of(engine, state), done * duration >= (settings.time or np.inf) / 2
+            spent = spent or engine.deadline.passed(PHASES)
             if contest.mixed > APART or done > 1 and (spent or done == MOST_CROSSINGS or not contest.is_open):
                 return None
         found = []
@@ -64,7 +66,9 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
         return Phases(configs, log_weights, intervals, *joined)
 
     intervals = np.full(2, first_interval(sweep, settings.size))
-    start = Phases(scales.ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), *np.zeros((2, 2, 0)))
+    ends = scales.ends.copy()
+    ends[1, 1::2] = scales.scouts[1::2]
+    start = Phases(ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), *np.zeros((2, 2, 0)))
     return journal.loop(name, Phases, lambda: start, step)
 
 

@@ -1,29 +1,26 @@
 """One field, from learning to a checked result."""
 
 import json
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfa.analysis import checks
-from jaxfa.analysis.estimators import Estimates, estimate_from
+from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.estimators import Estimates, averages_from, estimate_from
 from jaxfa.analysis.series import Series
 from jaxfa.models.validation import check_model
 from jaxfa.potentials.base import flatten
-from jaxfa.result import History, Result
+from jaxfa.potentials.custom import as_potential
+from jaxfa.result import FiniteTime, History, Result, result_type
+from jaxfa.runs.attempts import Report, measure
 from jaxfa.runs.engine import Engine
+from jaxfa.runs.finite_time import finite_times
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn
-from jaxfa.runs.measuring import Measuring, Plan, burn_in, measure_on
+from jaxfa.runs.measuring import Measuring, Plan
 from jaxfa.runs.phases import contest_of, find_phases, first_population
 from jaxfa.runs.scales import Scales, measure_scales
-
-# A run whose time was left open is made again, longer, if it proves shorter than this many relaxation times.
-ENOUGH_RELAXATION_TIMES = 50
-LONGEST_EXTENSION = 8
-
-Report = Callable[[str, float], None]
 
 
 class Learned(NamedTuple):
@@ -42,73 +39,91 @@ class Outcome(NamedTuple):
     warnings: str  # as JSON
     population: np.ndarray  # empty if a checkpoint of format 1 held this point
     series: Series
+    finite_time: str  # as JSON: G, its error and its warnings at each time
+
+
+def _learned(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Learned:
+    settings, no_history = engine.settings, np.zeros((0, 3))
+    if settings.iterations == 0:
+        return Learned(np.zeros(0), no_history)
+    # With no bias and no deaths the weights are all equal already, and any control would only add noise.
+    is_unbiased = engine.s == 0 and not settings.model.absorbing
+    if is_unbiased and settings.iterations is None and (neutral := as_potential(engine.control).neutral()) is not None:
+        return Learned(np.asarray(flatten(neutral)[0]), no_history)
+
+    def learning() -> Learned:
+        return Learned(*learn(engine, scales, journal, name, lambda done: report("learning", done / 5))[:2])
+
+    return journal.once(name, Learned, learning)
+
+
+def series_cautions(engine: Engine, state: Measuring, estimates: Estimates, sweep_time: float) -> list[Caution | None]:
+    """The checks that a longer run can change."""
+    settings, stopped = engine.settings, len(state.series.ages) < state.plan.blocks
+    return [
+        checks.check_length(estimates, sweep_time),
+        checks.check_population(estimates, len(state.configs), sweep_time),
+        checks.check_finals(state.series),
+        checks.check_target(estimates, settings.error, state.plan.time if stopped and settings.time else None),
+    ]
 
 
 def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Outcome:
-    settings, learned = engine.settings, Learned(np.zeros(0), np.zeros((0, 3)))
     scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
-    if settings.iterations != 0:
-
-        def learning() -> Learned:
-            return Learned(*learn(engine, scales, journal, f"{name}/control", lambda x: report("learning", x / 5))[:2])
-
-        learned = journal.once(f"{name}/control", Learned, learning)
+    learned = _learned(engine, scales, journal, f"{name}/control", report)
+    if len(learned.parameters):
         engine = engine.under(learned.parameters)
-
     phases = find_phases(engine, scales, journal, f"{name}/phases")
-
-    def measure(time: float | None, attempt: int) -> tuple[Measuring, Estimates]:
-        def start() -> Measuring:
-            given = first_population(engine, phases), time, scales, journal, f"{name}/{attempt}/burn-in", attempt
-            return burn_in(engine, *given, lambda done: report("burn-in", 0.2 + done / 10))
-
-        def step(state: Measuring) -> Measuring | None:
-            report("measuring", 0.3 + 0.7 * state.done / (state.plan.blocks * state.plan.intervals))
-            return measure_on(engine, attempt, state)
-
-        state = journal.loop(f"{name}/{attempt}/measuring", Measuring, start, step)
-        return state, estimate_from(state.series)
-
-    state, estimates = measure(settings.time, 0)
-    shortfall = settings.effort * ENOUGH_RELAXATION_TIMES * estimates.relaxation_time / estimates.time
-    if settings.time is None and shortfall > 1:
-        longer = float(f"{state.plan.time * min(2 * shortfall, LONGEST_EXTENSION):.2g}")
-        state, estimates = measure(longer, 1)
+    state = measure(engine, scales, lambda: first_population(engine, phases), journal, name, report)
+    estimates = estimate_from(state.series)
 
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
     check_model(engine.model, state.configs[:512])
     *starts, measured = (engine.potential(engine.control, each).mean() / 2 for each in (*scales.ends, state.configs))
-    dilution = settings.clones / scales.ends.shape[1]
+    dilution = len(state.configs) / scales.ends.shape[1]
     cautions = [
         checks.check_phase(estimates, contest_of(engine, phases), np.array(starts) - measured, dilution),
-        checks.check_length(estimates, scales.sweep_time),
-        checks.check_population(estimates, settings.clones, scales.sweep_time),
+        *series_cautions(engine, state, estimates, scales.sweep_time),
         checks.check_learning(History(*learned.history.T).change),
     ]
+    if engine.control is None:
+        cautions.append(checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s))
+    finite = finite_times(engine, scales, state, journal, f"{name}/finite", report) if engine.settings.times else []
     warnings = json.dumps([caution for caution in cautions if caution])
-    return Outcome(*learned, estimates, state.plan, state.series.jumps, warnings, state.configs, state.series)
+    measured = state.plan, state.series.jumps, warnings, state.configs, state.series
+    return Outcome(*learned, estimates, *measured, json.dumps(finite))
+
+
+def measured_fields(estimates: Estimates, plan: Plan, series: Series | None, settings: dict) -> dict[str, Any]:
+    """The fields of a `Result` that follow from the measuring run, with what it chose added to `settings`."""
+    blocks = plan.blocks if series is None else len(series.ages)
+    chosen = {
+        "time": plan.time if blocks == plan.blocks else estimates.time,
+        "interval": estimates.time / (blocks * plan.intervals),
+        "lag": estimates.lag,
+    }
+    fields = {name: getattr(estimates, name) for name in Result.__annotations__ if name in Estimates._fields}
+    if series is None:
+        return fields | {"settings": settings | chosen}
+    averages = averages_from(series, settings.get("measured shapes", {}))
+    chosen["clones"] = series.shape.clones
+    return fields | {"settings": settings | chosen, "series": series, "averages": averages}
 
 
 def run_point(engine: Engine, described: dict[str, Any], journal: Journal, name: str, report: Report) -> Result:
     """Learn, measure and check, or fetch the outcome from the journal. `described` goes into the result's settings."""
     outcome = journal.once(name, Outcome, lambda: _outcome(engine, journal, name, report))
-    estimates, plan, control = outcome.estimates, outcome.plan, engine.settings.control
-    if len(outcome.history):
+    control, whole = engine.settings.control, outcome.population.size > 0
+    if len(outcome.history) or whole and len(outcome.parameters):
         control = flatten(control)[1](outcome.parameters)
-    chosen = {
-        "time": plan.time,
-        "iterations": len(outcome.history),
-        "interval": estimates.time / (plan.blocks * plan.intervals),
-        "lag": estimates.lag,
-    }
-    return Result(
+    settings = described | {"iterations": len(outcome.history)}
+    return result_type(settings)(
         s=engine.s,
-        **{name: getattr(estimates, name) for name in Result.__annotations__ if name in Estimates._fields},
+        **measured_fields(outcome.estimates, outcome.plan, outcome.series if whole else None, settings),
         jumps=outcome.jumps,
-        warnings=tuple(checks.Caution(*pair) for pair in json.loads(outcome.warnings)),
+        warnings=tuple(Caution(*pair) for pair in json.loads(outcome.warnings)),
         control=control,
         history=History(*outcome.history.T),
-        settings=described | chosen,
-        population=outcome.population if outcome.population.size else None,
-        series=outcome.series if outcome.population.size else None,
+        population=outcome.population if whole else None,
+        finite_time=tuple(map(FiniteTime.from_json, json.loads(outcome.finite_time))),
     )

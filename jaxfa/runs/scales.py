@@ -1,6 +1,5 @@
 """The model's two extremes and its scales of time, measured before a run. The lengths of its stages follow."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from jaxfa.cloning.strata import Strata
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.validation import check_model
-from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS
 
@@ -31,6 +29,7 @@ class Scales(NamedTuple):
     crossing: float  # sweeps in which one phase can invade the other, or 0 if the order parameter tells none apart
     ends: np.ndarray  # [2, clone]: the least active configurations, and typical ones
     orders: np.ndarray  # the mean order parameter of each, and its standard deviation in the second
+    scouts: np.ndarray  # the typical ones, or if some moves are too slow to wait for, whatever those lead to
 
     @property
     def crossing_time(self) -> float:
@@ -39,7 +38,7 @@ class Scales(NamedTuple):
     def strata(self, clones: int) -> Strata:
         """From one end to just past the other."""
         least, typical, spread = self.orders
-        return _strata(clones, least, typical + np.sign(typical - least) * spread)
+        return strata_between(clones, least, typical + np.sign(typical - least) * spread)
 
     def phase(self, order: np.ndarray) -> np.ndarray:
         """0 or 1 for an order parameter near either end, and -1 in between, where the tails of both phases lie."""
@@ -50,7 +49,7 @@ class Scales(NamedTuple):
         return self.ends[phase, np.arange(clones) % self.ends.shape[1]]
 
 
-def _strata(clones: int, low: float, high: float) -> Strata:
+def strata_between(clones: int, low: float, high: float) -> Strata:
     return Strata(1 if low == high else min(clones // PER_STRATUM, MOST_STRATA), low, high)
 
 
@@ -77,7 +76,7 @@ def _search_ends(plain: Engine, configs: np.ndarray, sweep: float, budget: float
         high = typical + np.sqrt(weights @ (order - typical) ** 2)
         steps = int(np.clip(max(sweep, elapsed / 4) / 8, 1, MAX_STEPS))
         schedule = Schedule(
-            8, steps, interval, tune=True, strata=_strata(len(configs), least - (high - least) / 4, high)
+            8, steps, interval, tune=True, strata=strata_between(len(configs), least - (high - least) / 4, high)
         )
         rows = plain.fetch(population, (Stream.SCALES, 2, elapsed), schedule)
         population, interval, elapsed = rows.last, float(rows.interval), elapsed + 8 * steps
@@ -115,8 +114,7 @@ def measure_scales(engine: Engine) -> Scales:
     check_model(engine.model, configs)
     if not 1e-12 < (rate := engine.escape_rates(configs).mean()) < 1e25:
         raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
-    neutral = None if settings.control is None else as_potential(settings.control).neutral()
-    plain = Engine(dataclasses.replace(settings, control=neutral), 0.0, engine.key_data, engine.mesh)
+    plain = engine.unbiased()
     sweep = settings.size / plain.escape_rates(configs).mean() * plain.clock_rate
     budget = min(plain.longest_call(settings.size / sweep, clones), (settings.time or np.inf) * plain.clock_rate / 8)
     if type(engine.model).confined is Model.confined:
@@ -126,7 +124,8 @@ def measure_scales(engine: Engine) -> Scales:
     least, typical = map(plain.order, ends)
     orders = np.array([least.mean(), typical.mean(), typical.std()])
     crossing = _crossing(plain, ends, sweep, budget) if orders[0] != orders[1] else 0.0
-    return Scales(settings.size / rate, crossing, ends, orders)
+    has_rare_moves = min(map(plain.slowest_rate, ends)) * sweep / plain.clock_rate < 1 / PATIENCE
+    return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]) if has_rare_moves else ends[1])
 
 
 def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:

@@ -4,6 +4,8 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
+import functools
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,9 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from jaxfa.errors import FileError
+from jaxfa.models.fingerprint import Fingerprint, fingerprint_of, is_own
 from jaxfa.result import Result
+from jaxfa.runs.attempts import Report
+from jaxfa.runs.deadline import Deadline
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, clock_rate_at
 from jaxfa.runs.hosts import failing_together
@@ -24,7 +31,7 @@ from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import Settings, check_memory, key_data_of
 
 
-def _point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
+def point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
     """A key that depends on the field's value, and not on its place in a scan."""
     field_bits = np.array([s + 0.0]).view(np.uint32)
     return np.random.SeedSequence([*key_data.tolist(), *field_bits.tolist(), replica]).generate_state(2)
@@ -40,6 +47,8 @@ class Session:
     described: dict[str, Any]
     journal: Journal
     bar: tqdm
+    fingerprint: Fingerprint | None
+    deadline: Deadline
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
     def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
@@ -64,11 +73,11 @@ class Session:
             mesh, last = Mesh(np.array(devices), ("clones",)), None
             control = first = self.settings.control if start is None else start
             with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
-                for i in share:
+                for done, i in enumerate(share):
                     # Replicas start from the same control, and none from another's.
                     if last is not None and last.s != fields[i]:
                         control = last.control if (last.s < 0) == (fields[i] < 0) else first
-                    last = results[i] = self._point(fields[i], replica[i], control, mesh)
+                    last = results[i] = self._point(fields[i], replica[i], control, mesh, len(share) - done)
                     if on_result is not None:
                         with self.journal.lock:
                             on_result(last)
@@ -87,20 +96,24 @@ class Session:
         with jax.default_device(mesh.local_devices[0]):
             yield Engine(self.settings, 0.0, self.key_data, mesh)
 
-    def _point(self, s: float, replica: int, control: Any, mesh: Mesh) -> Result:
-        shown = 0.0
+    def reporter(self, s: float) -> Report:
+        """A function that shows the stage and the progress of one point."""
+        shown, place = 0.0, "" if self.described.get("ground state") else f"s = {s:.6g}, "
 
         def report(stage: str, fraction: float) -> None:
             nonlocal shown
-            self.bar.set_description_str(f"s = {s:.6g}, {stage}", refresh=False)
+            self.bar.set_description_str(place + stage, refresh=False)
             self.bar.update(max(0, min(fraction - shown, self.bar.total - self.bar.n)))
             shown = max(shown, fraction)
 
-        settings = dataclasses.replace(self.settings, control=control)
-        engine = Engine(settings, s, _point_key(self.key_data, s, replica), mesh)
+        return report
+
+    def _point(self, s: float, replica: int, control: Any, mesh: Mesh, points_left: int) -> Result:
+        settings, report = dataclasses.replace(self.settings, control=control), self.reporter(s)
+        engine = Engine(settings, s, point_key(self.key_data, s, replica), mesh, self.deadline.shared(points_left))
         result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", report)
         report("done", 1.0)
-        return result
+        return dataclasses.replace(result, fingerprint=self.fingerprint)
 
     def _in_threads(self, tasks: list[Callable[[], None]]) -> None:
         """Run one task per device. JAX releases Python's lock while a device works."""
@@ -111,6 +124,20 @@ class Session:
             except BaseException:
                 self.journal.cancelled = True
                 raise
+
+
+def _fingerprint(settings: Settings, journal: Journal) -> Fingerprint | None:
+    """That of the user's own code, which must be the code that began the journal."""
+    if not is_own(settings.model, settings.measures):
+        return None
+    take = functools.partial(fingerprint_of, settings.model, settings.measures, settings.size)
+    saved = journal.once("fingerprint", Fingerprint, take)
+    if not saved.matches(take(saved.configs)):
+        raise FileError(
+            f"the checkpoint was made with another {type(settings.model).__name__}, or other measured functions: "
+            "the code now computes other values. Undo the change, or use another folder"
+        )
+    return saved
 
 
 @contextlib.contextmanager
@@ -124,6 +151,7 @@ def open_session(
     progress: bool,
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run."""
+    deadline = Deadline(settings.max_seconds or math.inf)
     model, found, key_data = settings.model, find_devices(backend, devices), key_data_of(key)
     with failing_together():
         check_memory(settings, next(device for device in found if device.process_index == jax.process_index()))
@@ -146,5 +174,6 @@ def open_session(
         miniters=0,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
     )
-    with bar, open_journal(identity) as journal:
-        yield Session(settings, key_data, found, described, journal, bar)
+    # LAPACK's round-off depends on the number of its threads, and a requeued job may get another number of cores.
+    with bar, threadpool_limits(1, "blas"), open_journal(identity) as journal:
+        yield Session(settings, key_data, found, described, journal, bar, _fingerprint(settings, journal), deadline)

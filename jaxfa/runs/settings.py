@@ -11,13 +11,16 @@ import numpy as np
 
 from jaxfa.analysis.series import LAGS
 from jaxfa.dynamics.process import kernel_for
-from jaxfa.errors import SettingError, require_finite, require_integer
+from jaxfa.errors import SettingError, require_finite, require_integer, require_positive
 from jaxfa.feedback.parameters import MAX_PARAMETERS
 from jaxfa.feedback.rules import UPDATES
 from jaxfa.memory import available_bytes
 from jaxfa.models.base import Model
-from jaxfa.models.validation import check_shapes
-from jaxfa.potentials.base import Control, flatten
+from jaxfa.models.fingerprint import forget_stale_code
+from jaxfa.models.hamiltonian import Hamiltonian
+from jaxfa.models.measures import Measure, has_integrand, measures_of
+from jaxfa.models.validation import check_shapes, require_times
+from jaxfa.potentials.base import Control, Potential, flatten
 from jaxfa.potentials.catalogue import named_control
 from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.identity import is_key
@@ -47,6 +50,20 @@ class Settings:
     iterations: int | None = 0
     damping: float | None = None
     effort: float = 1.0  # scales a time that is left open
+    error: float | None = None  # in G, to be reached
+    max_seconds: float | None = None
+    measures: tuple[Measure, ...] = ()
+    times: tuple[float, ...] = ()  # finite ones, at which G is wanted too
+
+    @property
+    def entries(self) -> int:
+        """The numbers that are sampled from each clone at the end of a block."""
+        return sum(measure.size for measure in self.measures) + has_integrand(self.model)
+
+    @property
+    def has_finals(self) -> bool:
+        """Whether the profile is measured at the end of the trajectories too. A ground state has no such end."""
+        return any(m.name == "profile" for m in self.measures) and not isinstance(self.model, Hamiltonian)
 
     @property
     def usual_jumps(self) -> float:
@@ -70,7 +87,12 @@ class Settings:
         """The settings as plain values, under their names on the command line."""
         control = {"control": "off", "d": None} if self.control is None else as_potential(self.control).describe()
         learning = {"update": self.update, "iterations": self.iterations, "damping": self.damping}
-        return {"clones": self.clones, "time": self.time} | control | learning
+        shapes = {measure.name: list(measure.shape) for measure in self.measures}
+        # With a space in them, these names cannot be those of a model's fields.
+        wishes = {"target error": self.error, "max seconds": self.max_seconds, "measured shapes": shapes}
+        wishes |= {"finite times": list(self.times), "ground state": isinstance(self.model, Hamiltonian)}
+        given = {name: value for name, value in wishes.items() if value}
+        return {"clones": self.clones, "time": self.time} | control | learning | given
 
 
 def check_field(s: Any) -> float:
@@ -119,6 +141,7 @@ def check_memory(settings: Settings, device: Any) -> None:
     clones, size, moves = settings.clones, settings.size, settings.moves
     parameters = 0 if settings.iterations == 0 else flatten(settings.control)[0].size
     needed = clones * (48 * max(size, moves) + 48 * LAGS) + 3 * min(clones, 1024) * settings.cost
+    needed += 12 * clones * settings.entries * (LAGS + settings.capacity(clones))
     needed += 16 * ROWS * settings.learners * parameters
     needed += 0 if settings.control is None else 24 * as_potential(settings.control).table_size
     available = available_bytes(device)
@@ -130,15 +153,28 @@ def check_memory(settings: Settings, device: Any) -> None:
 
 
 def resolve(
-    model: Model, clones: Any, time: Any, control: Any, d: Any, update: Any, iterations: Any, damping: Any
+    model: Model,
+    clones: Any,
+    time: Any,
+    control: Any,
+    d: Any = None,
+    update: Any = None,
+    iterations: Any = None,
+    damping: Any = None,
+    *,
+    error: Any = None,
+    max_seconds: Any = None,
+    measure: Any = None,
+    times: Any = None,
 ) -> Settings:
     """The checked settings. This compiles nothing large, so that a refusal is immediate."""
     if not isinstance(model, Model):
         raise SettingError("model", f"must be a jaxfa.Model, not {model!r}")
     config, moves = check_shapes(model)
     clones = require_integer("clones", clones, 1, MAX_CLONES)
-    if time is not None and (time := require_finite("time", time)) <= 0:
-        raise SettingError("time", f"must be positive, not {time:g}")
+    given = {"time": time, "error": error, "max_seconds": max_seconds}
+    time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in given.items())
+    measures, times = measures_of(measure, config), () if times is None else require_times(model, times)
     if iterations is not None:
         iterations = require_integer("iterations", iterations, 0, MAX_ITERATIONS)
     if damping is not None and not 0 < (damping := require_finite("damping", damping)) <= 1:
@@ -153,7 +189,9 @@ def resolve(
     parameters = 0 if control is None else flatten(control)[0].size
     size = math.prod(config.shape)
     cost = kernel_for(model, control).cost(size, moves, control is not None)
-    settings = Settings(model, size, moves, cost, clones, time, control, None, iterations)
+    forget_stale_code(model, config, None if isinstance(control, Potential) else control, measures)
+    wishes = {"error": error, "max_seconds": max_seconds, "measures": measures, "times": times}
+    settings = Settings(model, size, moves, cost, clones, time, control, None, iterations, **wishes)
 
     if control is None or parameters == 0:
         for name, value in (("update", update), ("iterations", iterations or None), ("damping", damping)):

@@ -17,7 +17,7 @@ from jaxfa.models.base import Model
 from jaxfa.result import Result
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.identity import describe_model
+from jaxfa.runs.identity import require_model_of
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.phases import find_phases, first_population
 from jaxfa.runs.scales import measure_scales
@@ -40,9 +40,7 @@ def trajectory(
 
     The run starts earlier and ends later than the frames, so each is a sample of p_ave.
     """
-    for name, value in describe_model(model).items():
-        if result.settings.get(name) != value:
-            raise SettingError("result", f"is for {name} = {result.settings.get(name)}, and the model has {value}")
+    require_model_of(result.settings, model, "result")
     frames, clones = require_integer("frames", frames, 1, 10**7), result.settings["clones"]
     mesh = Mesh(np.array(find_devices(backend, None)), ("clones",))
     with jax.default_device(mesh.local_devices[0]):

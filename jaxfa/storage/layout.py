@@ -10,9 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfa.analysis.checks import Caution
-from jaxfa.analysis.series import Series
+from jaxfa.analysis.estimators import Average
+from jaxfa.analysis.series import Series, Shape
+from jaxfa.models.fingerprint import Fingerprint
+from jaxfa.models.measures import FINAL
 from jaxfa.potentials import catalogue
-from jaxfa.result import History, Result, Transition
+from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
+from jaxfa.storage.tables import padded, trimmed
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -28,6 +32,8 @@ POINT_VALUES = {
     "scgf_raw": "plain growth rate of the population",
     "mean": "-G'(s), from ancestors at a fixed lag",
     "mean_error": "standard error of mean",
+    "variance": "G''(s)",
+    "variance_error": "standard error of variance",
     "mean_raw": "-G'(s), over the final population's whole history",
     "relaxation_time": "relaxation time of the observable",
     "jumps": "jumps of all clones in the measuring run",
@@ -50,10 +56,18 @@ HISTORY_VALUES = {
 SERIES_ARRAYS = {
     "log_growth": (("block",), "log of the growth of the population's weight"),
     "ages": (("block",), "blocks for which the lineages are known"),
-    "means": (("block", "lag", "entry"), "what the clones' ancestors added, lag blocks earlier"),
-    "products": (("block", "lag", "entry"), "the mean of that times what they added in this block"),
-    "totals": (("entry",), "the mean over the final population's whole history"),
+    "means": (("block", "lag"), "what the clones' ancestors added, lag blocks earlier"),
+    "products": (("block", "lag"), "the mean of that times what they added in this block"),
+    "squares": (("block", "lag"), "the mean square of what they added from that block to this"),
+    "samples": (("block", "rung", "entry"), "the measured functions of those ancestors, at a few lags"),
+    "finals": (("block", "final_entry"), "two log moments of the weights exp(U/2), and the profile under them"),
 }
+FINITE_VALUES = {
+    "time": "observation time t",
+    "scgf": "(1/t) log <exp(-sA)> from the unbiased stationary state",
+    "scgf_error": "standard error of finite_scgf",
+}
+AXES = {"profile": "x", FINAL: "x", "structure_factor": "q"}  # of the built-in averages, each followed by its number
 
 Saved = Result | list[Result] | Transition
 
@@ -65,31 +79,53 @@ def points_of(saved: Saved) -> list[Result]:
     return [saved] if isinstance(saved, Result) else saved
 
 
-def _padded(rows: Sequence[Any]) -> np.ndarray:
-    """The rows as one array, filled up with NaN, or with 0 if they hold integers. A row may be None."""
-    given = [np.asarray(row) for row in rows if row is not None] or [np.zeros(0)]
-    dtype, shape = np.result_type(*given), np.max([row.shape for row in given], axis=0)
-    table = np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
-    for padded, row in zip(table, rows, strict=True):
-        if row is not None:
-            padded[tuple(map(slice, np.shape(row)))] = row
-    return table
-
-
 def _series_json(point: Result) -> str:
-    if point.series is None or point.population is None:
+    if point.series is None:
         return "null"
     shapes = {name: getattr(point.series, name).shape for name in SERIES_ARRAYS}
-    return json.dumps(point.series._asdict() | shapes | {"population": point.population.shape})
+    return json.dumps(point.series._asdict() | shapes | {"shape": point.series.shape._asdict()})
 
 
-def _series_from(row: dict[str, Any]) -> dict[str, Any]:
-    if (given := json.loads(row.get("series", "null"))) is None:
+def _shapes_json(point: Result) -> str:
+    arrays = {"population": point.population} | ({} if point.fingerprint is None else point.fingerprint._asdict())
+    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
+    return json.dumps(shapes | {"averages": {name: np.shape(each.value) for name, each in point.averages.items()}})
+
+
+def _average_names(name: str) -> tuple[str, str]:
+    return (name, f"{name}_error") if name in AXES else (f"average_{name}", f"error_{name}")
+
+
+def _average_row(point: Result, name: str, part: int) -> np.ndarray | None:
+    if name in point.averages:
+        return point.averages[name][part]
+    # The two profiles share their axes, so a ground state needs room for the one that it lacks.
+    return point.averages["profile"].value * np.nan if name == FINAL and "profile" in point.averages else None
+
+
+def _optional_fields(row: dict[str, Any]) -> dict[str, Any]:
+    """Those that format 1 lacks."""
+    if "shapes" not in row:
         return {}
-    shape = given.pop("population")
-    arrays = {name: row[f"series_{name}"][np.ix_(*map(range, given[name]))] for name in SERIES_ARRAYS}
-    population = row["population"][: shape[0], : math.prod(shape[1:])].reshape(shape)
-    return {"population": population, "series": Series(**given | arrays)}
+    shapes, fields = json.loads(row["shapes"]), {}
+    if (given := json.loads(row["series"])) is not None:
+        arrays = {name: trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
+        arrays["samples"] = arrays["samples"].astype(np.float32)
+        fields["series"] = Series(**given | arrays | {"shape": Shape(**given["shape"])})
+    if shape := shapes.get("population"):
+        fields["population"] = trimmed(row["population"], (shape[0], math.prod(shape[1:]))).reshape(shape)
+    if "configs" in shapes:
+        flat = ((row[f"fingerprint_{name}"], shapes[name]) for name in Fingerprint._fields)
+        fields["fingerprint"] = Fingerprint(*(values[: math.prod(shape)].reshape(shape) for values, shape in flat))
+    fields["averages"] = {
+        name: Average(*(trimmed(row[variable], shape) for variable in _average_names(name)))
+        for name, shape in shapes["averages"].items()
+    }
+    fields["finite_time"] = tuple(
+        FiniteTime.from_json([*(row[f"finite_{name}"][n].item() for name in FINITE_VALUES), warnings])
+        for n, warnings in enumerate(json.loads(row["finite_warnings"]))
+    )
+    return fields
 
 
 def _warnings_json(warnings: Sequence[Caution]) -> str:
@@ -127,20 +163,38 @@ def to_dataset(saved: Saved) -> "Dataset":
 
     add("rounds", ("point",), [len(point.history.scgf) for point in points], "rounds of learning")
     for name, meaning in HISTORY_VALUES.items():
-        add(f"history_{name}", ("point", "round"), _padded([getattr(p.history, name) for p in points]), meaning)
+        add(f"history_{name}", ("point", "round"), padded([getattr(p.history, name) for p in points]), meaning)
 
     encoded = [catalogue.encode(point.control) for point in points]
     add("control", ("point",), [json.dumps(kind) for kind, _ in encoded], "the kind of control, as JSON")
     for name, (dimension, meaning) in catalogue.LAYOUT.items():
         rows = [vectors.get(name) for _, vectors in encoded]
-        add(f"control_{name}", ("point", dimension), _padded(rows), meaning)
+        add(f"control_{name}", ("point", dimension), padded(rows), meaning)
 
     add("series", ("point",), list(map(_series_json, points)), "the series' numbers and shapes, as JSON")
     for name, (dimensions, meaning) in SERIES_ARRAYS.items():
         rows = [getattr(point.series, name, None) for point in points]
-        add(f"series_{name}", ("point", *dimensions), _padded(rows), meaning)
+        add(f"series_{name}", ("point", *dimensions), padded(rows), meaning)
     rows = [None if p.population is None else p.population.reshape(len(p.population), -1) for p in points]
-    add("population", ("point", "clone", "site"), _padded(rows), "the final configurations, flattened")
+    add("population", ("point", "clone", "site"), padded(rows), "the final configurations, flattened")
+    add("shapes", ("point",), list(map(_shapes_json, points)), "the shapes of padded arrays, as JSON")
+    for name in Fingerprint._fields:
+        rows = [p.fingerprint and getattr(p.fingerprint, name).ravel() for p in points]
+        add(f"fingerprint_{name}", ("point", f"fingerprint_{name}_entry"), padded(rows), "a check of the user's code")
+
+    for name in dict.fromkeys(name for point in points for name in point.averages):
+        for part, variable in enumerate(_average_names(name)):
+            table = padded([_average_row(point, name, part) for point in points])
+            axes = (f"{AXES.get(name, name + '_axis')}{axis}" for axis in range(table.ndim - 1))
+            add(variable, ("point", *axes), table, f"{('average', 'standard error')[part]} of {name}")
+    for name, meaning in FINITE_VALUES.items():
+        rows = [[float(getattr(each, name)) for each in point.finite_time] for point in points]
+        add(f"finite_{name}", ("point", "time"), padded(rows), meaning)
+    rows = [json.dumps([each.warnings for each in point.finite_time]) for point in points]
+    add("finite_warnings", ("point",), rows, "for each time, its warnings' codes and messages, as JSON")
+    if all(isinstance(point, GroundState) for point in points):
+        add("energy", ("point",), [-point.scgf for point in points], "energy of the ground state")
+        add("energy_error", ("point",), [point.scgf_error for point in points], "standard error of energy")
 
     kind = "result" if isinstance(saved, Result) else "scan"
     if isinstance(saved, Transition):
@@ -161,13 +215,13 @@ def _point_from(row: dict[str, Any], template: Any) -> Result:
 
     rounds = np.arange(row["rounds"])
     vectors = {name: vector(f"control_{name}") for name in catalogue.LAYOUT}
-    return Result(
-        **{name: row[name].item() for name in POINT_VALUES},
+    return result_type(json.loads(row["settings"]))(
+        **{name: row[name].item() for name in POINT_VALUES if name in row},
         warnings=_warnings_from(row["warnings"]),
         control=catalogue.decode(json.loads(row["control"]), vectors, template),
         history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
         settings=json.loads(row["settings"]),
-        **_series_from(row),
+        **_optional_fields(row),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.series import LAGS, Lineages, Series
+from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.domain import DomainPotential
 from jaxfa.runs.direct import Search
@@ -41,13 +41,18 @@ def _measuring(time: float | None, burn_in: Entry, old: Entry) -> Measuring:
     time = time or float(f"{blocks * block_time:.2g}")
     plan = Plan(time, steps, block_steps // steps, max(blocks, closed), int(np.clip(per_call, 1, 2**14)))
 
-    totals, recent = (saved["totals"] - saved["current"])[:, None], saved["recent"].T[LAGS - 2 :: -1, :, None]
-    lineages = Lineages.start(clones, 1)._replace(
-        added=recent, origins=saved["origins"].astype(np.int32), totals=totals
+    totals, origins = saved["totals"] - saved["current"], saved["origins"].astype(np.int32)
+    added = saved["recent"].T[LAGS - 2 :: -1]
+    lineages = Lineages.start(clones)._replace(added=added, origins=origins, totals=totals, age=closed)
+    # G'' comes from the blocks that are still to be made.
+    series = Series.empty(Shape(clones, steps, block_steps, saved["clock_rate"], saved["epsilon"], False))._replace(
+        **{name: saved[name] for name in ("log_growth", "means", "products", "jumps", "mergers")},
+        ages=np.arange(closed),
+        squares=np.full((closed, LAGS), np.nan),
+        samples=np.zeros((closed, len(LADDER), 0), np.float32),
+        finals=np.zeros((closed, 0)),
+        total=totals.mean(),
     )
-    tables = saved["log_growth"], np.arange(closed), saved["means"][..., None], saved["products"][..., None]
-    shape = clones, steps, block_steps, saved["clock_rate"], saved["epsilon"]
-    series = Series._make((*tables, totals.mean(axis=0), saved["jumps"], saved["mergers"], *shape))
     return Measuring(saved["configs"], plan, closed * plan.intervals, 0.0, lineages, series)
 
 
@@ -62,7 +67,10 @@ def migrated(header: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Ent
     for name, entry in entries.items():
         point, _, stage = name.partition("/")
         if not stage:
-            new[name] = entry | to_entry(Series.empty(1, *[0] * 5), "series.") | {"population": np.zeros(0)}
+            lacking = {"variance": math.nan, "variance_error": math.nan, "corrected": True}
+            new[name] = entry | {f"estimates.{field}": np.asarray(value) for field, value in lacking.items()}
+            new[name] |= to_entry(Series.empty(Shape(0, 0, 0, 0, 0, False)), "series.")
+            new[name] |= {"population": np.zeros(0), "finite_time": np.asarray("[]")}
         elif stage == "learning" and any(other.startswith(f"{point}/") and other != name for other in entries):
             new[f"{point}/control"] = _control(identity, entry, entries.get(f"{point}/balancing"))
         elif stage == "learning":

@@ -1,8 +1,8 @@
-"""Pictures of results and trajectories. Without pyplot they need no display and set no global state."""
+"""A picture of all that a result file holds."""
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,14 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfa.analysis.rate_function import rate_function
 from jaxfa.atomic import require_writable, write_atomically
-from jaxfa.errors import FileError, SettingError
-from jaxfa.result import Result, Transition, with_error
-from jaxfa.runs.trajectory import Trajectory
+from jaxfa.errors import FileError
+from jaxfa.plotting.averages import panels_of
+from jaxfa.result import GroundState, Result, Transition, with_error
 from jaxfa.storage.layout import Saved, points_of
 
 IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 TITLE_SETTINGS = ("L", "shape", "open", "c", "particles", "right", "left", "reservoirs", "b", "beta", "field")
 TITLE_SETTINGS += ("observable", "clones", "control", "d")
-SNAPSHOTS, SNAPSHOTS_IN_A_ROW = 12, 4
 LEGEND_ENTRIES = 6  # more curves than this get a colour bar
 SOUND, DOUBTFUL = "tab:blue", "tab:red"
 
@@ -41,7 +40,9 @@ def _points(axes: Axes, x: np.ndarray, y: np.ndarray, warned: np.ndarray, **erro
 
 
 def _draw_learning(axes: Axes, results: Sequence[Result]) -> None:
-    axes.set(title="Learning", xlabel="round", ylabel=r"variance of $K_\mathrm{mod}$ per unit time")
+    quantum = isinstance(results[0], GroundState)
+    name = "the integrated local energy" if quantum else r"$K_\mathrm{mod}$"
+    axes.set(title="Learning", xlabel="round", ylabel=f"variance of {name} per unit time")
     # At s = 0 the variance is mere round-off, which would squash the other curves on a logarithmic axis.
     learned = [result for result in results if result.s != 0 and (result.history.variance > 0).any()]
     if not learned:
@@ -51,7 +52,7 @@ def _draw_learning(axes: Axes, results: Sequence[Result]) -> None:
     many = len(learned) > LEGEND_ENTRIES
     shades = ScalarMappable(Normalize(learned[0].s, learned[-1].s), colormaps["viridis"])
     for result in learned:
-        style: dict[str, Any] = {"label": f"s = {result.s:.4g}"}
+        style: dict[str, Any] = {} if quantum else {"label": f"s = {result.s:.4g}"}
         if many:
             style = {"color": shades.to_rgba(np.asarray(result.s))}
         axes.plot(1 + np.arange(len(result.history.variance)), result.history.variance, ".-", **style)
@@ -79,65 +80,61 @@ def _title(results: Sequence[Result]) -> str:
     return f"{shared.get('model', 'Several models')}: {settings}"
 
 
+def _draw_against_s(axes: Axes, results: Sequence[Result], name: str, title: str, label: str) -> None:
+    s, values, errors = (np.array([getattr(r, x) for r in results]) for x in ("s", name, f"{name}_error"))
+    _points(axes, s, values, np.array([bool(result.warnings) for result in results]), yerr=errors)
+    axes.set(title=title, xlabel="$s$", ylabel=label)
+    axes.locator_params(axis="x", nbins=6)
+
+
+def _draw_finite_times(axes: Axes, results: Sequence[Result]) -> None:
+    for result in (result for result in results if result.finite_time):
+        times, values, errors, warnings = map(list, zip(*sorted(result.finite_time), strict=True))
+        line = axes.errorbar(times, values, errors, fmt=".-", capsize=2, label=f"s = {result.s:.4g}")[0]
+        axes.axhline(result.scgf, color=line.get_color(), linestyle=":", linewidth=1)
+        doubtful = np.array([bool(each) for each in warnings])
+        axes.plot(np.array(times)[doubtful], np.array(values)[doubtful], "s", color=DOUBTFUL, markerfacecolor="white")
+    axes.set(title="G at finite times, and its limit", xlabel="$t$", ylabel="$G(s, t)$", xscale="log")
+
+
+def _draw_energy(axes: Axes, results: Sequence[Result]) -> None:
+    result = results[0]
+    axes.plot(1 + np.arange(len(result.history.scgf)), -result.history.scgf, ".-", label="rounds of learning")
+    axes.axhline(-result.scgf, color="black", label=f"measured: {with_error(-result.scgf, result.scgf_error)}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(title="Energy", xlabel="round", ylabel="$E$")
+
+
 def draw(saved: Saved) -> Figure:
-    """G, the mean, the learning history and the rate function of one scan. The bars are standard errors."""
+    """G, its derivatives, the learning, the rate function and whatever else was measured. Bars are standard errors."""
     # This is the order of `rate_function`, so that its points line up with their warnings.
     results = sorted(points_of(saved), key=lambda result: (result.s, result.scgf, result.mean))
 
-    def column(name: str) -> np.ndarray:
-        return np.array([getattr(result, name) for result in results])
+    def against_s(*labels: str) -> Callable:
+        return lambda axes, results: _draw_against_s(axes, results, *labels)
 
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    panels = [against_s("scgf", "Scaled cumulant generating function", "$G(s)$")]
+    panels += [against_s("mean", "Mean per unit time", r"$-G\,'(s)$"), _draw_learning, _draw_rate_function]
+    if any(np.isfinite(result.variance) for result in results):
+        panels.append(against_s("variance", "Susceptibility", r"$G\,''(s)$"))
+    if any(result.finite_time for result in results):
+        panels.append(_draw_finite_times)
+    if isinstance(results[0], GroundState):
+        panels = [_draw_energy, _draw_learning]
+    panels += panels_of(results)
+    columns = 2 if len(panels) <= 4 else 3
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(5 * columns, 3.75 * rows), layout="constrained")
     figure.suptitle(_title(results), wrap=True)
-    panels = scgf, mean, learning, rate = figure.subplots(2, 2).ravel()
-    warned = np.array([bool(result.warnings) for result in results])
-    _points(scgf, column("s"), column("scgf"), warned, yerr=column("scgf_error"))
-    scgf.set(title="Scaled cumulant generating function", xlabel="$s$", ylabel="$G(s)$")
-    _points(mean, column("s"), column("mean"), warned, yerr=column("mean_error"))
-    mean.set(title="Mean per unit time", xlabel="$s$", ylabel=r"$-G\,'(s)$")
+    grid = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels))]
+    for panel, axes in zip(panels, grid, strict=True):
+        panel(axes, results)
     if isinstance(saved, Transition):
         label = f"$s_c$ = {with_error(saved.s_c, saved.s_c_error)}"
-        mean.axvline(saved.s_c, color="grey", linestyle="--", label=label)
-    _draw_learning(learning, results)
-    _draw_rate_function(rate, results)
-    for axes in (scgf, mean):
-        axes.locator_params(axis="x", nbins=6)
-    for axes in panels:
+        grid[1].axvline(saved.s_c, color="grey", linestyle="--", label=label)
+    for axes in grid:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="small")
-    return figure
-
-
-def plot_trajectory(trajectory: Trajectory) -> Figure:
-    """A space-time picture in one dimension, and snapshots in two. In three they cut the middle of the last axis."""
-    if not isinstance(trajectory, Trajectory):
-        raise SettingError("trajectory", f"must come from jaxfa.trajectory, and is a {type(trajectory).__name__}")
-    times, configs = trajectory
-    if not 2 <= configs.ndim <= 4:
-        raise SettingError("trajectory", f"only 1 to 3 dimensions can be drawn, and it has {configs.ndim - 1}")
-    lowest, highest = min(0, int(configs.min())), max(1, int(configs.max()))
-    shades = colormaps["Greys"].resampled(highest - lowest + 1)
-    style: dict[str, Any] = {"cmap": shades, "vmin": lowest - 0.5, "vmax": highest + 0.5, "origin": "lower"}
-    if configs.ndim == 2:
-        figure = Figure(figsize=(10, 4), layout="constrained")
-        end = times[-1] + (times[1] - times[0] if len(times) > 1 else 1)
-        axes = figure.add_subplot(xlabel="time", ylabel="site")
-        axes.imshow(configs.T, aspect="auto", extent=(times[0], end, -0.5, configs.shape[1] - 0.5), **style)
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    else:
-        frames = np.linspace(0, len(times) - 1, min(SNAPSHOTS, len(times))).round().astype(int)
-        rows, columns = -(-len(frames) // SNAPSHOTS_IN_A_ROW), min(len(frames), SNAPSHOTS_IN_A_ROW)
-        height = float(np.clip(2.2 * configs.shape[2] / configs.shape[1], 0.6, 4)) + 0.4
-        figure = Figure(figsize=(2.4 * columns + 0.4, height * rows), layout="constrained")
-        if configs.ndim == 4:
-            figure.suptitle(f"layer {configs.shape[3] // 2} of axis 2")
-            configs = configs[..., configs.shape[3] // 2]
-        for place, frame in enumerate(frames, 1):
-            axes = figure.add_subplot(rows, columns, place, title=f"t = {times[frame]:.4g}", xticks=[], yticks=[])
-            # Axis 0 runs across the page, so that a hop to the right looks like one.
-            axes.imshow(configs[frame].T, **style)
-    if highest - lowest > 1:
-        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label="state", ticks=MaxNLocator(integer=True))
     return figure
 
 
