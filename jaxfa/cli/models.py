@@ -77,9 +77,7 @@ def _hamiltonian(args: Namespace) -> jaxfa.Model:
 def saved_model(args: Namespace, settings: dict[str, Any]) -> jaxfa.Model | None:
     """The user's own model for a run that goes on, on the saved lattice unless one is typed. Otherwise None."""
     if is_built_in(args):
-        refuse(
-            args, ["model", "set", "L", "shape", "open"], "is for FILE.py:Name; the file knows a built-in model"
-        )
+        refuse(args, ["model", "set", "L", "shape", "open"], "is for FILE.py:Name; the file knows a built-in model")
         return None
     shape = settings.get("shape", [settings["L"]] if "L" in settings else None)
     if _shape(args) is None and "graph" not in settings:

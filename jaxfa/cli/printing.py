@@ -48,11 +48,8 @@ def print_rows(rows: Sequence[Row], as_json: bool) -> None:
             for shape in dict.fromkeys(np.shape(v) for v in row.values() if np.ndim(v)):
                 arrays = {name: v for name, v in row.items() if np.shape(v) == shape}
                 print(f"\ns = {row['s']}" if "s" in row else "")
-                entries = (
-                    {"index": ",".join(map(str, at))} | {k: v[at] for k, v in arrays.items()}
-                    for at in np.ndindex(shape)
-                )
-                _print_table(list(entries))
+                places = {",".join(map(str, at)): at for at in np.ndindex(shape)}
+                _print_table([{"index": i} | {k: v[at] for k, v in arrays.items()} for i, at in places.items()])
     sys.stdout.flush()
 
 

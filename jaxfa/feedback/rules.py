@@ -20,6 +20,7 @@ from jaxfa.potentials.base import Control, flatten
 UPDATES = ("fixed-point", "lineage", "variance")
 FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
 FEWEST_NONLINEAR_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
+WORSE = 4.0  # a rise in the variance that the noise of its estimate does not explain
 SETTLED = 0.05  # change in U/2 below which learning stops
 
 
@@ -68,6 +69,15 @@ class Rule(eqx.Module):
         return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, *spreads])
 
 
+def has_worsened(history: np.ndarray) -> bool:
+    """Whether an earlier control beats the latest both in its variance and in its growth, which bounds G from below.
+
+    The variance alone also rises when the clones find a phase that they had missed.
+    """
+    (*earlier, latest), (*variances, variance) = history.T[:2]
+    return bool(np.any((np.array(earlier) > latest) & (WORSE * np.array(variances) < variance)))
+
+
 def has_settled(history: np.ndarray, linear: bool) -> bool:
     """Whether the control has stopped changing, or has reached the floor set by the noise of learning."""
     if len(history) < (FEWEST_ROUNDS if linear else FEWEST_NONLINEAR_ROUNDS):
@@ -76,4 +86,5 @@ def has_settled(history: np.ndarray, linear: bool) -> bool:
     small = len(history) >= 2 * FEWEST_ROUNDS and change[-3:].max() < 6 * SETTLED
     at_floor = small and change[-1] > change[-3] / 1.5
     improving = variance[-1] < variance[-2] / 1.5 and variance[-1] > 1e-4 * variance[0]
+    improving |= has_worsened(history) and change[-1] > SETTLED / 4
     return (change[-2:].max() < SETTLED or at_floor) and not improving or len(history) >= MOST_ROUNDS

@@ -60,9 +60,7 @@ def _all_values(model: Model, measures: tuple[Measure, ...], configs: Any) -> Ar
 def _far_and_wide(model: Model, count: int) -> Array:
     keys = jax.random.split(jax.random.key(0), count)
     starts = jax.vmap(model.confined)(keys, jnp.linspace(0, 1, count)).astype(jnp.int32)
-    return jnp.where(
-        jnp.arange(count) % 2, wandered(model, starts, jax.random.key(1), STORED_SITES // 64).T, starts.T
-    ).T
+    return starts.at[1::2].set(wandered(model, starts[1::2], jax.random.key(1), LONGEST_WALK))
 
 
 def fingerprint_of(model: Model, measures: tuple[Measure, ...], sites: int, configs: Any = None) -> Fingerprint:

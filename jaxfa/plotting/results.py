@@ -71,6 +71,7 @@ def _draw_rate_function(axes: Axes, results: Sequence[Result]) -> None:
     warned = np.array([bool(result.warnings) for result in results])
     _points(axes, found.mean, found.rate, warned, xerr=found.mean_error, yerr=found.rate_error)
     axes.set(title="Rate function", xlabel=r"observable per unit time, $a$", ylabel="$I(a)$")
+    axes.locator_params(axis="x", nbins=5)
 
 
 def _title(results: Sequence[Result]) -> str:

@@ -122,6 +122,17 @@ class Engine:
         engine.control = flatten(self.control)[1](jnp.asarray(parameters))
         return engine
 
+    @property
+    def is_unweighted(self) -> bool:
+        """Whether the clones follow the model's own dynamics, so that all weights are 1 but for round-off."""
+        if self.s != 0 or self.settings.model.absorbing:
+            return False
+        return (
+            self.control is None
+            or as_potential(self.control).neutral() is not None
+            and not flatten(self.control)[0].any()
+        )
+
     def _words(self, stream: Stream, stage: int, call: int) -> np.ndarray:
         label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
         return np.random.SeedSequence(np.concatenate([self.key_data, label])).generate_state(2)
@@ -178,9 +189,7 @@ class Engine:
         given = self.model, self.control if settings.has_finals else None, self.field, self.clock, settings.measures
         values, energies = map(np.array, zip(*(jax.device_get(_sample(*given, row)) for row in rows), strict=True))
         if not np.isfinite(values).all():
-            raise RunError(
-                "invalid-measure: a measured function is not finite on one of the clones"
-            )
+            raise RunError("invalid-measure: a measured function is not finite on one of the clones")
         return values.astype(np.float32), energies.astype(float)
 
     def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
@@ -202,6 +211,7 @@ class Engine:
             causes = ["every clone may have died, so use more clones"] * self.model.absorbing
             if self.control is not None:
                 causes.append("the control's U must be finite, and small enough that its rates fit in a float")
+                causes += ["if it was learned, try another update or no control"] * (self.settings.iterations != 0)
             raise RunError(
                 f"invalid-weights: at s = {self.s:g} a clone's weight is not a number, or all weights vanished"
                 + "".join(f"; {cause}" for cause in causes)

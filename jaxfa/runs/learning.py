@@ -12,7 +12,7 @@ from jaxfa.cloning.strata import Strata
 from jaxfa.compilation import ONE_THREAD, jit_with
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
-from jaxfa.feedback.rules import FEWEST_ROUNDS, Rule, has_settled
+from jaxfa.feedback.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.deadline import LEARNING
@@ -37,6 +37,7 @@ class Learning(NamedTuple):
     history: np.ndarray  # a row per round, with the columns of `History`
     configs: np.ndarray
     interval: float
+    tried: np.ndarray = np.zeros(0)  # the parameters of the latest round that was not undone
 
 
 class Balancing(NamedTuple):
@@ -50,7 +51,7 @@ def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, 
     engine, number, configs = engine.under(state.parameters), len(state.history), state.configs
     if rule.hold:
         # The lead removes the starts that cannot matter. No control fits those, and trying drives it to extremes.
-        configs = refreshed(engine, configs, number) if number and not stratified else configs
+        configs = refreshed(engine, scales, configs, number) if number and not stratified else configs
         strata = scales.strata(len(configs)) if stratified else Strata()
         schedule = Schedule(ROWS, row_steps(engine, scales), MAX_STEPS, lead=LEAD, hold=rule.hold, strata=strata)
     else:
@@ -65,7 +66,22 @@ def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, 
     # Strata keep the clones in order, and make up for any change in U from one stratum to another.
     entry = entry[[0, 1, 3 if stratified else 2]]
     interval = state.interval if rule.hold else float(jax.device_get(rows.interval))
-    return Learning(from_first_host(parameters), np.vstack([state.history, from_first_host(entry)]), configs, interval)
+    history = np.vstack([state.history, from_first_host(entry)])
+    return Learning(from_first_host(parameters), history, configs, interval, state.parameters)
+
+
+def guarded_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, stratified: bool = False) -> Learning:
+    """A round. If it shows that the last update did harm, or fails, that update is halved instead."""
+    if not state.tried.size or np.allclose(state.tried, state.parameters, atol=1e-3):
+        return learning_round(engine, rule, scales, state, stratified)
+    halved = state._replace(parameters=(state.tried + state.parameters) / 2)
+    try:
+        following = learning_round(engine, rule, scales, state, stratified)
+    except RunError:
+        return halved
+    if not has_worsened(following.history):
+        return following
+    return halved._replace(history=np.vstack([state.history, [*following.history[-1, :2], state.history[-1, 2] / 2]]))
 
 
 def balancing_round(engine: Engine, scales: Scales, state: Balancing) -> Balancing | None:
@@ -106,11 +122,7 @@ def learn(
 
     def start() -> Learning:
         # Counts of windows need a steady state, which on a long ring the starts take many rounds to reach.
-        clones = (
-            mixed(engine, Stream.LEARNING, settings.learners)
-            if rule.hold
-            else selected(engine, Stream.LEARNING, scales)
-        )
+        clones = mixed(engine, scales) if rule.hold else selected(engine, scales)
         return Learning(np.asarray(rule.init(engine.control)), np.zeros((0, 3)), clones, 1.0)
 
     def step(state: Learning) -> Learning | None:
@@ -120,8 +132,11 @@ def learn(
         if done and engine.deadline.passed(LEARNING):
             return None
         report(min(1.0, done / (settings.iterations or 2 * FEWEST_ROUNDS)))
-        return learning_round(engine, rule, scales, state, stratified)
+        return guarded_round(engine, rule, scales, state, stratified)
 
     learned = journal.loop(f"{name}/learning", Learning, start, step)
+    # No round has tried the last update. That is safe only if it was small.
+    if settings.iterations is None and len(learned.history) >= MOST_ROUNDS and learned.tried.size:
+        learned = learned._replace(parameters=learned.tried)
     first = Balancing(learned, 0 if settings.iterations is None and not stratified else -1, 0.0)
     return journal.loop(f"{name}/balancing", Balancing, lambda: first, lambda x: balancing_round(engine, scales, x))[0]

@@ -88,9 +88,8 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> 
         steps = min(budget / jumps, DEFAULT_INTERVALS * state.interval)
         time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
     total = min(time * step_rate, engine.deadline.affordable_jumps() / (jumps * settings.clones))
-    block = max(
-        1, min(total / USUAL_BLOCKS, max(BLOCK_MERGERS / mergers, total / most_blocks(settings), state.interval))
-    )
+    shortest = max(BLOCK_MERGERS / mergers, total / most_blocks(settings), state.interval)
+    block = max(1, min(total / USUAL_BLOCKS, shortest))
     longest = engine.longest_call(jumps, settings.clones)
     steps = max(1, math.floor(block / math.ceil(block / min(state.interval, longest))))
     intervals = max(1, round(block / steps))
@@ -178,7 +177,7 @@ def measure_on(engine: Engine, attempt: int, state: Measuring) -> Measuring | No
     schedule = Schedule(count, intervals * plan.steps, plan.steps)
     rows = engine.fetch(state.configs, (Stream.MEASURING, attempt, state.done), schedule)
     records, state = rows.records, state._replace(configs=rows.last.configs, done=state.done + count * intervals)
-    growth = state.open_growth + records.log_growth.astype(float)
+    growth = np.zeros(count) if engine.is_unweighted else state.open_growth + records.log_growth.astype(float)
     jumps, mergers = int(records.jumps.sum(dtype=np.int64)), records.mergers.sum(dtype=float)
     series = series._replace(jumps=series.jumps + jumps, mergers=series.mergers + mergers)
     if state.done % plan.intervals:

@@ -46,18 +46,14 @@ def pooled(runs: Sequence[Result]) -> Result:
     work = np.array([run.settings["clones"] * run.settings["time"] for run in runs], float)
     warnings = _united(run.warnings for run in runs)
     for name in ("scgf", "mean", "variance"):
-        (value, error), misfit = _pool(
-            *zip(*((vars(run)[name], vars(run)[f"{name}_error"]) for run in runs), strict=True), work
-        )
+        values, errors = ([vars(run)[field] for run in runs] for field in (name, f"{name}_error"))
+        (value, error), misfit = _pool(values, errors, work)
         if name != "variance" and chdtrc(len(runs) - 1, misfit) < DISAGREEMENT:
-            excess = np.sqrt(misfit / (len(runs) - 1))
-            error, warnings["runs-disagree"] = (
-                error * excess,
-                Caution(
-                    "runs-disagree",
-                    f"the runs scatter {excess:.2g} times more than their error bars allow, and the errors are enlarged "
-                    "to match; some may be stuck in another phase, so compare them, and use more clones or more time",
-                ),
+            error *= (excess := np.sqrt(misfit / (len(runs) - 1)))
+            warnings["runs-disagree"] = Caution(
+                "runs-disagree",
+                f"the runs scatter {excess:.2g} times more than their error bars allow, and the errors are enlarged "
+                "to match; some may be stuck in another phase, so compare them, and use more clones or more time",
             )
         fields |= {name: float(value), f"{name}_error": float(error)}
     for name in ("scgf_raw", "mean_raw"):

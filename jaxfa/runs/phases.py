@@ -75,5 +75,7 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
 def first_population(engine: Engine, state: Phases) -> np.ndarray:
     """Clones for the burn-in: those of the winner, or some from each start if there is none."""
     clones, winner = engine.settings.clones, contest_of(engine, state).winner
+    # With no selection, nothing would remove the least active clones.
+    winner = 1 if engine.is_unweighted else winner
     both = [drawn(Population(state.configs[phase], state.log_weights[phase]), clones) for phase in (0, 1)]
     return np.array(both)[np.arange(clones) % 2 if winner is None else winner, np.arange(clones)]

@@ -81,8 +81,11 @@ def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Out
     check_model(engine.model, state.configs[:512])
     *starts, measured = (engine.potential(engine.control, each).mean() / 2 for each in (*scales.ends, state.configs))
     dilution = len(state.configs) / scales.ends.shape[1]
+    # With no weights neither start can win, so they are suspect only if they have had the time to mix.
+    is_early = engine.is_unweighted and phases.steps[0].sum() < 2 * scales.crossing_time * engine.clock_rate
+    handicaps = np.array(starts) - measured
     cautions = [
-        checks.check_phase(estimates, contest_of(engine, phases), np.array(starts) - measured, dilution),
+        None if is_early else checks.check_phase(estimates, contest_of(engine, phases), handicaps, dilution),
         *series_cautions(engine, state, estimates, scales.sweep_time),
         checks.check_learning(History(*learned.history.T).change),
     ]

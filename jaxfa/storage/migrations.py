@@ -74,7 +74,7 @@ def migrated(header: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Ent
         elif stage == "learning" and any(other.startswith(f"{point}/") and other != name for other in entries):
             new[f"{point}/control"] = _control(identity, entry, entries.get(f"{point}/balancing"))
         elif stage == "learning":
-            new[f"{point}/control/learning"] = entry
+            new[f"{point}/control/learning"] = entry | {"tried": np.zeros(0)}
         elif stage.endswith("burn-in"):
             new[name] = entry | {"recent": np.append(entry["recent"], 0)}
         elif stage.endswith("measuring"):
