@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 from unittest import mock
 
 import jax
@@ -18,7 +19,7 @@ from common import CORES, command, parser, reference, run
 from jax.sharding import Mesh
 
 import jaxfa
-from jaxfa.analysis.estimators import estimate_from
+from jaxfa.analysis.estimators import averages_from, estimate_from
 from jaxfa.result import with_error
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
@@ -28,13 +29,13 @@ from jaxfa.runs.settings import resolve
 
 
 def measuring_run(
-    args: argparse.Namespace, model: jaxfa.Model, control: str, s: float, clones: int, length: float
+    args: argparse.Namespace, model: jaxfa.Model, control: str, s: float, clones: int, length: float, **wishes: Any
 ) -> Callable:
     """Learn and burn in as `jaxfa run` does. Return a function that times the measuring run, in ns per flip."""
     options = {"control": control, "time": min(length, 2000), "backend": args.backend, "progress": False}
     learned = jaxfa.estimate(model, s, key=jax.random.key(0), **options)
     mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
-    settings = resolve(model, clones, length, learned.control, None, None, 0, None)
+    settings = resolve(model, clones, length, learned.control, iterations=0, **wishes)
     engine = Engine(settings, s, np.array([0, 1], np.uint32), mesh)
     relaxed = burn_in(
         engine,
@@ -51,6 +52,7 @@ def measuring_run(
         start = time.perf_counter()
         end = Journal().loop("", Measuring, lambda: relaxed, lambda state: measure_on(engine, 0, state))
         estimate_from(end.series)
+        averages_from(end.series, {each.name: each.shape for each in settings.measures})
         return (time.perf_counter() - start) / end.series.jumps * 1e9
 
     return timed
@@ -86,6 +88,17 @@ def lattice(args: argparse.Namespace) -> None:
     theirs, small, large = np.transpose(turns)
     print(f"C {np.median(theirs):.0f}, 8 × 8 {np.median(small):.0f}, 16 × 16 {np.median(large):.0f}")
     print(f"8 × 8 over C: {np.median(small / theirs):.2f}; 16 × 16 over 8 × 8: {np.median(large / small):.2f}")
+
+
+def measures(args: argparse.Namespace) -> None:
+    print("the measuring run with the profile and the structure factor, over the same with neither")
+    cases = [(jaxfa.FredricksonAndersen(36), "domain", 0.095 / 36, 20_000)]
+    cases += [(jaxfa.LatticeFA(jaxfa.Lattice((8, 8))), "pair", -0.1, 1000)]
+    for model, control, s, length in cases:
+        both = [{}, {"measure": ["profile", "structure-factor"]}]
+        plain, measuring = (measuring_run(args, model, control, s, 400, length, **wishes) for wishes in both)
+        ratios = [measuring() / plain() for _ in range(args.repeats)]
+        print(f"{type(model).__name__}, time {length}: {np.median(ratios):.2f}", flush=True)
 
 
 def kappa(args: argparse.Namespace) -> None:
@@ -175,7 +188,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, lattice, start, memory, cores, error, kappa)}
+PARTS = {part.__name__: part for part in (flips, lattice, measures, start, memory, cores, error, kappa)}
 
 
 def main(args: argparse.Namespace) -> None:

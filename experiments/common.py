@@ -51,13 +51,13 @@ def run(main: Callable[[argparse.Namespace], None], made: argparse.ArgumentParse
         sys.exit(1 if isinstance(error, jaxfa.RunError) else 2)
 
 
-def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float, float, list[dict]]:
-    """The seconds, the peak memory in MB and the results of `jaxfa run` in a new process with nothing cached."""
+def command(args: argparse.Namespace, line: str, cores: int = 1, verb: str = "run") -> tuple[float, float, list[dict]]:
+    """The seconds, the peak memory in MB and the results of a command, in a new process with nothing cached."""
     backend = [] if args.backend is None else ["--backend", args.backend]
     pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
     start = time.perf_counter()
     with subprocess.Popen(
-        [*pinned, sys.executable, "-m", "jaxfa", "run", "--json", *line.split(), *backend],
+        [*pinned, sys.executable, "-m", "jaxfa", verb, "--json", *line.split(), *backend],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
@@ -65,7 +65,7 @@ def command(args: argparse.Namespace, line: str, cores: int = 1) -> tuple[float,
         rows = [json.loads(row) for row in process.stdout or ()]
         _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise jaxfa.RunError(f"`jaxfa run {line}` failed")
+        raise jaxfa.RunError(f"`jaxfa {verb} {line}` failed")
     return time.perf_counter() - start, usage.ru_maxrss / 1024, rows
 
 

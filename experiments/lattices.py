@@ -1,6 +1,7 @@
 """Default runs on lattices, against reference values. Each is a whole `jaxfa run` on one core with nothing cached.
 
 small:    every row of lattice.csv, with the factor by which learning cut the exact v.
+averages: their other columns, with the pair control and with none. These runs share one process.
 large:    the closed forms of large.csv, and the Gallavotti–Cohen symmetry of an open ASEP.
 gain:     the error in G after about two minutes, with the pair control and with none.
 square:   FA on 32 × 32.
@@ -9,7 +10,10 @@ square:   FA on 32 × 32.
 import argparse
 import math
 import tempfile
+from typing import Any
 
+import jax
+import numpy as np
 from common import command, parser, reference_rows, run
 
 import jaxfa
@@ -24,31 +28,58 @@ def codes(found: dict) -> str:
     return " ".join(warning["code"] for warning in found["warnings"])
 
 
-def compare(args: argparse.Namespace, row: dict[str, str], more: str = "") -> str:
-    seconds, _, (found,) = command(args, f"{row['options']} --s {row['s']} --seed {args.seed} {more}")
+def compare(row: dict[str, str], seconds: float, found: dict) -> str:
     misses = [(found[name] - float(row[name])) / found[f"{name}_error"] for name in ("scgf", "mean")]
     numbers = f"{found['scgf_error']:.1e} {misses[0]:>5.1f} | {found['mean_error']:.1e} {misses[1]:>5.1f}"
     return f"{row['options']} --s {row['s']}\n    {numbers} | {seconds:>3.0f} s {codes(found)}"
 
 
+def others(row: dict[str, str], result: Any) -> str:
+    """The misses in G, the mean, G'', the averages and G at time 3, in error bars."""
+    found = {name: (vars(result)[name], vars(result)[f"{name}_error"]) for name in ("scgf", "mean", "variance")}
+    for name, place in (("profile", 0), ("final_profile", 0), ("structure_factor", 1)):
+        found[f"{name}_{place}"] = tuple(np.ravel(part[place])[0] for part in result.averages[name])
+    found["scgf_at_time_3"] = result.finite_time[0][1:3]
+    misses = " ".join(f"{(value - float(row[name])) / error:>5.1f}" for name, (value, error) in found.items())
+    warned = " ".join(warning.code for warning in (*result.warnings, *result.finite_time[0].warnings))
+    return f"{misses} | {result.variance_error / result.variance:.1%} {warned}"
+
+
+def _rows(args: argparse.Namespace) -> list[tuple[dict[str, str], jaxfa.Model]]:
+    rows = [row for number, row in enumerate(reference_rows("lattice")) if not args.rows or number in args.rows]
+    return [(row, make_model(make_parser().parse_args(f"exact {row['options']} --s 0".split()))) for row in rows]
+
+
 def small(args: argparse.Namespace) -> None:
     print("error of G, miss in error bars | the same for the mean | time | cut in v (of the best pair control)")
-    for number, row in enumerate(reference_rows("lattice")):
-        if args.rows and number not in args.rows:
-            continue
+    for row, model in _rows(args):
         with tempfile.TemporaryDirectory() as folder:
-            line = compare(args, row, f"--out {folder}/run.nc")
-            (result,) = jaxfa.load(f"{folder}/run.nc")
-        model = make_model(make_parser().parse_args(f"exact {row['options']} --s 0".split()))
+            seconds, _, (found,) = command(args, f"{row['options']} --s {row['s']} --seed {args.seed} --out {folder}/x")
+            (result,) = jaxfa.load(f"{folder}/x")
         solution = jaxfa.exact.solve(model, result.s)
         cut = jaxfa.exact.bias_coefficient(solution) / jaxfa.exact.bias_coefficient(solution, result.control)
-        print(f"{line} | {cut:.3g} ({row['pair_cut']})", flush=True)
+        print(f"{compare(row, seconds, found)} | {cut:.3g} ({row['pair_cut']})", flush=True)
+
+
+def averages(args: argparse.Namespace) -> None:
+    print("misses in G, the mean, G'', the profile, the final one, S(q) and G at time 3 | error of G''")
+    options = {"key": jax.random.key(args.seed), "backend": args.backend, "progress": False}
+    options |= {"measure": ["profile", "structure-factor"], "times": [3], "time": args.time}
+    for row, model in _rows(args):
+        print(f"{row['options']} --s {row['s']}")
+        for control in args.controls:
+            print(
+                f"{control:>8}",
+                others(row, jaxfa.estimate(model, float(row["s"]), control=control, **options)),
+                flush=True,
+            )
 
 
 def large(args: argparse.Namespace) -> None:
     for row in reference_rows("large"):
         if row["method"] == "closed form":
-            print(compare(args, row), flush=True)
+            seconds, _, (found,) = command(args, f"{row['options']} --s {row['s']} --seed {args.seed}")
+            print(compare(row, seconds, found), flush=True)
     # A particle that crosses the chain makes 31 hops, at these odds against the way back.
     mirror = math.log(0.7 * 0.4 / (0.1 * 0.2) / 0.6**29) / 31
     runs = [command(args, f"{ASEP} --s {s} --seed {args.seed}") for s in (-0.05, mirror + 0.05)]
@@ -58,7 +89,7 @@ def large(args: argparse.Namespace) -> None:
 
 
 def gain(args: argparse.Namespace) -> None:
-    for line, times in (("--model fa --shape 16 16 --s -0.1", (700, 3000)), (SSEP, (10000, 80000))):
+    for line, times in (("--model fa --shape 16 16 --s -0.1", (1000, 7000)), (SSEP, (20000, 150000))):
         errors = []
         for control, time in zip(("pair", "off"), times, strict=True):
             seconds, _, (found,) = command(args, f"{line} --control {control} --time {time} --seed {args.seed}")
@@ -73,9 +104,11 @@ def square(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (small, large, gain, square)}
+    checks = {check.__name__: check for check in (small, averages, large, gain, square)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
-    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small: only these, counted from 0")
+    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small and averages: only these, from 0")
+    options.add_argument("--controls", nargs="+", default=["pair", "off"], help="for averages")
+    options.add_argument("--time", type=float, metavar="T", help="for averages (default: chosen by the run)")
     options.add_argument("--seed", type=int, default=0, metavar="N")
     run(lambda args: checks[args.check](args), options)

@@ -33,6 +33,12 @@ def assert_mean(samples, expected):
     np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), limit * error + 1e-6)
 
 
+def assert_within(value, error, expected):
+    """Every entry, with a limit that allows for their number."""
+    limit = stats.norm.isf(P_VALUE / 2 / np.size(expected))
+    np.testing.assert_array_less(np.abs(value - np.asarray(expected)), limit * np.asarray(error))
+
+
 def assert_agrees(result, scgf, mean, sigmas=SIGMAS):
     assert abs(result.scgf - scgf) < sigmas * result.scgf_error, result
     assert abs(result.mean - mean) < sigmas * result.mean_error, result

@@ -5,8 +5,9 @@ import pytest
 
 import jaxfa
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.estimators import Average
 from jaxfa.plotting import draw
-from jaxfa.result import History
+from jaxfa.result import FiniteTime, History
 from jaxfa.runs.trajectory import Trajectory
 from tests.commands import call, small_scan
 
@@ -18,8 +19,8 @@ def results():
 
 def test_the_panels_show_the_results_and_their_doubts(results):
     doubtful = dataclasses.replace(results[0], warnings=(Caution("code", "remedy"),))
-    scgf, mean, learning, rate = draw([doubtful, *results[1:]]).axes
-    for axes, name in ((scgf, "scgf"), (mean, "mean")):
+    scgf, mean, learning, rate, variance = draw([doubtful, *results[1:]]).axes
+    for axes, name in ((scgf, "scgf"), (mean, "mean"), (variance, "variance")):
         (marked,), _ = axes.get_legend_handles_labels()
         value, error = getattr(doubtful, name), getattr(doubtful, f"{name}_error")
         np.testing.assert_allclose(marked[2][0].get_segments(), [[[0.2, value - error], [0.2, value + error]]])
@@ -34,6 +35,21 @@ def test_one_point_with_no_learning_can_be_drawn(results, tmp_path, ending, star
     jaxfa.save(tmp_path / "one.nc", dataclasses.replace(results[0], history=History(*np.zeros((3, 0)))))
     assert call(f"plot {tmp_path}/one.nc --out {tmp_path}/one.{ending}").status == 0
     assert (tmp_path / f"one.{ending}").read_bytes().startswith(start)
+
+
+def test_averages_and_finite_times_get_their_panels(results):
+    rng = np.random.default_rng(0)
+    shapes = {"profile": (5,), "structure_factor": (4, 6), "energy": ()}
+    averages = {name: Average(*rng.uniform(1, 2, (2, *shape))) for name, shape in shapes.items()}
+    finite = FiniteTime(10.0, 0.2, 0.01, ()), FiniteTime(1.0, 0.1, 0.01, ())
+    panels = {
+        x.get_title(): x for x in draw(dataclasses.replace(results[0], averages=averages, finite_time=finite)).axes
+    }
+    assert panels["G at finite times, and its limit"].lines[0].get_xydata().tolist() == [[1, 0.1], [10, 0.2]]
+    assert panels["Profile"].lines[0].get_ydata().tolist() == averages["profile"].value.tolist()
+    assert panels["energy"].lines[0].get_ydata() == averages["energy"].value
+    image = panels["Structure factor, s = 0.2"].images[0].get_array()
+    assert image.mask[3, 2] and image[3, 3] == averages["structure_factor"].value[1, 0]
 
 
 def test_an_image_cannot_replace_its_results(results, tmp_path):

@@ -2,9 +2,13 @@
 
 import dataclasses
 import math
-import time
+from collections.abc import Callable
+from time import monotonic as now
+from typing import TypeVar
 
 from jaxfa.runs.hosts import from_first_host
+
+T = TypeVar("T")
 
 # The shares of a point's time by which its learning and its search for the winning phase end.
 LEARNING, PHASES = 0.45, 0.6
@@ -16,13 +20,13 @@ class Deadline:
     """All hosts go by the first one's clock."""
 
     seconds: float = math.inf
-    start: float = dataclasses.field(default_factory=time.monotonic)
+    start: float = dataclasses.field(default_factory=lambda: now())
     pace: float = 0.0  # seconds for a jump, in the latest call
 
     def left(self) -> float:
         if self.seconds == math.inf:
             return math.inf
-        return float(from_first_host(self.start + self.seconds - time.monotonic()))
+        return float(from_first_host(self.start + self.seconds - now()))
 
     def passed(self, share: float = 1.0) -> bool:
         """Whether this share of the time is used up."""
@@ -32,10 +36,13 @@ class Deadline:
         """The deadline of the first among this many points."""
         return Deadline(self.left() / points)
 
-    def note(self, began: float, jumps: int) -> None:
-        """Take the pace from a call that has just ended."""
-        if self.seconds < math.inf:
-            self.pace = float(from_first_host((time.monotonic() - began) / max(jumps, 1)))
+    def time(self, call: Callable[[], T], jumps: Callable[[T], int]) -> T:
+        """Make a call, and take the pace from the jumps in what it gives."""
+        if self.seconds == math.inf:
+            return call()
+        began, found = now(), call()
+        self.pace = float(from_first_host((now() - began) / max(jumps(found), 1)))
+        return found
 
     def affordable_jumps(self, least_seconds: float = LEAST_SECONDS) -> float:
         return max(self.left(), least_seconds) / self.pace if self.pace else math.inf

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import enum
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -127,11 +126,9 @@ class Engine:
         """Whether the clones follow the model's own dynamics, so that all weights are 1 but for round-off."""
         if self.s != 0 or self.settings.model.absorbing:
             return False
-        return (
-            self.control is None
-            or as_potential(self.control).neutral() is not None
-            and not flatten(self.control)[0].any()
-        )
+        if self.control is None or as_potential(self.control).neutral() is None:
+            return self.control is None
+        return not np.any(flatten(self.control)[0])
 
     def _words(self, stream: Stream, stage: int, call: int) -> np.ndarray:
         label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
@@ -220,7 +217,9 @@ class Engine:
 
     def fetch(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`run`, with only the rows that were filled, on the host."""
-        began, found = time.monotonic(), jax.device_get(self.run(clones, label, schedule, replicas))
-        self.deadline.note(began, int(found.records.jumps[: schedule.rows].sum(dtype=np.int64)))
+        found = self.deadline.time(
+            lambda: jax.device_get(self.run(clones, label, schedule, replicas)),
+            lambda rows: int(rows.records.jumps[: schedule.rows].sum(dtype=np.int64)),
+        )
         filled = jax.tree.map(lambda column: column[: schedule.rows], (found.log_weights, found.records, found.steps))
         return Rows._make((found.configs[: schedule.rows + 1], *filled, *found[4:]))

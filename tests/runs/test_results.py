@@ -168,7 +168,7 @@ def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     engine = engine_for(MODEL, -0.2, jaxfa.WindowPotential.zero(2))
     configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100)))
     fresh = begin_measuring(engine, configs, Plan(0.0, 101, 2**50, 32, 1))._replace(done=preset)
-    lineages = fresh.lineages._replace(totals=np.full((100, 1), float(preset)))
+    lineages = fresh.lineages._replace(totals=np.full(100, float(preset)))
     late = fresh._replace(open_growth=float(preset), lineages=lineages, series=fresh.series._replace(jumps=preset))
     small, large = (measure_on(engine, 0, state) for state in (fresh, late))
     assert large.done == preset + 1 and large.series.jumps - preset == small.series.jumps > 0

@@ -14,12 +14,17 @@ import xarray
 
 import jaxfa
 from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
 from jaxfa.atomic import write_atomically
-from jaxfa.result import History, Result, Transition
+from jaxfa.models.fingerprint import Fingerprint
+from jaxfa.result import FiniteTime, History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
 
 VERSION_1 = Path(__file__).parents[1] / "files" / "results-v1.nc"
+
+
+NAMES = ("mean", "profile", "structure_factor")
 
 
 class Network(eqx.Module):
@@ -61,7 +66,10 @@ def mixed(result):
             jumps=2**60 + n,
             control=randomised(control),
             population=result.population[n:, n:] if n else None,
-            series=Series(*(part[n:] for part in result.series[:4]), *result.series[4:]) if n else None,
+            series=Series(*(part[n:] for part in result.series[:7]), *result.series[7:]) if n else None,
+            averages={name: Average(*np.random.default_rng(n).normal(size=(2, *[3] * n))) for name in NAMES[:n]},
+            finite_time=tuple(FiniteTime(t + 0.5, n / 3, 0.1, (Caution("a", "b"),) * t) for t in range(n)),
+            fingerprint=Fingerprint(np.full((n, 2), 7), np.ones((n, n), np.float32)) if n else None,
             history=History(*np.arange(3.0 * n).reshape(3, n) / 7),
             warnings=(Caution("code", "τ is too short"),) * n,
             settings=result.settings | {"seed": 2**64 - 1 - n, "time": 0.1 * n},

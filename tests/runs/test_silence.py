@@ -1,0 +1,148 @@
+"""Cases on which plain cloning gives a wrong number and no sign of it. `pytest -m long` runs each with ten seeds."""
+
+import os
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import exact
+from jaxfa.feedback.rules import Rule
+from jaxfa.runs.learning import Learning, guarded_round
+from jaxfa.runs.scales import measure_scales
+from tests.commands import MODEL, engine_for, small_scan, spawn, wait
+from tests.models.examples import Queue
+from tests.models.traps import ConfinedContact, LeakyContact, SlowSwitch
+from tests.reference import ring_rows
+from tests.statistics import SIGMAS, assert_agrees
+
+KEY = jax.random.key(0)
+SEEDS = range(100, 110)
+CONDENSING = jaxfa.ZeroRange(jaxfa.Lattice(6), 12, b=3, left=0.5, observable="current")
+POOR = jaxfa.WindowPotential(jnp.tile(jnp.array([0.0, 1.5]), 4))
+SQUARE = jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
+# The model, the field and the settings; G and the mean; and whether a warning may take the place of those.
+CASES = {
+    "slow mode": (CONDENSING, 0.2, {"clones": 200, "time": 500, "control": "off"}, None, True),
+    "slow mode, defaults": (CONDENSING, 0.2, {}, None, False),
+    "slow switch": (SlowSwitch(), -0.5, {"time": 500}, None, False),
+    "contact": (LeakyContact(), 0.02, {"clones": 200, "time": 500}, None, False),
+    "contact, confined": (ConfinedContact(), 0.02, {"clones": 200, "time": 500}, None, False),
+    "contact, defaults": (LeakyContact(), 0.02, {}, None, False),
+    "poor control": (MODEL, -0.5, {"clones": 100, "time": 300, "control": POOR, "iterations": 0}, None, True),
+    "window": (jaxfa.FredricksonAndersen(36), 0.095 / 36, {"clones": 100, "control": "window"}, "ring", True),
+    "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
+}
+
+
+def check(name, seed):
+    model, s, options, truth, may_warn = CASES[name]
+    if truth is None:
+        truth = (solution := exact.solve(model, s)).scgf, solution.mean
+    elif truth == "ring":
+        truth = next((row.scgf, row.mean) for row in ring_rows() if row.model.L == 36 and row.s == s)
+    result = jaxfa.estimate(model, s, key=jax.random.key(seed), **options)
+    print(name, seed, np.subtract((result.scgf, result.mean), truth) / (result.scgf_error, result.mean_error), end=" ")
+    print(*(warning.code for warning in result.warnings))
+    if not (may_warn and result.warnings):
+        assert_agrees(result, *truth)
+    assert result.mean > 0 and result.scgf * s < 0
+
+
+def test_a_switch_that_no_clone_would_throw_is_found():
+    check("slow switch", 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_every_seed_is_right_or_warns(name):
+    for seed in SEEDS:
+        check(name, seed)
+
+
+@pytest.mark.long
+def test_a_move_that_is_never_sampled_is_named_and_the_control_finds_it():
+    model = jaxfa.Exclusion(6, 3, left=1e-6, observable="current")
+    for seed in SEEDS:
+        result = jaxfa.estimate(model, 15, key=jax.random.key(seed), control="off")
+        assert "rare-move" in [warning.code for warning in result.warnings]
+    assert_agrees(jaxfa.estimate(model, 15, key=KEY, time=100), 4.415962415, -6.491091035)
+
+
+def test_a_move_too_rare_for_its_weight_warns():
+    model = Queue(up=1e-5, per_jump=1.0)
+    assert "rare-move" in [x.code for x in jaxfa.estimate(model, -6, key=KEY, clones=100, time=100).warnings]
+
+
+@pytest.mark.parametrize("harm", [3.0, 300.0])
+def test_an_update_that_does_harm_is_halved(harm):
+    engine, rule = engine_for(MODEL, -0.5, "window", d=2), Rule("fixed-point", None, True)
+    scales = measure_scales(engine)
+    good = guarded_round(engine, rule, scales, Learning(np.zeros(8), np.zeros((0, 3)), scales.ends[1], 1.0))
+    spoilt = good._replace(parameters=np.tile([0, harm], 4))
+    assert guarded_round(engine, rule, scales, spoilt).parameters.tolist() == [0, harm / 2] * 4
+    assert guarded_round(engine, rule, scales, good).tried.tolist() == good.parameters.tolist()
+
+
+def test_with_no_bias_g_is_zero_and_nothing_is_learned():
+    learned, unbiased = small_scan([-0.5], iterations=None)[0], exact.solve(MODEL, 0)
+    (result,) = small_scan([0.0], control=learned.control, iterations=None, time=2000)
+    assert result.scgf == result.scgf_raw == result.settings["iterations"] == 0 and not result.control.phi.any()
+    assert abs(result.mean - unbiased.mean) < SIGMAS * result.mean_error and not result.warnings
+
+
+RATE = 1.0
+
+
+class Blinker(jaxfa.Model):
+    """A spin whose rate is a global variable, times what a function says."""
+
+    factor: object = eqx.field(static=True, default=lambda: 1.0)
+    max_rate: float = 4.0
+
+    def initial(self, key):
+        return jnp.zeros(1, int)
+
+    def rates(self, config):
+        return jnp.full(1, RATE * self.factor())
+
+    def apply(self, config, move):
+        return 1 - config
+
+
+def test_a_changed_rule_is_noticed_by_compiled_code_checkpoints_and_results(tmp_path, monkeypatch):
+    options = {"key": KEY, "clones": 100, "time": 100}
+    first = jaxfa.estimate(Blinker(), -0.5, checkpoint=tmp_path, **options)
+    assert_agrees(first, exact.solve(Blinker(), -0.5).scgf, np.exp(0.5))
+    with pytest.raises(jaxfa.FileError, match="another Blinker"):
+        jaxfa.estimate(Blinker(lambda: 3.0), -0.5, checkpoint=tmp_path, **options)
+    monkeypatch.setitem(globals(), "RATE", 3.0)
+    assert exact.solve(Blinker(), -0.5).scgf == pytest.approx(3 * np.expm1(0.5))
+    second = jaxfa.estimate(Blinker(), -0.5, **options | {"key": jax.random.key(1)})
+    assert_agrees(second, 3 * np.expm1(0.5), 3 * np.exp(0.5))
+    with pytest.raises(jaxfa.FileError, match="another Blinker"):
+        jaxfa.estimate(Blinker(), -0.5, checkpoint=tmp_path, **options)
+    with pytest.raises(jaxfa.SettingError, match="different models"):
+        jaxfa.merge(first, second)
+    with pytest.raises(jaxfa.SettingError, match="has changed"):
+        jaxfa.extend(first, Blinker(), time=10)
+    monkeypatch.setitem(globals(), "RATE", 1 + 1e-7)
+    assert jaxfa.estimate(Blinker(), -0.5, checkpoint=tmp_path, **options).scgf == first.scgf
+
+
+@pytest.mark.long
+@pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="needs Linux and two cores")
+@pytest.mark.parametrize("line", ["--L 64 --s 0 0.001 --clones 50 --time 500", "--shape 6 6 --s -0.1 --time 50"])
+def test_the_number_of_cores_changes_no_bit(line, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    cores, found = os.sched_getaffinity(0), []
+    try:
+        for allowed in ({min(cores)}, cores):
+            os.sched_setaffinity(0, allowed)
+            found.append(wait(spawn(f"run {line} --measure profile structure-factor --json")))
+    finally:
+        os.sched_setaffinity(0, cores)
+    assert found[0][:2] == found[1][:2] and found[0].status == 0
