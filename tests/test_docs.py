@@ -17,7 +17,7 @@ from tests.statistics import assert_agrees
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # An example that holds one of these is left to `pytest -m long`.
-SLOW = ["eqx.nn.", "class Cyclic(", "class Cooperative("]
+SLOW = ["eqx.nn.", "class Cyclic(", "class Cooperative(", "class Bosons("]
 
 
 def examples(page):
