@@ -101,10 +101,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = make_parser().parse_args(argv)
     except SystemExit as finished:
         return int(finished.code or 0)
+    from jaxfa.cli.cache import keep_compiled_code
     from jaxfa.cli.hardware import abandon_hosts, all_hosts_stop, choose_platforms, is_first_host
     from jaxfa.cli.printing import remark
 
     choose_platforms(args)
+    # A program that calls this function keeps its own settings.
+    if argv is None:
+        keep_compiled_code()
     status, message = _outcome(args)
     # Hosts mostly refuse the same input, and then the first speaks for all. But one alone may lack memory or a GPU.
     if status == BAD_INPUT and not is_first_host() and all_hosts_stop():

@@ -124,7 +124,9 @@ def measure_scales(engine: Engine) -> Scales:
     least, typical = map(plain.order, ends)
     orders = np.array([least.mean(), typical.mean(), typical.std()])
     crossing = _crossing(plain, ends, sweep, budget) if orders[0] != orders[1] else 0.0
-    has_rare_moves = min(map(plain.slowest_rate, ends)) * sweep / plain.clock_rate < 1 / PATIENCE
+    # Λ is twice the sum of the bounds on all rates. In a trap every move is slow, and so is the sweep.
+    fast = plain.clock_rate * max(1 / sweep, 1 / (2 * settings.moves))
+    has_rare_moves = min(map(plain.slowest_rate, ends)) < fast / PATIENCE
     return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]) if has_rare_moves else ends[1])
 
 

@@ -12,6 +12,7 @@ from jaxfa.analysis.coexistence import Crossing, Replicas, Span
 from jaxfa.cloning.genealogy import sum_along
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Rows, Schedule
+from jaxfa.dynamics.step import BURST
 from jaxfa.errors import RunError
 from jaxfa.result import Transition
 from jaxfa.runs.direct import SEARCH_EFFORT, Search, scan_peak
@@ -46,7 +47,7 @@ class Sampling(NamedTuple):
     replicas: Replicas
     s: float  # for the next pairs
     intervals: np.ndarray
-    jumps: int
+    jumps: int  # that were paid for
     due: int  # pairs, at which they are analysed next; 0 at the end
 
 
@@ -122,6 +123,12 @@ def _spans(sampler: Sampler) -> list[Span]:
     return [Span(early, ROWS - 1, sampler.steps, sampler.engine.clock_rate) for early in EARLY_ROWS]
 
 
+def _paid_jumps(rows: Rows) -> int:
+    """An interval takes the time of a whole burst, however few jumps it holds. Strata can make intervals that short."""
+    bursts = len(rows.last.configs) * rows.steps.sum(dtype=float) / float(rows.interval)
+    return int(max(rows.records.jumps.sum(dtype=np.int64), BURST * bursts))
+
+
 def _sample(sampler: Sampler, state: Sampling) -> Sampling | None:
     """One more replica from each phase, or several, and now and then a better field for those to come."""
     if state.due == 0:
@@ -130,7 +137,7 @@ def _sample(sampler: Sampler, state: Sampling) -> Sampling | None:
     runs = [sampler.run(state.s, phase, (Stream.REPLICAS, phase, done), state.intervals[phase]) for phase in (0, 1)]
     arrays = np.stack([sampler.summary(state.s, rows) for rows in runs], axis=-1)
     replicas = state.replicas.join(Replicas(np.full(arrays.shape[1], state.s), *arrays))
-    jumps = state.jumps + sum(int(rows.records.jumps.sum(dtype=np.int64)) for rows in runs)
+    jumps = state.jumps + sum(map(_paid_jumps, runs))
     state = state._replace(replicas=replicas, intervals=np.array([rows.interval for rows in runs]), jumps=jumps)
     done = len(replicas.fields)
     if done < state.due:

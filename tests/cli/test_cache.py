@@ -1,0 +1,25 @@
+"""Where the command line keeps compiled code."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from jaxfa.cli.cache import keep_compiled_code
+
+
+@pytest.mark.parametrize(
+    ("given", "enabled", "home", "is_used"),
+    [(None, True, "", True), ("elsewhere", True, "", False), (None, False, "", False), (None, True, "file", False)],
+)
+def test_the_user_s_cache_folder_is_used_unless_jax_is_told_otherwise(
+    given, enabled, home, is_used, tmp_path, monkeypatch
+):
+    (tmp_path / "file").touch()
+    settings = {"jax_compilation_cache_dir": given, "jax_enable_compilation_cache": enabled}
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / home))
+    monkeypatch.setattr(
+        "jaxfa.cli.cache.jax", SimpleNamespace(config=SimpleNamespace(values=settings, update=settings.__setitem__))
+    )
+    keep_compiled_code()
+    made = [str(folder) for folder in tmp_path.glob("jaxfa/*")]
+    assert len(made) == is_used and [settings["jax_compilation_cache_dir"]] == (made or [given])
