@@ -12,7 +12,7 @@ from jaxfa.analysis.series import Series
 
 RELAXATION_TIMES = 25  # that a run must last
 MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
-SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
+SURGE = 0.4  # an outlier in the log growth that adds half to the population's weight
 FEW_CLONES = 10
 FEW_EVENTS = 30  # of a kind, below which their effect cannot be averaged
 FEW_FINALS = 200  # equally weighted configurations, below which uneven weights hide their own error
@@ -90,7 +90,7 @@ def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Ca
         cause, needed = "the population's weight fluctuates too much for its bias to be removed", 10 * clones
     elif estimates.surge > SURGE:
         cause, needed = (
-            "a rare clone outweighed all the others, and such events were too few to average",
+            "a rare clone rivalled all the others together, and such events were too few to average",
             10 * clones,
         )
     elif clones < FEW_CLONES and estimates.growth_variance / 2 > estimates.resolution:

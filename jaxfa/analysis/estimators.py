@@ -19,6 +19,9 @@ from jaxfa.models.measures import FINAL
 LAG_IN_RELAXATION_TIMES = 5
 FALSE_DRIFT = 0.005  # the chance that noise alone makes two lags differ
 HARMLESS = 0.3  # a drift between two lags, in error bars
+# The share of its correction that counts towards an average's error. A population small enough to need that correction
+# is also too noisy to show a faint slow mode, which would add about as much.
+DOUBT = 0.5
 EXPANDABLE = 1.0  # variance of log Z within one correlation time, beyond which two cumulants say nothing
 
 
@@ -90,7 +93,7 @@ class _Reader:
         shift = covariances(self.series.log_growth[ends - lag], values)[..., n - 1 - reach : n + reach].sum(axis=-1)
         variance = long_run_variance(values, width + 1).variance / n * (1 + (2 * reach + 1) * self.noise.variance)
         if self.corrected:
-            return Average(values.mean(axis=-1) + shift, np.sqrt(variance))
+            return Average(values.mean(axis=-1) + shift, np.sqrt(variance + (DOUBT * shift) ** 2))
         return Average(values.mean(axis=-1), np.sqrt(variance + shift**2))
 
     def sampled(self, entries: slice) -> Average:

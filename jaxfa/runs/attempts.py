@@ -10,13 +10,12 @@ from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.measuring import Measuring, burn_in, measure_on, most_blocks, with_entries
+from jaxfa.runs.measuring import LONGEST_EXTENSION, Measuring, burn_in, measure_on, most_blocks, with_entries
 from jaxfa.runs.scales import Scales
 from jaxfa.runs.settings import MAX_CLONES, check_memory
 
 # A run whose time was left open is made again, longer, if it proves shorter than this many relaxation times.
 ENOUGH_RELAXATION_TIMES = 50
-LONGEST_EXTENSION = 8
 PILOT = 1 / 8  # of a usual run, to begin with when an error is aimed at
 # A run that stopped the moment that its error bar dipped below the goal would understate its error. So its length is
 # fixed ahead from the blocks so far, with this margin, and the error is looked at again only at that end.

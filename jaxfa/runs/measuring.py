@@ -24,6 +24,7 @@ BLOCK_MERGERS = 0.02
 BURN_IN = 1 / 8  # of the measuring run
 MOST_WORK = 1e17  # steps of all clones together
 DEFAULT_INTERVALS = 20_000  # at most, in a run whose time is left open
+LONGEST_EXTENSION = 8  # of such a run, if it has to be made again
 DEFAULT_SWEEPS = 1e6  # in such a run at most, for clones that hardly ever jump
 
 
@@ -83,10 +84,12 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> 
     jumps, mergers = np.maximum(state.recent[2:] / state.recent[0], 1e-300)
     # A step of T lasts 1/(Λ + G).
     step_rate = engine.clock_rate * math.exp(growth)
+    usual = min(settings.effort * settings.usual_jumps / jumps, DEFAULT_INTERVALS * state.interval) / step_rate
     if time is None:
-        budget = settings.effort * settings.usual_jumps
-        steps = min(budget / jumps, DEFAULT_INTERVALS * state.interval)
-        time = float(f"{min(steps / step_rate, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
+        time = float(f"{min(usual, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
+    elif settings.time is None and settings.error is None:
+        # The clones may have moved to a phase in which time costs far more than in the attempt before.
+        time = min(time, float(f"{LONGEST_EXTENSION * usual:.2g}"))
     total = min(time * step_rate, engine.deadline.affordable_jumps() / (jumps * settings.clones))
     shortest = max(BLOCK_MERGERS / mergers, total / most_blocks(settings), state.interval)
     block = max(1, min(total / USUAL_BLOCKS, shortest))
