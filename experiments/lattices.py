@@ -1,7 +1,6 @@
-"""Default runs on lattices, against reference values. Each is a whole `jaxfa run` on one core with nothing cached.
+"""Default runs on lattices, against reference values. Nothing compiled is kept from earlier runs.
 
-small:    every row of lattice.csv, with the factor by which learning cut the exact v.
-averages: their other columns, with the pair control and with none. These runs share one process.
+small:    every column of lattice.csv, with the pair control and with none, and the cut in the exact v.
 large:    the closed forms of large.csv, and the Gallavotti–Cohen symmetry of an open ASEP.
 gain:     the error in G after about two minutes, with the pair control and with none.
 square:   FA on 32 × 32.
@@ -9,7 +8,7 @@ square:   FA on 32 × 32.
 
 import argparse
 import math
-import tempfile
+import time
 from typing import Any
 
 import jax
@@ -34,45 +33,34 @@ def compare(row: dict[str, str], seconds: float, found: dict) -> str:
     return f"{row['options']} --s {row['s']}\n    {numbers} | {seconds:>3.0f} s {codes(found)}"
 
 
-def others(row: dict[str, str], result: Any) -> str:
-    """The misses in G, the mean, G'', the averages and G at time 3, in error bars."""
+def misses(row: dict[str, str], result: Any) -> str:
+    """In G, the mean, G'', the averages and G at time 3, in error bars."""
     found = {name: (vars(result)[name], vars(result)[f"{name}_error"]) for name in ("scgf", "mean", "variance")}
     for name, place in (("profile", 0), ("final_profile", 0), ("structure_factor", 1)):
         found[f"{name}_{place}"] = tuple(np.ravel(part[place])[0] for part in result.averages[name])
     found["scgf_at_time_3"] = result.finite_time[0][1:3]
-    misses = " ".join(f"{(value - float(row[name])) / error:>5.1f}" for name, (value, error) in found.items())
-    warned = " ".join(warning.code for warning in (*result.warnings, *result.finite_time[0].warnings))
-    return f"{misses} | {result.variance_error / result.variance:.1%} {warned}"
-
-
-def _rows(args: argparse.Namespace) -> list[tuple[dict[str, str], jaxfa.Model]]:
-    rows = [row for number, row in enumerate(reference_rows("lattice")) if not args.rows or number in args.rows]
-    return [(row, make_model(make_parser().parse_args(f"exact {row['options']} --s 0".split()))) for row in rows]
+    return " ".join(f"{(value - float(row[name])) / error:>5.1f}" for name, (value, error) in found.items())
 
 
 def small(args: argparse.Namespace) -> None:
-    print("error of G, miss in error bars | the same for the mean | time | cut in v (of the best pair control)")
-    for row, model in _rows(args):
-        with tempfile.TemporaryDirectory() as folder:
-            seconds, _, (found,) = command(args, f"{row['options']} --s {row['s']} --seed {args.seed} --out {folder}/x")
-            (result,) = jaxfa.load(f"{folder}/x")
-        solution = jaxfa.exact.solve(model, result.s)
-        cut = jaxfa.exact.bias_coefficient(solution) / jaxfa.exact.bias_coefficient(solution, result.control)
-        print(f"{compare(row, seconds, found)} | {cut:.3g} ({row['pair_cut']})", flush=True)
-
-
-def averages(args: argparse.Namespace) -> None:
-    print("misses in G, the mean, G'', the profile, the final one, S(q) and G at time 3 | error of G''")
-    options = {"key": jax.random.key(args.seed), "backend": args.backend, "progress": False}
-    options |= {"measure": ["profile", "structure-factor"], "times": [3], "time": args.time}
-    for row, model in _rows(args):
+    print("misses in G, the mean, G'', the profile, the final one, S(q) and G at time 3 | errors of G and G'' | time")
+    jax.config.update("jax_enable_compilation_cache", False)
+    options = {"key": jax.random.key(args.seed), "backend": args.backend, "progress": False, "time": args.time}
+    options |= {"measure": ["profile", "structure-factor"], "times": [3]}
+    for number, row in enumerate(reference_rows("lattice")):
+        if args.rows and number not in args.rows:
+            continue
         print(f"{row['options']} --s {row['s']}")
+        model = make_model(make_parser().parse_args(f"exact {row['options']} --s 0".split()))
         for control in args.controls:
-            print(
-                f"{control:>8}",
-                others(row, jaxfa.estimate(model, float(row["s"]), control=control, **options)),
-                flush=True,
-            )
+            start, found = time.perf_counter(), jaxfa.estimate(model, float(row["s"]), control=control, **options)
+            errors = f"{found.scgf_error:.1e} {found.variance_error / found.variance:.1%}"
+            print(f"{control:>5} {misses(row, found)} | {errors} | {time.perf_counter() - start:.0f} s", end=" ")
+            if found.control is not None:
+                solution = jaxfa.exact.solve(model, found.s)
+                cut = jaxfa.exact.bias_coefficient(solution) / jaxfa.exact.bias_coefficient(solution, found.control)
+                print(f"| v cut by {cut:.3g} (at best {row['pair_cut']})", end=" ")
+            print(*(warning.code for warning in (*found.warnings, *found.finite_time[0].warnings)), flush=True)
 
 
 def large(args: argparse.Namespace) -> None:
@@ -89,10 +77,13 @@ def large(args: argparse.Namespace) -> None:
 
 
 def gain(args: argparse.Namespace) -> None:
-    for line, times in (("--model fa --shape 16 16 --s -0.1", (1000, 7000)), (SSEP, (20000, 150000))):
+    for number, line in enumerate(("--model fa --shape 16 16 --s -0.1", SSEP)):
+        if args.rows and number not in args.rows:
+            continue
         errors = []
-        for control, time in zip(("pair", "off"), times, strict=True):
-            seconds, _, (found,) = command(args, f"{line} --control {control} --time {time} --seed {args.seed}")
+        for control in ("pair", "off"):
+            goal = f"--time 1e7 --max-seconds 117 --seed {args.seed}"
+            seconds, _, (found,) = command(args, f"{line} --control {control} {goal}")
             errors.append(found["scgf_error"] * math.sqrt(min(1, seconds / 120) if control == "off" else 1))
             print(f"{control:>4}: G = {found['scgf']:.6f} ± {found['scgf_error']:.1e} | {seconds:.0f} s {codes(found)}")
         print(f"{line}: {errors[1] / errors[0]:.0f} times smaller than with none, scaled up to 120 s", flush=True)
@@ -104,11 +95,11 @@ def square(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (small, averages, large, gain, square)}
+    checks = {check.__name__: check for check in (small, large, gain, square)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
-    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small and averages: only these, from 0")
-    options.add_argument("--controls", nargs="+", default=["pair", "off"], help="for averages")
-    options.add_argument("--time", type=float, metavar="T", help="for averages (default: chosen by the run)")
+    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small and gain: only these, from 0")
+    options.add_argument("--controls", nargs="+", default=["pair", "off"], help="for small")
+    options.add_argument("--time", type=float, metavar="T", help="for small (default: chosen by the run)")
     options.add_argument("--seed", type=int, default=0, metavar="N")
     run(lambda args: checks[args.check](args), options)
