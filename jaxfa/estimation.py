@@ -151,6 +151,8 @@ def transition(
     given `time` is that of all replicas from one phase together, though there are at least 32. If the phases take
     turns too quickly for that, runs of this length cover the peak instead, and Eq. 11 is fitted to them.
     """
+    if isinstance(model, Hamiltonian):
+        raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:

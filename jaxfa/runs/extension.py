@@ -16,7 +16,7 @@ from jaxfa.result import Result
 from jaxfa.runs.attempts import MARGIN, carry_on, shortfall
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.identity import built_in_model, require_model_of
-from jaxfa.runs.measuring import Measuring, Plan, intervals_per_call, most_blocks
+from jaxfa.runs.measuring import Measuring, Plan, check_time, intervals_per_call, most_blocks
 from jaxfa.runs.merging import pooled
 from jaxfa.runs.point import measured_fields, run_point, series_cautions
 from jaxfa.runs.session import Session, point_key
@@ -87,6 +87,8 @@ def extended(session: Session, result: Result) -> Result:
             blocks = math.ceil(made * (settings.time or 0) / result.settings["time"])
             if made * shortfall(before, settings.error) + blocks <= most_blocks(settings):
                 return _joined(engine, session, result, series, blocks, described)
+        if settings.time is not None:
+            check_time(settings.time, engine.clock_rate, settings.clones)
         if settings.error is not None:
             if result.scgf_error <= settings.error:
                 return result

@@ -89,12 +89,15 @@ def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Out
         *series_cautions(engine, state, estimates, scales.sweep_time),
         checks.check_learning(History(*learned.history.T).change),
     ]
+    rare, finite = None, []
     if engine.control is None:
-        cautions.append(checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s))
-    finite = finite_times(engine, scales, state, journal, f"{name}/finite", report) if engine.settings.times else []
-    warnings = json.dumps([caution for caution in cautions if caution])
-    measured = state.plan, state.series.jumps, warnings, state.configs, state.series
-    return Outcome(*learned, estimates, *measured, json.dumps(finite))
+        rare = checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s)
+    if engine.settings.times:
+        finite = finite_times(engine, scales, state, journal, f"{name}/finite", report)
+        finite = [each._replace(warnings=(*each.warnings, rare)) if rare else each for each in finite]
+    warnings = json.dumps([caution for caution in (*cautions, rare) if caution])
+    kept = state.plan, state.series.jumps, warnings, state.configs, state.series
+    return Outcome(*learned, estimates, *kept, json.dumps(finite))
 
 
 def measured_fields(estimates: Estimates, plan: Plan, series: Series | None, settings: dict) -> dict[str, Any]:

@@ -163,6 +163,7 @@ def open_session(
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
     }
     identity = described | task | {"model arrays": digest(model), "starting control": digest(settings.control)}
+    identity.pop("max seconds", None)  # a job that is resumed may be allowed another time
     bar = tqdm(
         total=1,
         disable=not progress or jax.process_index() > 0,
