@@ -134,6 +134,14 @@ def check_finals(series: Series) -> Caution | None:
     )
 
 
+def check_starts(energies: np.ndarray, replicas: int) -> Caution | None:
+    """The same for the weights with which finite times begin, given U of one replica's starts."""
+    if math.log(len(energies) * replicas / FEW_FINALS) > (energies / 2).var() or not energies.any():
+        return None
+    cause = f"the control gives the starts weights that differ by factors of exp({energies.std() / 2:.2g})"
+    return Caution("uneven-weights", f"{cause}, so a few decide the result; use more clones, or no control")
+
+
 def check_target(estimates: Estimates, error: float | None, time: float | None) -> Caution | None:
     """Whether the run reached the error that was asked for, or else was not cut short of this time."""
     if error is not None and estimates.scgf_error > error:

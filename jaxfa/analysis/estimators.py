@@ -22,7 +22,7 @@ HARMLESS = 0.3  # a drift between two lags, in error bars
 # The share of its correction that counts towards an average's error. A population small enough to need that correction
 # is also too noisy to show a faint slow mode, which would add about as much.
 DOUBT = 0.5
-EXPANDABLE = 1.0  # variance of log Z within one correlation time, beyond which two cumulants say nothing
+EXPANDABLE = 5.0  # variance of log Z over the window of its estimate, beyond which two cumulants say nothing
 
 
 class Average(NamedTuple):

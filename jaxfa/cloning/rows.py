@@ -94,7 +94,7 @@ def follow(
         intervals = jnp.ceil(schedule.steps / rows.interval * (1 - 1e-6)).astype(jnp.int32)
         steps = schedule.steps // intervals
         start = Population(rows.last.configs[parents], jnp.where(exploring, 0, rows.last.log_weights))
-        options = {"select": ~exploring, "mesh": mesh, "_stratify": stratify}
+        options = {"select": jnp.logical_not(exploring), "mesh": mesh, "_stratify": stratify}
         end, record = evolve(process, start, subkey(key, row, 0), steps, intervals, **options)
         if process.absorbing:
             # An explorer that has died counts as one of little weight that stayed where it was.

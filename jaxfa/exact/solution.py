@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import logsumexp
 from tqdm import tqdm
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.errors import SettingError
 from jaxfa.exact import spectrum
 from jaxfa.exact.doob import Doob, doob_transform, require_field
@@ -91,8 +92,9 @@ class Solution:
     def averages(self, measure: Any) -> dict[str, np.ndarray]:
         """What `Result.averages` estimates, by name. `measure` is as for `jaxfa.scan`."""
         config = jax.ShapeDtypeStruct(self.configs.shape[1:], np.int32)
-        measures, found = measures_of(measure, config), {}
-        forget_stale_code(self.model, config, None, measures)
+        with float64_on_cpu():
+            measures, found = measures_of(measure, config), {}
+            forget_stale_code(None, config, None, measures)
         for name, function, _ in measures:
             parts = batches(_call, widened(function), self.configs)
             found[name] = np.asarray(sum(np.tensordot(self.p_ave[rows], values, 1) for rows, values in parts))
@@ -166,6 +168,8 @@ def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None 
     """
     space = solution._states.full
     graph, configs = space.graph, solution.configs
+    with float64_on_cpu():
+        forget_stale_code(None, jax.ShapeDtypeStruct(configs.shape[1:], np.int64), widened(control))
     potential = np.zeros(len(configs)) if control is None else map_configs(_call, widened(control), configs)
     if potential.shape != (len(configs),) or not np.isfinite(potential).all():
         raise SettingError("control", "must give one finite number for every configuration")

@@ -68,7 +68,8 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
         raise SettingError("model", f"must be an instance of jaxfa.Model, not {model!r}")
     leaves, structure = jax.tree.flatten(model)
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
-    code = forget_stale_code(model, check_shapes(model)[0]) if is_own(model) else None
+    with float64_on_cpu():
+        code = forget_stale_code(widened(model), check_shapes(widened(model))[0]) if is_own(model) else None
     key = (structure, *contents, symmetry, code)
     if (states := _cache.pop(key, None)) is None:
         try:

@@ -70,7 +70,7 @@ def fingerprint_of(model: Model, measures: tuple[Measure, ...], sites: int, conf
     return Fingerprint(configs, np.asarray(_all_values(model, measures, configs), np.float32))
 
 
-def forget_stale_code(model: Model, config: Any, control: Any = None, measures: tuple[Measure, ...] = ()) -> str:
+def forget_stale_code(model: Model | None, config: Any, control: Any = None, measures: tuple[Measure, ...] = ()) -> str:
     """Drop JAX's compiled code if any of these would now be traced differently, and give the model's digest.
 
     JAX knows a function by its identity, and would keep the old value of a global variable that it reads.
@@ -99,4 +99,4 @@ def forget_stale_code(model: Model, config: Any, control: Any = None, measures: 
 
     for function in [control] * (control is not None) + [m.function for m in measures if m.name not in NAMED]:
         digest(call, function)
-    return digest(of_model, model) if is_own(model) else ""
+    return digest(of_model, model) if model is not None and is_own(model) else ""

@@ -54,6 +54,8 @@ def test_a_run_warns_if_it_measured_the_loser_or_saw_one_of_two_equal_phases(s, 
     logs = np.log([z(s, 1e-8, row) for row in range(8)]).transpose(2, 0, 1)
     logs[:, 1:] -= np.logaddexp.reduce(logs, axis=2)[:, :-1, None]
     contest = Contest(logs, np.logaddexp.reduce(logs, axis=2), np.full((2, 8), STEPS), CLOCK)
-    estimates = Estimates(*[0.0] * 13)._replace(scgf=-0.02 - MEANS[measured] * (s - S_C), relaxation_time=100)
+    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(
+        scgf=-0.02 - MEANS[measured] * (s - S_C), relaxation_time=100
+    )
     assert contest.winner == winner
     assert (check_phase(estimates, contest, np.zeros(2), 1.0) is not None) == warns

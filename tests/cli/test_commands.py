@@ -25,7 +25,10 @@ def test_run_gives_the_exact_values_in_the_order_given():
     assert [row["s"] for row in done.rows] == [-1e-3, -0.5, 0]
     for row in done.rows:
         exact = jaxfa.exact.solve(MODEL, row["s"])
-        assert " ".join(row) == "s scgf scgf_error scgf_raw mean mean_error jumps warnings settings"
+        assert (
+            " ".join(row)
+            == "s scgf scgf_error scgf_raw mean mean_error variance variance_error jumps warnings settings"
+        )
         assert abs(row["scgf"] - exact.scgf) < 4 * row["scgf_error"]
         assert abs(row["mean"] - exact.mean) < 4 * row["mean_error"]
         assert row["settings"].items() >= OPTIONS.items()

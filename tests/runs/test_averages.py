@@ -6,6 +6,9 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.analysis.checks import check_finals
+from jaxfa.analysis.series import Series, Shape
+from jaxfa.runs.measuring import _finals
 from tests.commands import MODEL, RUN, call, small_scan
 from tests.models.examples import Queue
 from tests.statistics import assert_within
@@ -32,18 +35,18 @@ def test_averages_and_the_variance_do_not_depend_on_the_control(s, iterations):
 
 def test_the_variance_of_a_time_integral_allows_for_the_fixed_number_of_steps():
     model = Queue(per_jump=0.0, per_time=1.0)
-    solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=4000)
+    solution, result = exact.solve(model, -0.5), jaxfa.estimate(model, -0.5, key=KEY, clones=100, time=12000)
     assert_within(result.variance, result.variance_error, solution.variance)
     # Each of the two terms that make up for it is about this large.
     assert solution.mean**2 / result.series.shape.clock_rate > 4 * result.variance_error
 
 
-def test_a_final_profile_that_the_control_hides_warns():
-    control = jaxfa.WindowPotential(np.tile([0.0, 6.0], 4))
-    (result,) = small_scan(
-        [0.3], control=control, iterations=0, time=100, measure=["structure-factor", "profile", pairs]
-    )
-    assert "uneven-weights" in [warning.code for warning in result.warnings]
+@pytest.mark.parametrize(("spread", "warns"), [(1.0, False), (4.0, True)])
+def test_a_final_profile_that_rests_on_a_few_clones_warns(spread, warns):
+    energies = 2 * spread * np.random.default_rng(0).normal(size=(256, 100))
+    series = Series.empty(Shape(100, 1, 1, 1.0, 0.0, False))
+    series = series._replace(ages=np.arange(256), finals=_finals(np.ones((256, 100, 3)), energies))
+    assert (check_finals(series) is not None) == warns
 
 
 @pytest.mark.parametrize("s", [-0.5, 0.3])

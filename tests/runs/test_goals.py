@@ -54,8 +54,9 @@ def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
     # On this clock a second passes whenever it is read.
     clock = itertools.count()
     monkeypatch.setattr("jaxfa.runs.deadline.now", lambda: float(next(clock)))
-    result = short(max_seconds=150, **goal)
-    assert codes(result) == ["target-missed"] and 75 < next(clock) < 170 and result.settings["time"] < 1e8
+    monkeypatch.setattr("jaxfa.runs.engine.CALL_WORK", 3e7)
+    result = short(max_seconds=300, **goal)
+    assert codes(result) == ["target-missed"] and 150 < next(clock) < 340 and result.settings["time"] < 1e8
     assert_agrees(result, truth.scgf, truth.mean)
 
 

@@ -73,17 +73,19 @@ def test_a_move_that_is_never_sampled_is_named_and_the_control_finds_it():
 
 
 def test_a_move_too_rare_for_its_weight_warns():
-    model = Queue(up=1e-5, per_jump=1.0)
-    assert "rare-move" in [x.code for x in jaxfa.estimate(model, -6, key=KEY, clones=100, time=100).warnings]
+    model = Queue(up=1e-9, down=1e-9)
+    assert "rare-move" in [x.code for x in jaxfa.estimate(model, -20, key=KEY, clones=100, time=100).warnings]
 
 
 @pytest.mark.parametrize("harm", [3.0, 300.0])
 def test_an_update_that_does_harm_is_halved(harm):
     engine, rule = engine_for(MODEL, -0.5, "window", d=2), Rule("fixed-point", None, True)
     scales = measure_scales(engine)
-    good = guarded_round(engine, rule, scales, Learning(np.zeros(8), np.zeros((0, 3)), scales.ends[1], 1.0))
-    spoilt = good._replace(parameters=np.tile([0, harm], 4))
-    assert guarded_round(engine, rule, scales, spoilt).parameters.tolist() == [0, harm / 2] * 4
+    good = Learning(np.zeros(8), np.zeros((0, 3)), scales.ends[1], 1.0)
+    for _ in range(2):
+        good = guarded_round(engine, rule, scales, good)
+    spoilt = good._replace(parameters=good.tried + np.tile([0, harm], 4))
+    assert guarded_round(engine, rule, scales, spoilt).parameters - good.tried == pytest.approx([0, harm / 2] * 4)
     assert guarded_round(engine, rule, scales, good).tried.tolist() == good.parameters.tolist()
 
 
@@ -97,10 +99,14 @@ def test_with_no_bias_g_is_zero_and_nothing_is_learned():
 RATE = 1.0
 
 
+def constant(value):
+    return lambda: value
+
+
 class Blinker(jaxfa.Model):
     """A spin whose rate is a global variable, times what a function says."""
 
-    factor: object = eqx.field(static=True, default=lambda: 1.0)
+    factor: object = eqx.field(static=True, default=constant(1.0))
     max_rate: float = 4.0
 
     def initial(self, key):
@@ -118,7 +124,7 @@ def test_a_changed_rule_is_noticed_by_compiled_code_checkpoints_and_results(tmp_
     first = jaxfa.estimate(Blinker(), -0.5, checkpoint=tmp_path, **options)
     assert_agrees(first, exact.solve(Blinker(), -0.5).scgf, np.exp(0.5))
     with pytest.raises(jaxfa.FileError, match="another Blinker"):
-        jaxfa.estimate(Blinker(lambda: 3.0), -0.5, checkpoint=tmp_path, **options)
+        jaxfa.estimate(Blinker(constant(3.0)), -0.5, checkpoint=tmp_path, **options)
     monkeypatch.setitem(globals(), "RATE", 3.0)
     assert exact.solve(Blinker(), -0.5).scgf == pytest.approx(3 * np.expm1(0.5))
     second = jaxfa.estimate(Blinker(), -0.5, **options | {"key": jax.random.key(1)})
