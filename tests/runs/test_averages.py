@@ -34,8 +34,8 @@ def test_averages_and_the_variance_do_not_depend_on_the_control(s, iterations):
 
 
 def test_the_variance_of_a_time_integral_allows_for_the_fixed_number_of_steps():
-    model = Queue(per_jump=0.0, per_time=1.0)
-    solution, result = exact.solve(model, -0.5), jaxfa.estimate(model, -0.5, key=KEY, clones=100, time=12000)
+    model = Queue(up=1.1, down=0.4, per_jump=0.0, per_time=1.0)
+    solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=4000)
     assert_within(result.variance, result.variance_error, solution.variance)
     # Each of the two terms that make up for it is about this large.
     assert solution.mean**2 / result.series.shape.clock_rate > 4 * result.variance_error
