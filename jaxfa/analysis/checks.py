@@ -12,7 +12,8 @@ from jaxfa.analysis.series import Series
 
 RELAXATION_TIMES = 25  # that a run must last
 MERGERS = 0.25  # per relaxation time, above which the genealogy has collapsed
-SURGE = 0.4  # an outlier in the log growth that adds half to the population's weight
+SURGE = 0.7  # an outlier in the log growth that more than doubles the population's weight
+SKEWED = 1.5  # beyond which such outliers rule the scatter of the growth, and half of that surge is too much
 FEW_CLONES = 10
 FEW_EVENTS = 30  # of a kind, below which their effect cannot be averaged
 FEW_FINALS = 200  # equally weighted configurations, below which uneven weights hide their own error
@@ -88,7 +89,7 @@ def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Ca
         needed = 4 * clones * mergers / MERGERS
     elif not estimates.corrected:
         cause, needed = "the population's weight fluctuates too much for its bias to be removed", 10 * clones
-    elif estimates.surge > SURGE:
+    elif estimates.surge > SURGE / (1 + (estimates.skewness > SKEWED)):
         cause, needed = (
             "a rare clone rivalled all the others together, and such events were too few to average",
             10 * clones,

@@ -48,6 +48,7 @@ class Estimates(NamedTuple):
     resolution: float  # the error of G that round-off alone causes
     variance: float
     variance_error: float
+    skewness: float  # of the blocks' log growth
     corrected: bool  # if not, the bias was too large to remove, and counts towards the errors instead
 
 
@@ -157,6 +158,7 @@ def estimate_from(series: Series) -> Estimates:
         resolution=resolution,
         variance=float(variance),
         variance_error=math.hypot(*variance_errors, granularity),
+        skewness=float(np.mean((growth - growth.mean()) ** 3) / (growth.std() ** 3 or 1)),
         corrected=reader.corrected,
     )
 

@@ -67,7 +67,7 @@ def migrated(header: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Ent
     for name, entry in entries.items():
         point, _, stage = name.partition("/")
         if not stage:
-            lacking = {"variance": math.nan, "variance_error": math.nan, "corrected": True}
+            lacking = dict.fromkeys(("variance", "variance_error", "skewness"), math.nan) | {"corrected": True}
             new[name] = entry | {f"estimates.{field}": np.asarray(value) for field, value in lacking.items()}
             new[name] |= to_entry(Series.empty(Shape(0, 0, 0, 0, 0, False)), "series.")
             new[name] |= {"population": np.zeros(0), "finite_time": np.asarray("[]")}
