@@ -105,20 +105,31 @@ class _Reader:
         rung = min(rung + (rung > 0), len(lags) - 1)
         return self.average(table[:, rung], lags[rung], lags[rung])
 
+    def _spreads(self, blocks: int) -> np.ndarray:
+        """For each block, the variance of A along the lineages over this many blocks up to it."""
+        sums = self.series.means[:, :blocks].sum(axis=1)
+        centre = sums[self.series.ages >= blocks - 1].mean()
+        return self.series.squares[:, blocks - 1] - centre * (2 * sums - centre)
+
     def spread(self) -> Average:
-        """What one more block adds to the variance of A along the lineages. The ends of a stretch cancel."""
-        series, short = self.series, min(self.lag, LAGS // 2)
-        usable, spreads = series.ages >= 2 * short - 1, []
-        for blocks in (short, 2 * short):
-            sums = series.means[:, :blocks].sum(axis=1)
-            centre = sums[usable].mean()
-            spreads.append(series.squares[:, blocks - 1] - centre * (2 * sums - centre))
-        return self.average((spreads[1] - spreads[0]) / short, 2 * short - 1, 2 * short)
+        """What one more block adds to that variance, from a stretch and one twice as long. Their ends cancel."""
+        most = max(1, (self.longest + 1) // 2)
+        # A current's correlations are negative, so no relaxation time shows them. Their tail can be too faint to see,
+        # and yet exceed the error of a short stretch.
+        least = max(self.lag, math.ceil(self.series.shape.crossing / self.series.shape.block_steps))
+        lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
+        table = np.column_stack([(self._spreads(2 * n) - self._spreads(n)) / n for n in lengths])
+        lags = [2 * n - 1 for n in lengths]
+        rung = _settled_rung(table, lags, self.series.ages)
+        rung = min(rung + (rung > 0), len(lengths) - 1)
+        value, error = self.average(table[:, rung], lags[rung], lags[rung] + 1)
+        before = self.average(table[:, rung - 1], lags[rung - 1], lags[rung - 1] + 1).value if rung else value
+        return Average(value, math.hypot(error, DOUBT * (value - before)))
 
 
 def estimate_from(series: Series) -> Estimates:
     reader, growth, blocks = _Reader(series), series.log_growth, len(series.log_growth)
-    (clones, _, block_steps, clock_rate, epsilon, integrated), noise = series.shape, reader.noise
+    (clones, _, block_steps, clock_rate, epsilon, integrated, _), noise = series.shape, reader.noise
 
     def rate(log_growth: float) -> float:
         return clock_rate * math.expm1(log_growth / block_steps)

@@ -19,6 +19,7 @@ class Shape(NamedTuple):
     clock_rate: float
     epsilon: float  # of the floats that the clones were run in
     integrated: bool  # whether A holds a time integral. The last entry of `samples` is then f² / (Λ - k - sf)
+    crossing: float = 0.0  # steps in which one phase can invade the other
 
 
 class Series(NamedTuple):

@@ -100,10 +100,11 @@ def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> 
     return Plan(time, steps, intervals, blocks, intervals_per_call(engine, steps, jumps)), total
 
 
-def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan) -> Measuring:
+def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan, crossing_time: float = 0.0) -> Measuring:
     settings, epsilon = engine.settings, float(np.finfo(engine.float).eps)
     lengths = plan.steps, plan.steps * plan.intervals
-    shape = Shape(len(configs), *lengths, engine.clock_rate, epsilon, has_integrand(settings.model))
+    crossing = float(crossing_time * engine.clock_rate)
+    shape = Shape(len(configs), *lengths, engine.clock_rate, epsilon, has_integrand(settings.model), crossing)
     series = Series.empty(shape, settings.entries, (2 + settings.size) * settings.has_finals)
     return Measuring(configs, plan, 0, 0.0, Lineages.start(len(configs), settings.entries), series)
 
@@ -152,7 +153,7 @@ def burn_in(
         )
 
     state = journal.loop(name, BurnIn, start, step)
-    return begin_measuring(engine, state.configs, _plan(engine, state, time, scales)[0])
+    return begin_measuring(engine, state.configs, _plan(engine, state, time, scales)[0], scales.crossing_time)
 
 
 def _finals(configs: np.ndarray, energies: np.ndarray) -> np.ndarray:

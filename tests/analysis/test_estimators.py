@@ -125,3 +125,11 @@ def test_joining_four_series_halves_the_errors():
     )
     with pytest.raises(ValueError, match="cannot be joined"):
         parts[0].join(parts[1]._replace(shape=parts[1].shape._replace(block_steps=7)))
+
+
+def test_the_variance_takes_in_a_faint_negative_tail_within_the_crossing_time():
+    rng = np.random.default_rng(0)
+    # The steps of a bounded quantity add to the variance over a short stretch, and nothing in the long run.
+    series = series_of(rng.normal(size=(400, 256)) + 0.6 * np.diff(autoregressive(rng, 10, (400, 257))))
+    found = estimate_from(series._replace(shape=series.shape._replace(crossing=16)))
+    assert abs(found.variance - 1) < 4 * found.variance_error and found.variance_error > 0.02
