@@ -18,6 +18,7 @@ FEW_CLONES = 10
 FEW_EVENTS = 30  # of a kind, below which their effect cannot be averaged
 FEW_FINALS = 200  # equally weighted configurations, below which uneven weights hide their own error
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
+BOUNDING_ROUNDS = 3
 APART = 0.3  # `mixing`, below which the two phases count as separate
 NEGLIGIBLE = 1e-3  # share of the time that the biased trajectories spend in a phase
 TAKEOVER = 1.6  # log of the advantage with which one clone from another phase upsets the population
@@ -164,6 +165,22 @@ def check_learning(changes: np.ndarray) -> Caution | None:
         "learning-not-converged",
         f"the last of {len(changes)} rounds still changed the clones' log weights by {changes[-1]:.2g}; "
         "use more iterations or another update",
+    )
+
+
+def check_bound(estimates: Estimates, history: np.ndarray, round_time: float) -> Caution | None:
+    """Whether G reaches the mean of V in the last rounds of learning, which is a lower bound under any control."""
+    if len(history) < BOUNDING_ROUNDS:
+        return None
+    growth, variance, _ = history[-BOUNDING_ROUNDS:].T
+    # The clones of a round may share one lineage, and may have missed a jump of great weight.
+    bound = np.median(growth) - 3 * math.sqrt(variance.max() / round_time) - 3 / round_time
+    if estimates.scgf + 3 * estimates.scgf_error * estimates.corrected >= bound:
+        return None
+    return Caution(
+        "below-bound",
+        f"the population grows more slowly than the clones did while they learned, by {bound - estimates.scgf:.2g} or "
+        "more, so the control has led it astray; try another seed, another update or no control",
     )
 
 

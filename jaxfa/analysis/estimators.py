@@ -22,6 +22,7 @@ HARMLESS = 0.3  # a drift between two lags, in error bars
 # The share of its correction that counts towards an average's error. A population small enough to need that correction
 # is also too noisy to show a faint slow mode, which would add about as much.
 DOUBT = 0.5
+SHARED = 0.1  # the chance that two lineages merge, beyond which a longer stretch is mostly noise
 EXPANDABLE = 5.0  # variance of log Z over the window of its estimate, beyond which two cumulants say nothing
 
 
@@ -116,7 +117,8 @@ class _Reader:
         most = max(1, (self.longest + 1) // 2)
         # A current's correlations are negative, so no relaxation time shows them. Their tail can be too faint to see,
         # and yet exceed the error of a short stretch.
-        least = max(self.lag, math.ceil(self.series.shape.crossing / self.series.shape.block_steps))
+        shape, mergers = self.series.shape, self.series.mergers / len(self.series.ages)
+        least = max(self.lag, math.ceil(min(shape.crossing / shape.block_steps, SHARED / max(mergers, 1e-9))))
         lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
         table = np.column_stack([(self._spreads(2 * n) - self._spreads(n)) / n for n in lengths])
         lags = [2 * n - 1 for n in lengths]

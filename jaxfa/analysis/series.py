@@ -90,7 +90,7 @@ class Lineages(NamedTuple):
             pairs = (np.einsum("bi,bi->b", *pair) for pair in ((added[LAGS - 1 :], then), (since, since)))
             moments[..., lag] = then.sum(axis=1), *pairs
             for block in range(blocks if lag in LADDER and samples.size else 0):
-                shares = np.bincount(line[block], minlength=clones) / clones
+                shares = np.bincount(line[block], minlength=clones).astype(np.float32) / clones
                 samples[block, LADDER.index(lag)] = np.einsum("i,ie->e", shares, known[ends[block] - lag])
         recent = np.array(known[blocks:], np.float32)
         numbers, age = np.arange(clones, dtype=np.int32), self.age + blocks

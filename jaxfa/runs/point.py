@@ -20,7 +20,8 @@ from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn
 from jaxfa.runs.measuring import Measuring, Plan
 from jaxfa.runs.phases import contest_of, find_phases, first_population
-from jaxfa.runs.scales import Scales, measure_scales
+from jaxfa.runs.scales import Scales, measure_scales, row_steps
+from jaxfa.runs.settings import ROWS
 
 
 class Learned(NamedTuple):
@@ -88,6 +89,7 @@ def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Out
         None if is_early else checks.check_phase(estimates, contest_of(engine, phases), handicaps, dilution),
         *series_cautions(engine, state, estimates, scales.sweep_time),
         checks.check_learning(History(*learned.history.T).change),
+        checks.check_bound(estimates, learned.history, ROWS / 2 * row_steps(engine, scales) / engine.clock_rate),
     ]
     rare, finite = None, []
     if engine.control is None:

@@ -10,6 +10,8 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.analysis.checks import check_bound
+from jaxfa.analysis.estimators import Estimates
 from jaxfa.feedback.rules import Rule
 from jaxfa.runs.learning import Learning, guarded_round
 from jaxfa.runs.scales import measure_scales
@@ -87,6 +89,13 @@ def test_an_update_that_does_harm_is_halved(harm):
     spoilt = good._replace(parameters=good.tried + np.tile([0, harm], 4))
     assert guarded_round(engine, rule, scales, spoilt).parameters - good.tried == pytest.approx([0, harm / 2] * 4)
     assert guarded_round(engine, rule, scales, good).tried.tolist() == good.parameters.tolist()
+
+
+@pytest.mark.parametrize(("scgf", "warns"), [(1272.8, False), (1271.0, False), (1260.0, True)])
+def test_a_result_below_the_bound_from_learning_warns(scgf, warns):
+    history = np.array([[1204.6, 17, 1.1], [1271.6, 0.6, 0.1], [1271.6, 0.8, 0.1], [1270.9, 1.0, 0.1]])
+    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(scgf=scgf, scgf_error=0.1, corrected=True)
+    assert (check_bound(estimates, history, 21.0) is not None) == warns
 
 
 def test_with_no_bias_g_is_zero_and_nothing_is_learned():
