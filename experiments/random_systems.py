@@ -105,9 +105,11 @@ def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, C
         "fa": lambda: jaxfa.LatticeFA(Lattice((3, 3)), c()),
         "east": lambda: jaxfa.LatticeEast(Lattice((2, 4), open=True), c()),
         "asep": reservoirs,
-        "zero-range": lambda: jaxfa.ZeroRange(Lattice(5), 7, pool.uniform(0, 5), 1.0, rates(1)[0], observable()),
+        "zero-range": lambda: jaxfa.ZeroRange(
+            Lattice(5), particles=7, b=pool.uniform(0, 5), left=rates(1)[0], observable=observable()
+        ),
         "ising": lambda: jaxfa.Ising(Lattice((3, 3)), between(-0.3, 1), between(-1, 1), "energy"),
-        "ring rule": lambda: RingRule(table(2, 2, 2)),
+        "ring rule": lambda: RingRule(table=table(2, 2, 2)),
         "three states": lambda: ThreeStates(Lattice(5, open=True), table(2, 3, 3)),
         "chain": lambda: Chain(table(12, 3), targets()),
     }

@@ -30,7 +30,7 @@ def log_z_at(steps: np.ndarray, log_z: np.ndarray, mean: float) -> float:
     """The log of that sum. log Z is known at every step at first, and later changes smoothly between those given."""
     terms = _terms(steps, log_z, mean)
     low, high = np.flatnonzero(terms > terms.max() - NEGLIGIBLE)[[0, -1]]
-    low, high = steps[max(low - 1, 0)], steps[min(high + 1, len(steps) - 1)]
+    low, high = float(steps[max(low - 1, 0)]), float(steps[min(high + 1, len(steps) - 1)])
     stride = math.ceil((high - low) / MOST_TERMS)
     every = np.arange(low, high + 1, stride)
     return float(np.asarray(logsumexp(_terms(every, CubicSpline(steps, log_z)(every), mean)))) + math.log(stride)

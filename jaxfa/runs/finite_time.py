@@ -59,7 +59,9 @@ def _log_z(engine: Engine, scales: Scales, strata: Strata, starts: np.ndarray, r
         rows = engine.fetch(population, (Stream.FINITE, replica, len(steps)), schedule)
         growths = growth + np.cumsum(rows.records.log_growth, dtype=float)
         ends = [engine.potential(engine.control, configs.astype(np.int32)) / 2 for configs in rows.configs[1:]]
-        log_z = np.r_[log_z, growths + logsumexp(rows.log_weights + np.array(ends), axis=1) - math.log(clones)]
+        log_z = np.r_[
+            log_z, growths + np.logaddexp.reduce(rows.log_weights + np.array(ends), axis=1) - math.log(clones)
+        ]
         steps = np.r_[steps, steps[-1] + np.cumsum(rows.steps, dtype=float)]
         population, interval, growth = rows.last, float(rows.interval), growths[-1]
     return [log_z_at(steps, log_z, mean) if mean <= most else math.nan for mean in means]

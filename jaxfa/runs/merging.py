@@ -61,7 +61,8 @@ def pooled(runs: Sequence[Result]) -> Result:
     averages, finite = {}, []
     for name in dict.fromkeys(name for run in runs for name in run.averages):
         having = [n for n, run in enumerate(runs) if name in run.averages]
-        averages[name] = _pool(*zip(*(runs[n].averages[name] for n in having), strict=True), work[having])[0]
+        values, errors = zip(*(runs[n].averages[name] for n in having), strict=True)
+        averages[name] = _pool(values, errors, work[having])[0]
     for time in dict.fromkeys(each.time for run in runs for each in run.finite_time):
         found = {n: each for n, run in enumerate(runs) for each in run.finite_time if each.time == time}
         _, values, errors, cautions = zip(*found.values(), strict=True)
