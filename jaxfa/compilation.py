@@ -36,10 +36,8 @@ def jit_with(options: Mapping[str, Any]) -> Callable[[Callable], Callable]:
     return decorate
 
 
-# XLA's CPU libraries cut a product or a sum into a part for each core, so its round-off would depend on their number.
-ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 # For code that runs only a few times, where optimising would cost more than it saves.
-jit_unoptimised = jit_with(ONE_THREAD | {"xla_backend_optimization_level": 0})
+jit_unoptimised = jit_with({"xla_backend_optimization_level": 0})
 
 
 @contextlib.contextmanager

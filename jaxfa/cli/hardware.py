@@ -59,6 +59,9 @@ def _connect(distributed: Host | str) -> None:
 def prepare_devices(devices: int | None, distributed: Host | str | None) -> None:
     """Make `devices` CPU devices over all hosts, and join the hosts. Other backends are not affected."""
     hosts = _host_count(distributed)
+    # XLA cuts a product or a sum into a part for each thread, and by default has one for each core. The round-off would
+    # then depend on how many cores the job was given. It still gives each device a thread.
+    os.environ.setdefault("PJRT_NPROC", "1")
     if devices is not None:
         require_integer("devices", devices, 1, min(MAX_DEVICES, hosts * MOST_DEVICES_PER_HOST))
         # JAX refuses once it has started, as under a caller of `main`. The run then reports any shortage.

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jaxfa.cloning.population import MAX_STEPS, Population, make_population
 from jaxfa.cloning.rows import Rows, Schedule, follow
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import ONE_THREAD, jit_unoptimised, jit_with
+from jaxfa.compilation import jit_unoptimised, jit_with
 from jaxfa.dynamics.fusion import CPU_OPTIONS
 from jaxfa.dynamics.kernel import GeneralKernel
 from jaxfa.dynamics.process import clock_rate_of, make_process
@@ -72,7 +72,7 @@ def _wandered(model: Model, configs: Any, words: Any, most: Any) -> Array:
     return wandered(model, configs, _key(words), most)
 
 
-@jit_with(ONE_THREAD)
+@eqx.filter_jit
 def _sample(model: Model, control: Any, s: Array, clock: Array, measures: tuple, configs: Any) -> tuple[Array, Array]:
     def one(config: Array) -> tuple[Array, Array]:
         values = measured(measures, config)
@@ -92,7 +92,7 @@ def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array
     return follow(model, process, Population(configs, reals[5:]), _key(numbers[:2]), schedule, *static)
 
 
-_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS | ONE_THREAD)(_follow), eqx.filter_jit(_follow)
+_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS)(_follow), eqx.filter_jit(_follow)
 _potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
 clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
 

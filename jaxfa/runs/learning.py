@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.cloning.rows import Schedule
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import ONE_THREAD, jit_with
+from jaxfa.compilation import jit_with
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
@@ -28,8 +29,8 @@ BALANCED = 0.3  # change in U/2 across the population below which a round is the
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
 # The gradient of any indexing is a scatter, whose sums a GPU otherwise makes in no fixed order.
-_step = jit_with(ONE_THREAD | {"xla_gpu_deterministic_ops": True})(Rule.step)
-_imbalance = jit_with(ONE_THREAD)(imbalance)
+_step = jit_with({"xla_gpu_deterministic_ops": True})(Rule.step)
+_imbalance: Callable = eqx.filter_jit(imbalance)
 
 
 class Learning(NamedTuple):

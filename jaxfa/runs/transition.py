@@ -30,6 +30,7 @@ MOST_TANGENTS = 12
 PILOT, FEWEST_PAIRS, MOST_PAIRS = 4, 32, 20_000
 MOST_MIXING = 0.6  # at the end of a replica. Beyond it Z is nearly singular, and the direct method is quick
 FARTHEST = 1.0  # change in the log odds of the phases, up to which a replica is moved to another field
+ROUGH = 1 / 3  # relative error in κ, beyond which the jackknife says little
 # A search of open length stops at this error in κ. Past this much `Kernel.cost`, the goal rises as its cube root.
 WANTED_KAPPA, WANTED_WORK = 0.05, 7e10
 
@@ -215,6 +216,9 @@ def _stratified(session: Session, engine: Engine) -> tuple[Transition, Any] | Se
     if len(state.replicas.fields) < FEWEST_PAIRS or _have_mixed(replicas, state.s):
         return direct
     values, errors, warnings = _plateau(sampler, replicas)
+    if errors.peak > ROUGH * values.peak:
+        message = "a few replicas carry all the crossings, so κ and t are known only roughly; raise the time"
+        warnings += (Caution("few-crossings", message),)
     fields = {"kappa": values.peak / size**2, "kappa_error": errors.peak / size**2}
     for name in ("s_c", "jump", "coupling"):
         fields |= {name: float(getattr(values, name)), f"{name}_error": float(getattr(errors, name))}
