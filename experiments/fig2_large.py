@@ -17,7 +17,9 @@ RINGS, SQUARES = (36, 48, 72, 100, 150), (6, 8, 12)
 def compute(args: argparse.Namespace) -> Data:
     def square(side: int) -> jaxfa.Transition:
         model = jaxfa.LatticeFA(jaxfa.Lattice((side, side)), C)
-        return jaxfa.transition(model, **cloning_options(args, f"transition-{side}x{side}"))
+        return jaxfa.transition(
+            model, time=2500 if side > 8 else None, **cloning_options(args, f"transition-{side}x{side}")
+        )
 
     def rows(sizes: tuple[int, ...], found: list[jaxfa.Transition]) -> np.ndarray:
         return np.reshape([(n, x.kappa, x.kappa_error) for n, x in zip(sizes, found, strict=True)], (-1, 3))
@@ -34,7 +36,11 @@ def draw(data: Data) -> Figure:
     left, right = figure.subplots(1, 2)
     for axes, name in ((left, "ring"), (right, "square")):
         size, kappa, error = data[name].T
-        axes.errorbar(size, np.log(kappa), error / kappa, fmt="o", label="cloning", zorder=3)
+        known = error < kappa
+        axes.errorbar(size[known], np.log(kappa[known]), (error / kappa)[known], fmt="o", label="cloning", zorder=3)
+        if not known.all():
+            axes.plot(size[~known], np.log(kappa[~known]), "o", mfc="white", c="C0", label="order of magnitude")
+        axes.legend()
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     first, kappa, _ = data["ring"][0]
     sizes = np.linspace(first, data["ring"][-1, 0] + 5, 12).round().astype(int)
