@@ -1,6 +1,7 @@
 """One field, from learning to a checked result."""
 
 import json
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,35 +70,63 @@ def series_cautions(engine: Engine, state: Measuring, estimates: Estimates, swee
     ]
 
 
-def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Outcome:
-    scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
-    learned = _learned(engine, scales, journal, f"{name}/control", report)
-    if len(learned.parameters):
-        engine = engine.under(learned.parameters)
+class Trial(NamedTuple):
+    """A measuring run under one control, and what is wrong with it."""
+
+    engine: Engine
+    state: Measuring
+    estimates: Estimates
+    cautions: list[Caution]
+
+
+def _trial(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Trial:
     phases = find_phases(engine, scales, journal, f"{name}/phases")
     state = measure(engine, scales, lambda: first_population(engine, phases), journal, name, report)
     estimates = estimate_from(state.series)
-
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
     check_model(engine.model, state.configs[:512])
     *starts, measured = (engine.potential(engine.control, each).mean() / 2 for each in (*scales.ends, state.configs))
-    dilution = len(state.configs) / scales.ends.shape[1]
+    dilution, handicaps = len(state.configs) / scales.ends.shape[1], np.array(starts) - measured
     # With no weights neither start can win, so they are suspect only if they have had the time to mix.
     is_early = engine.is_unweighted and phases.steps[0].sum() < 2 * scales.crossing_time * engine.clock_rate
-    handicaps = np.array(starts) - measured
-    cautions = [
-        None if is_early else checks.check_phase(estimates, contest_of(engine, phases), handicaps, dilution),
-        *series_cautions(engine, state, estimates, scales.sweep_time),
-        checks.check_learning(History(*learned.history.T).change),
-        checks.check_bound(estimates, learned.history, ROWS / 2 * row_steps(engine, scales) / engine.clock_rate),
-    ]
-    rare, finite = None, []
+    cautions = [None if is_early else checks.check_phase(estimates, contest_of(engine, phases), handicaps, dilution)]
+    cautions += series_cautions(engine, state, estimates, scales.sweep_time)
     if engine.control is None:
-        rare = checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s)
-    if engine.settings.times:
-        finite = finite_times(engine, scales, state, journal, f"{name}/finite", report)
-        finite = [each._replace(warnings=(*each.warnings, rare)) if rare else each for each in finite]
-    warnings = json.dumps([caution for caution in (*cautions, rare) if caution])
+        cautions.append(checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s))
+    return Trial(engine, state, estimates, [caution for caution in cautions if caution])
+
+
+def _without_control(first: Trial, scales: Scales, journal: Journal, name: str, report: Report) -> Trial | None:
+    """The run with U = 0, if that does better. A control can suit typical clones, and hide rare ones that matter."""
+    engine, settings = first.engine, first.engine.settings
+    is_open = settings.iterations is settings.time is settings.error is settings.max_seconds is None
+    if not is_open or "population-too-small" not in [caution.code for caution in first.cautions]:
+        return None
+    if (neutral := as_potential(engine.control).neutral()) is None:
+        return None
+    second = _trial(engine.under(np.asarray(flatten(neutral)[0])), scales, journal, f"{name}/neutral", report)
+    # A population errs on the low side, so a G that is clearly lower is no improvement.
+    (low, low_error), (high, high_error) = second.estimates[:2], first.estimates[:2]
+    return None if second.cautions or high - low > 3 * math.hypot(low_error, high_error) else second
+
+
+def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Outcome:
+    scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
+    learned = _learned(engine, scales, journal, f"{name}/control", report)
+    trial = _trial(
+        engine.under(learned.parameters) if len(learned.parameters) else engine, scales, journal, name, report
+    )
+    if len(learned.history) and (better := _without_control(trial, scales, journal, name, report)):
+        trial, learned, doubts = better, learned._replace(parameters=np.zeros_like(learned.parameters)), []
+    else:
+        doubts = [checks.check_learning(History(*learned.history.T).change)]
+    engine, state, estimates, cautions = trial
+    round_time = ROWS / 2 * row_steps(engine, scales) / engine.clock_rate
+    doubts.append(checks.check_bound(estimates, learned.history, round_time))
+    finite = finite_times(engine, scales, state, journal, f"{name}/finite", report) if engine.settings.times else []
+    rare = [caution for caution in cautions if caution.code == "rare-move"]
+    finite = [each._replace(warnings=(*each.warnings, *rare)) for each in finite]
+    warnings = json.dumps([*cautions, *filter(None, doubts)])
     kept = state.plan, state.series.jumps, warnings, state.configs, state.series
     return Outcome(*learned, estimates, *kept, json.dumps(finite))
 
