@@ -49,7 +49,7 @@ def test_a_final_profile_that_rests_on_a_few_clones_warns(spread, warns):
     assert (check_finals(series) is not None) == warns
 
 
-@pytest.mark.parametrize("s", [-0.5, 0.3])
+@pytest.mark.parametrize("s", [-0.5, pytest.param(0.3, marks=pytest.mark.long)])
 def test_finite_times_have_their_end_terms_and_their_poisson_clock(s, tmp_path):
     done = call(f"{RUN.replace('run', 'finite-time')} --s {s} --times 0.1 1 30 --json --out {tmp_path}/run.nc")
     truth = exact.finite_time(MODEL, s, [0.1, 1, 30])

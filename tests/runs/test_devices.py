@@ -54,6 +54,7 @@ def test_two_hosts_share_a_population_and_one_writes(tmp_path):
     assert call(f"show {tmp_path}/scan.nc --json").out == first.out
 
 
+@pytest.mark.long
 def test_a_path_that_the_first_host_refuses_stops_the_other(tmp_path):
     first, second = on_two_hosts(f"{LINE} --s -0.2 --out {tmp_path}/absent/scan.nc")
     assert first.status == second.status == 2

@@ -49,7 +49,7 @@ def test_an_error_below_round_off_is_given_up():
     assert warning.code == "target-missed" and "round-off" in warning.message
 
 
-@pytest.mark.parametrize("goal", [{"time": 1e9}, {"error": 1e-6}])
+@pytest.mark.parametrize("goal", [{"time": 1e9}, pytest.param({"error": 1e-6}, marks=pytest.mark.long)])
 def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
     # On this clock a second passes whenever it is read.
     clock = itertools.count()

@@ -56,7 +56,8 @@ def test_a_graph_has_each_bond_once():
     assert exact.ground_state(star).energy == pytest.approx(lowest((4,), None, [(0, 1), (0, 2), (0, 3)])[0])
 
 
-@pytest.mark.parametrize("field", [pytest.param(1.7, marks=pytest.mark.long), None])
+@pytest.mark.parametrize("field", [1.7, None])
+@pytest.mark.long
 def test_cloning_gives_the_energy_and_the_expectation_values(field, tmp_path):
     lattice, (energy, expected) = Lattice((2, 3), open=True), lowest((2, 3), field)
     hamiltonian = jaxfa.Heisenberg(lattice) if field is None else jaxfa.TransverseIsing(lattice, field)

@@ -47,6 +47,7 @@ def on_two_hosts(code, line):
 
 
 @pytest.mark.parametrize("rank", [pytest.param(0, marks=pytest.mark.long), 1])
+@pytest.mark.long
 def test_one_host_that_lacks_memory_says_so_and_stops_the_other(rank):
     start = time.monotonic()
     line = f"{RUN} --s -0.2 --distributed {{rank}}/2@{{address}}"

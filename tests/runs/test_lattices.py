@@ -22,6 +22,7 @@ def assert_learns(row, result):
     assert cut > min(30, max(1.5, row.values["pair_cut"] / 3))
 
 
+@pytest.mark.long
 def test_a_condensate_that_no_pair_control_fits_is_measured_stored_and_followed(tmp_path):
     # Here a rule that learns from log weights raises v a thousandfold, and G comes out 100 error bars too low.
     row = next(row for row in ROWS if isinstance(row.model, jaxfa.ZeroRange))
@@ -49,6 +50,7 @@ def test_default_runs_match_values_beyond_exact_reach(row):
         assert abs(getattr(result, name) - row.values[name]) < 4 * error
 
 
+@pytest.mark.long
 def test_standard_cloning_describes_the_survivors_of_an_absorbing_model():
     model = Contact(jaxfa.Lattice((3, 3)))
     result, solution = jaxfa.estimate(model, 0.0, key=KEY, control="off", time=300), exact.solve(model, 0.0)

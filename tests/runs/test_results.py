@@ -96,6 +96,7 @@ def test_a_bad_run_warns_and_a_sound_one_does_not(s, changes, code):
     assert not small_scan([s], time=3000, iterations=8)[0].warnings
 
 
+@pytest.mark.long
 def test_a_population_that_misses_the_inactive_phase_warns():
     model = jaxfa.FredricksonAndersen(48, 0.3)
     stuck, sound = jaxfa.scan(model, [0.085 / 48, 0.02 / 48], key=KEY, control="off", clones=100, time=10000)
@@ -157,7 +158,8 @@ class Wall(eqx.Module):
         return jnp.where(config[0] == 0, 0.0, self.height)
 
 
-@pytest.mark.parametrize("height", [np.nan, *(pytest.param(x, marks=pytest.mark.long) for x in (np.inf, -1e4))])
+@pytest.mark.parametrize("height", [np.nan, np.inf, -1e4])
+@pytest.mark.long
 def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
     with pytest.raises(jaxfa.RunError, match="invalid-weights"):
         jaxfa.estimate(Queue(), 0.1, key=KEY, clones=20, time=100, control=Wall(height))

@@ -74,6 +74,7 @@ def test_a_move_that_is_never_sampled_is_named_and_the_control_finds_it():
     assert_agrees(jaxfa.estimate(model, 15, key=KEY, time=100), 4.415962415, -6.491091035)
 
 
+@pytest.mark.long
 def test_a_move_too_rare_for_its_weight_warns():
     model = Queue(up=1e-9, down=1e-9)
     assert "rare-move" in [x.code for x in jaxfa.estimate(model, -20, key=KEY, clones=100, time=100).warnings]
@@ -128,6 +129,7 @@ class Blinker(jaxfa.Model):
         return 1 - config
 
 
+@pytest.mark.long
 def test_a_changed_rule_is_noticed_by_compiled_code_checkpoints_and_results(tmp_path, monkeypatch):
     options = {"key": KEY, "clones": 100, "time": 100}
     first = jaxfa.estimate(Blinker(), -0.5, checkpoint=tmp_path, **options)

@@ -63,6 +63,7 @@ def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, time, tmp
     assert repr(again) == repr(found) == repr(jaxfa.load(tmp_path / "peak.nc"))
 
 
+@pytest.mark.long
 def test_a_peak_that_is_known_only_roughly_warns(monkeypatch):
     monkeypatch.setattr("jaxfa.runs.transition.ROUGH", 0.01)
     assert [warning.code for warning in jaxfa.transition(Crowd(), key=KEY, time=1000).warnings] == ["few-crossings"]

@@ -134,6 +134,7 @@ def test_the_checksum_is_as_documented_and_no_obstacle_to_xarray(path):
     assert xarray.load_dataset(path).scgf.values.tolist() == [result.scgf for result in jaxfa.load(path)]
 
 
+@pytest.mark.long
 def test_a_format_1_file_on_which_hdf5_loops_is_refused(tmp_path):
     content = RELEASED.read_bytes()
     # HDF5 walks its heap of strings by the sizes of the objects, and a size of 0 gets it nowhere.
