@@ -20,6 +20,7 @@ from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
 from jaxfa.errors import FileError, RunError, require_integer, require_positive
 from jaxfa.exact.doob import require_field
+from jaxfa.exact.solution import Solution
 from jaxfa.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.models.validation import count_sites
 from jaxfa.result import Result, Transition
@@ -79,6 +80,11 @@ def _remark_if_partial(points: int, planned: int) -> None:
         remark(f"the scan is incomplete: these are {points} of its {planned} points")
 
 
+def _averages(args: Namespace, solution: Solution) -> dict[str, Any]:
+    # They need every configuration, which on a large ring costs more than the solution under its symmetry.
+    return solution.averages(args.measure) if args.measure else {}
+
+
 @naming_size
 def exact(args: Namespace) -> None:
     model, rows = make_model(args), []
@@ -87,7 +93,7 @@ def exact(args: Namespace) -> None:
         for s in fields:
             found = jaxfa.exact.solve(model, s, progress=sys.stderr.isatty())
             row = {"s": s, "scgf": found.scgf, "mean": found.mean, "variance": found.variance}
-            rows.append(row | found.averages(args.measure))
+            rows.append(row | _averages(args, found))
     finally:
         print_rows(rows, args.json)
         _remark_if_partial(len(rows), len(fields))
@@ -123,7 +129,7 @@ def ground_state(args: Namespace) -> None:
         return _scan(args, field, **given(args, (*GOALS, "measure")))
     found = jaxfa.exact.ground_state(make_model(args), progress=sys.stderr.isatty())
     exactness = {"energy_error": 0.0, "warnings": []} if args.json else {}
-    print_rows([{"energy": found.energy} | exactness | found.averages(args.measure)], args.json)
+    print_rows([{"energy": found.energy} | exactness | _averages(args, found)], args.json)
 
 
 def _points_in(path: str) -> list[Result]:
