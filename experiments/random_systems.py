@@ -162,5 +162,7 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--systems", type=int, default=300, metavar="N", help="default: 300")
     options.add_argument("--only", type=int, nargs="+", metavar="N", help="only the systems with these numbers")
-    options.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1. Seed 0 was used for tuning")
+    options.add_argument(
+        "--seed", type=int, default=2, metavar="N", help="default: 2. Seeds 0 and 1 were used for tuning"
+    )
     run(main, options)

@@ -1,8 +1,10 @@
 """The verbs that run the cloning algorithm."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -13,11 +15,21 @@ from jaxfa.models.base import Model
 from jaxfa.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.potentials.base import Control
 from jaxfa.result import GroundState, Result, Transition
+from jaxfa.runs.devices import find_devices
 from jaxfa.runs.extension import extended, settings_for
 from jaxfa.runs.session import open_session
-from jaxfa.runs.settings import check_field, resolve
+from jaxfa.runs.settings import Settings, check_field, resolve, usual_clones
 from jaxfa.runs.transition import find_transition
 from jaxfa.storage.checkpoint import open_checkpoint
+from jaxfa.storage.checkpoint_file import read_checkpoint
+
+
+def _with_usual_clones(settings: Settings, backend: str | None, checkpoint: str | os.PathLike | None) -> Settings:
+    clones = usual_clones(find_devices(backend, None)[0].platform, settings.size)
+    # Version 0.1.0 had the same default everywhere, and its checkpoints must still carry on.
+    if clones != settings.clones and checkpoint is not None and (saved := read_checkpoint(Path(checkpoint))):
+        clones = settings.clones if saved.identity["clones"] == settings.clones else clones
+    return dataclasses.replace(settings, clones=clones)
 
 
 def estimate(model: Model, s: float, *, key: Array, **options: Any) -> Result:
@@ -37,7 +49,7 @@ def scan(
     s: Iterable[float],
     *,
     key: Array,
-    clones: int = 400,
+    clones: int | None = None,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -56,11 +68,12 @@ def scan(
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
-    Each field learns from its neighbour's control. A value that is given twice gives two independent replicas.
+    Each field learns from the control of one nearer to 0, and on a CPU they share all its cores. A value that is given
+    twice gives two independent replicas.
 
     Args:
         key: fixes every random number.
-        clones: the population size, N_c.
+        clones: the population size, N_c. The default is 400 on a CPU, and enough to fill a GPU or a TPU.
         time: the length τ of the measuring run; learning and burn-in come on top. By default it is chosen from the
             rate of jumps, and raised if it proves short of the relaxation time.
         control: "off" for standard cloning, "window", "domain", or a potential to start from: any Equinox module
@@ -71,10 +84,10 @@ def scan(
         iterations: rounds of learning. By default they go on until the control settles; 0 keeps it as it is.
         damping: the a of S10, ½ by default.
         backend: "cpu", "gpu" or "tpu". The default is JAX's.
-        devices: how many to use, one per host by default.
+        devices: how many to use, one per host by default. If this is given, each runs one field at a time.
         checkpoint: a folder in which progress is saved. The same call carries on from there.
         progress: whether long work shows a bar on standard error.
-        on_result: called with each result as soon as it is ready.
+        on_result: called with each result when it is ready, outwards from s = 0.
         error: the error in G to reach. `time` and `clones` are then only where the run begins.
         max_seconds: the time on the clock after which the whole scan stops with what it has.
         measure: what to average over the biased trajectories: "profile", "structure-factor", a function of the
@@ -90,6 +103,7 @@ def scan(
     settings = resolve(model, clones, time, control, d, update, iterations, damping, **wishes)
     if settings.times and max_seconds is not None:
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
+    settings = _with_usual_clones(settings, backend, checkpoint) if clones is None else settings
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
@@ -133,7 +147,7 @@ def transition(
     model: Model,
     *,
     key: Array,
-    clones: int = 400,
+    clones: int | None = None,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -154,6 +168,7 @@ def transition(
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
+    settings = _with_usual_clones(settings, backend, checkpoint) if clones is None else settings
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
         return find_transition(session)

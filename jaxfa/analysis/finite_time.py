@@ -6,7 +6,6 @@ n steps are not a time n/Λ: exp(tW) = Σ_n Poisson(n; Λt) Tⁿ.
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import gammaln, logsumexp, xlogy
 
 from jaxfa.analysis.checks import Caution
@@ -28,6 +27,8 @@ def is_covered(steps: np.ndarray, log_z: np.ndarray, mean: float) -> bool:
 
 def log_z_at(steps: np.ndarray, log_z: np.ndarray, mean: float) -> float:
     """The log of that sum. log Z is known at every step at first, and later changes smoothly between those given."""
+    from scipy.interpolate import CubicSpline  # slow to import, and most runs have no finite times
+
     terms = _terms(steps, log_z, mean)
     low, high = np.flatnonzero(terms > terms.max() - NEGLIGIBLE)[[0, -1]]
     low, high = float(steps[max(low - 1, 0)]), float(steps[min(high + 1, len(steps) - 1)])

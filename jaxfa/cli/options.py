@@ -135,7 +135,7 @@ def _add_field(parser: Parser) -> None:
 
 def _add_run(parser: Parser) -> None:
     add = parser.add_argument_group("cloning").add_argument
-    add("--clones", type=whole_number, metavar="N", help="population size (default: 400)")
+    add("--clones", type=whole_number, metavar="N", help="population size (default: 400 on a CPU)")
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
     add("--control", choices=("off", "window", "domain", "pair"), help="default: the best that the model supports")
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")

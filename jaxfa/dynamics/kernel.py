@@ -33,6 +33,7 @@ class Kernel(eqx.Module):
 
     # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
     lanes: ClassVar[int] = 128
+    brief: ClassVar[bool] = False  # whether so few loops make a jump that two stages hold them all
     patience: ClassVar[float] = 1.0  # lengthens turns and intervals, whose ends a large state makes dear
 
     @staticmethod

@@ -16,9 +16,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfa.dynamics.fusion import look_up, overwrite, staged, stored
 from jaxfa.dynamics.process import Process
-from jaxfa.dynamics.step import Walkers, burst
+from jaxfa.dynamics.step import BURST, Walkers, burst
 
 POOL = 512  # clones that share one set of lanes; their state stays in a core's cache
+LONG_SCAN = 8  # bursts
 
 
 def _flat_places(values: Array, clones: Array) -> Array:
@@ -37,6 +38,10 @@ def _put(tree: Any, clones: Array, replacements: Any) -> Any:
     return jax.tree.map(lambda values, new: overwrite(values, _flat_places(values, clones), new), tree, replacements)
 
 
+def _wrapped(places: Array, count: int) -> Array:
+    return jnp.where(places < count, places, places - count)
+
+
 def _laggards(remaining: Array, lanes: int, turn: Array) -> Array:
     """For each lane, the clone with the most steps left among a few rivals, who change from turn to turn.
 
@@ -45,8 +50,8 @@ def _laggards(remaining: Array, lanes: int, turn: Array) -> Array:
     clones, lane = len(remaining), jnp.arange(lanes)
     chosen, most = lane, jnp.full(lanes, -1.0)
     for row in range(-(-clones // lanes)):
-        place = row * lanes + lax.rem(lane + turn * row, lanes)
-        rival = lax.rem(place + turn * lanes, clones)
+        place = row * lanes + _wrapped(lane + lax.rem(turn * row, lanes), lanes)
+        rival = _wrapped(place + lax.rem(turn * lanes, clones), clones)
         left = jnp.where(place < clones, look_up(remaining, rival), -1)
         chosen, most = jnp.where(left > most, rival, chosen), jnp.maximum(left, most)
     return chosen
@@ -54,6 +59,19 @@ def _laggards(remaining: Array, lanes: int, turn: Array) -> Array:
 
 def _until_done(work: Callable[[Walkers], Walkers], walkers: Walkers) -> Walkers:
     return lax.while_loop(lambda walkers: jnp.any(walkers.remaining > 0), work, walkers)
+
+
+def _finish_in_scans(work: Callable[[Walkers], Walkers], pace: Array, walkers: Walkers) -> Walkers:
+    """All clones in step. A GPU waits for the host at each turn of a while loop, and not in a scan of fixed length."""
+    steps = walkers.remaining.max()
+
+    def turn(walkers: Walkers) -> Walkers:
+        return lax.scan(lambda walkers, _: (work(walkers), None), walkers, length=LONG_SCAN)[0]
+
+    def is_worth_a_turn(walkers: Walkers) -> Array:
+        return walkers.remaining.max() * pace > steps * LONG_SCAN * BURST / 2
+
+    return _until_done(work, lax.while_loop(is_worth_a_turn, turn, walkers))
 
 
 def _finish_pool(work: Callable[[Walkers], Walkers], lanes: int, bursts: Array, walkers: Walkers) -> Walkers:
@@ -69,7 +87,8 @@ def _finish_pool(work: Callable[[Walkers], Walkers], lanes: int, bursts: Array, 
         number, walkers = carry
         chosen = stored(_laggards(walkers.remaining, lanes, number % clones))
         some = lax.fori_loop(0, bursts, lambda _, some: work(some), staged(take, walkers, chosen))
-        return number + 1, staged(_put, walkers, chosen, some)
+        moved = staged(_put, walkers._replace(number=None), chosen, some._replace(number=None))
+        return number + 1, moved._replace(number=walkers.number)
 
     return lax.while_loop(lambda carry: jnp.any(carry[1].remaining > 0), turn, (jnp.zeros((), int), walkers))[1]
 
@@ -89,7 +108,7 @@ def _finish_on_device(
     on_cpu: bool, process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers
 ) -> Walkers:
     if not on_cpu:
-        return _until_done(functools.partial(burst, operator.call, process, shift, key), walkers)
+        return _finish_in_scans(functools.partial(burst, operator.call, process, shift, key), pace, walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
     bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) * process.kernel.patience / 7, 1, 64).astype(jnp.int32)
     work = functools.partial(burst, staged, process, shift, key)

@@ -45,4 +45,4 @@ def moment_update(model: Model, control: Control, paths: Paths, damping: Array |
     matrix = gram((start + change) * (1 + excess[:, None]), change) / 2 + slowest * gram(start, start)
     prior = PRIOR * roughness_matrix(control)
     pull = -2 * gram(start, excess - excess.mean()) / power - gram(prior, parameters)
-    return trusted_step(model, control, damping * damped_solve(matrix + prior, pull), paths)
+    return trusted_step(model, control, damping * damped_solve(matrix, prior, pull), paths)

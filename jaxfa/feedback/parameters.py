@@ -35,12 +35,18 @@ def roughness_matrix(control: Control) -> Array:
     return gram(jacobian, jacobian)
 
 
-def damped_solve(matrix: Array, vector: Array, ridge: float = 1e-5) -> Array:
-    """Solve a system that is singular along the directions which change U by a constant."""
+def damped_solve(matrix: Array, prior: Array, vector: Array, ridge: float = 1e-5) -> Array:
+    """Solve with `matrix` + `prior`, which is singular along the directions that change U by a constant.
+
+    A parameter that the data hardly touch follows the prior, however weak that is. With no prior it stays as it was.
+    """
     diagonal = jnp.abs(jnp.diag(matrix))
-    floor = 1e-2 * diagonal.mean() + jnp.finfo(diagonal.dtype).tiny ** 0.5
+    floor = jnp.where(
+        jnp.diag(prior) > 0, jnp.diag(prior), 1e-2 * diagonal.mean() + jnp.finfo(diagonal.dtype).tiny ** 0.5
+    )
     scale = jax.lax.rsqrt(diagonal + floor)
-    return scale * jnp.linalg.solve(scale[:, None] * matrix * scale + ridge * jnp.eye(len(vector)), scale * vector)
+    scaled = scale[:, None] * (matrix + prior) * scale + ridge * jnp.eye(len(vector))
+    return scale * jnp.linalg.solve(scaled, scale * vector)
 
 
 def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> Any:

@@ -78,12 +78,15 @@ def has_worsened(history: np.ndarray) -> bool:
     return bool(np.any((np.array(earlier) > latest) & (WORSE * np.array(variances) < variance)))
 
 
-def has_settled(history: np.ndarray, linear: bool) -> bool:
-    """Whether the control has stopped changing, or has reached the floor set by the noise of learning."""
+def has_settled(history: np.ndarray, linear: bool, affordable: float = 0) -> bool:
+    """Whether the control has stopped changing, or has reached the floor set by the noise of learning.
+
+    Under that noise it may still be reaching out to rarer configurations, so it goes on if rounds are `affordable`.
+    """
     if len(history) < (FEWEST_ROUNDS if linear else FEWEST_NONLINEAR_ROUNDS):
         return False
     _, variance, change = history.T
-    small = len(history) >= 2 * FEWEST_ROUNDS and change[-3:].max() < 6 * SETTLED
+    small = len(history) >= np.clip(affordable, 2 * FEWEST_ROUNDS, MOST_ROUNDS / 2) and change[-3:].max() < 6 * SETTLED
     at_floor = small and change[-1] > change[-3] / 1.5
     improving = variance[-1] < variance[-2] / 1.5 and variance[-1] > 1e-4 * variance[0]
     improving |= has_worsened(history) and change[-1] > SETTLED / 4

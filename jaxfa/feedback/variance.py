@@ -64,9 +64,9 @@ def variance_update(
     jacobian = over_stretches(jax.grad(integral), parameters)
     residuals = _residuals(stretches(paths.log_weights).sum(axis=1))
     prior = PRIOR * roughness_matrix(control)
-    gradient, curvature = gram(jacobian, residuals) + gram(prior, parameters), gram(jacobian, jacobian) + prior
+    gradient, curvature = gram(jacobian, residuals) + gram(prior, parameters), gram(jacobian, jacobian)
     if as_potential(control).is_linear(paths.configs[0, 0]):
-        return trusted_step(model, control, -learning_rate * damped_solve(curvature, gradient), paths)
+        return trusted_step(model, control, -learning_rate * damped_solve(curvature, prior, gradient), paths)
 
     import optax  # slow to import, and no built-in control needs it
 
@@ -76,7 +76,7 @@ def variance_update(
         return jnp.sum((offset + over_stretches(integral, parameters)) ** 2) / 2
 
     descent = optax.chain(
-        optax.stateless(lambda gradient, _: damped_solve(curvature, jnp.asarray(gradient), NETWORK_RIDGE)),
+        optax.stateless(lambda gradient, _: damped_solve(curvature, prior, jnp.asarray(gradient), NETWORK_RIDGE)),
         optax.sgd(learning_rate),
         optax.scale_by_backtracking_linesearch(max_backtracking_steps=6, decrease_factor=0.5),
     )

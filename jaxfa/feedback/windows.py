@@ -43,8 +43,8 @@ def _project(model: RingModel, control: WindowPotential, table: Array, counts: A
     weighted = design * sightings[:, None]
     miss = jnp.where(rates > 0, table - control.change_table(model), 0).ravel()
     prior = PRIOR / (1 + jnp.mean(control.phi**2))
-    matrix = gram(weighted, design) + prior * jnp.eye(len(control.phi))
-    return WindowPotential(control.phi + damped_solve(matrix, gram(weighted, miss) - prior * control.phi))
+    pull = gram(weighted, miss) - prior * control.phi
+    return WindowPotential(control.phi + damped_solve(gram(weighted, design), prior * jnp.eye(len(pull)), pull))
 
 
 def fixed_point_update(model: RingModel, control: WindowPotential, paths: Paths) -> WindowPotential:

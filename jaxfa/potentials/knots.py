@@ -26,8 +26,8 @@ def interpolate(knots: np.ndarray, values: Array, size: int) -> Array:
     return values[below] + (position - below) * (values[below + 1] - values[below])
 
 
-def bends(knots: np.ndarray, values: Array, slope: float = SLOPE) -> Array:
+def bends(knots: np.ndarray, values: Array, slope: float = SLOPE, kink: float = KINK) -> Array:
     """A vector whose square is the penalty on the function's slopes and kinks."""
     slopes = jnp.diff(values) / np.diff(knots)
     kinks = jnp.diff(slopes) / np.sqrt((knots[2:] - knots[:-2]) / 2)
-    return jnp.concatenate([slope * slopes * np.sqrt(np.diff(knots)), KINK * kinks])
+    return jnp.concatenate([slope * slopes * np.sqrt(np.diff(knots)), kink * kinks])

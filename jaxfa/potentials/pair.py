@@ -21,6 +21,7 @@ from jaxfa.potentials.pair_basis import Basis, basis_for
 COUNT_KNOTS, STATE_KNOTS = 24, 16
 MOST_FIELDS, MOST_COUNTS = 2**15, 2**22  # beyond which the tables do not fit in memory
 MOST_LABELS = 12  # beyond which even the coarsest basis has too many parameters to learn
+FEW_COUNTS = 44  # below which the penalty on kinks falls no further
 FEW = 5  # entries, up to which a table is searched rather than indexed
 
 
@@ -174,9 +175,28 @@ class PairPotential(Potential):
         matrix = jnp.zeros((channels * functions,) * 2).at[np.triu_indices(channels * functions)].set(self.far)
         return matrix.reshape(channels, functions, channels, functions)
 
+    def _count_values(self) -> Array:
+        """h at its knots: `counts`, less what the other terms give to sites that share that count evenly.
+
+        Among the counts that learning sees, h can cancel any such part of J and φ. Beyond them that part would grow
+        unchecked, and could draw the clones into a trap. This way the penalty on `counts` keeps the whole of U smooth.
+        """
+        shape, basis = self.shape, self.shape.basis
+        density, totals = shape.count_knots / shape.lattice.sites, basis.far.sum(axis=0)
+        square = jnp.einsum("m,aman,n->a", totals, self._far_matrix(), totals, precision="highest")
+        if self.near.size:
+            square += jnp.einsum("m,maa->a", basis.near_pairs, self.near, precision="highest")
+        levels = (
+            hats(shape.state_knots, density)[:, 1:].T[None]
+            if shape.ordered
+            else np.eye(shape.channels)[..., None] * density
+        )
+        linear = jnp.einsum("m,mk,akn->an", basis.one_site.sum(axis=0), self.sites, levels, precision="highest")
+        return self.counts - linear - square[:, None] * density**2
+
     def _count_energies(self) -> Array:
         knots = self.shape.count_knots
-        return jax.vmap(lambda values: interpolate(knots, values, int(knots[-1]) + 1))(self.counts)
+        return jax.vmap(lambda values: interpolate(knots, values, int(knots[-1]) + 1))(self._count_values())
 
     def __call__(self, config: Array) -> Array:
         # Each term is a parameter times a feature, so that a gradient costs no more than the features.
@@ -186,7 +206,7 @@ class PairPotential(Potential):
         energy = jnp.sum(self.sites * jnp.matmul(basis.one_site.T, levels, precision="highest"))
         knots = len(shape.count_knots)
         places = jnp.interp(values.sum(axis=1), shape.count_knots, np.arange(knots, dtype=float))
-        energy += jnp.sum(self.counts * jnp.maximum(1 - jnp.abs(places[:, None] - jnp.arange(knots)), 0))
+        energy += jnp.sum(self._count_values() * jnp.maximum(1 - jnp.abs(places[:, None] - jnp.arange(knots)), 0))
         if self.near.size:
             energy += jnp.sum(
                 self.near * jnp.tensordot(basis.near.T, basis.correlations(values), 1, precision="highest")
@@ -220,8 +240,10 @@ class PairPotential(Potential):
 
     def roughness(self) -> Array:
         shape = self.shape
-        # A slope in h is also one in φ, so it needs little penalty of its own. What no clone has seen stays near 0.
-        smooth = [bends(shape.count_knots, values, slope=0.3) / 3 for values in self.counts]
+        # U is extensive, so its curvature in the count falls with the size. A prior that knows this carries the slope
+        # on past the last count that learning saw. Flattening there would hide the tails of a wide distribution.
+        kink = max(shape.count_knots[-1], FEW_COUNTS) ** 0.5
+        smooth = [bends(shape.count_knots, values, 0.1, kink) for values in self.counts]
         return jnp.concatenate([self.near.ravel(), self.far, self.sites.ravel(), *smooth])
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:

@@ -35,6 +35,15 @@ class Basis(NamedTuple):
         """The periodic box that holds every step once."""
         return tuple(side * (1 + self.lattice.open) for side in self.lattice.shape)
 
+    @property
+    def near_pairs(self) -> np.ndarray:
+        """Each near function, summed over all pairs of sites."""
+        if self.distances is not None:
+            return np.bincount(self.distances.ravel(), minlength=len(self.near))[: len(self.near)] @ self.near
+        sides = self.lattice.shape
+        along = [np.abs(side - np.arange(2 * side)) if self.lattice.open else np.full(side, side) for side in sides]
+        return functools.reduce(np.kron, along) @ self.near
+
     def correlations(self, values: Array) -> Array:
         """Σ_i values[a, i] values[b, i + step], as [step, a, b]."""
         if self.distances is not None:

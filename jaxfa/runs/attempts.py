@@ -90,7 +90,13 @@ def _next_attempt(
 
 
 def measure(
-    engine: Engine, scales: Scales, configs: Callable[[], np.ndarray], journal: Journal, name: str, report: Report
+    engine: Engine,
+    scales: Scales,
+    configs: Callable[[], np.ndarray],
+    journal: Journal,
+    name: str,
+    report: Report,
+    settling_time: float = math.inf,
 ) -> Measuring:
     """The last attempt. The first starts from `configs`."""
     if engine.settings.error is not None:
@@ -98,8 +104,9 @@ def measure(
 
     def attempt(engine: Engine, number: int, time: float | None, configs: Callable[[], np.ndarray]) -> Measuring:
         def start() -> Measuring:
+            settled = math.inf if number else settling_time  # a second attempt follows slow relaxation
             given = configs(), time, scales, journal, f"{name}/{number}/burn-in", number
-            return burn_in(engine, *given, lambda done: report("burn-in", 0.2 + done / 10))
+            return burn_in(engine, *given, lambda done: report("burn-in", 0.2 + done / 10), settled)
 
         def is_final(state: Measuring, estimates: Estimates) -> bool:
             return _next_attempt(engine, scales, number, state, estimates) is None

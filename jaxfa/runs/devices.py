@@ -1,5 +1,6 @@
 """Finding the devices that a run was asked to use."""
 
+import os
 from typing import Any
 
 import jax
@@ -12,6 +13,11 @@ INSTALL = {
     "gpu": "install JAX for CUDA with `pip install '.[cuda]'` in jaxfa's folder",
     "tpu": "install JAX for TPU with `pip install '.[tpu]'` in jaxfa's folder",
 }
+
+
+def count_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def start_backends() -> None:

@@ -54,10 +54,10 @@ def _starts(model: Model, words: Any, extents: Any) -> Array:
 
 
 @jit_unoptimised
-def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array, Array]:
-    def one(config: Array) -> tuple[Array, Array, Array]:
+def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array]:
+    def one(config: Array) -> tuple[Array, Array]:
         rates, tilted = model.rates(config), controlled_rates(model, None, s, config)
-        return model.order_parameter(config), tilted.sum(), jnp.min(rates, where=rates > 0, initial=jnp.inf)
+        return tilted.sum(), jnp.min(rates, where=rates > 0, initial=jnp.inf)
 
     return jax.vmap(one)(configs)
 
@@ -94,6 +94,7 @@ def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array
 
 _follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS)(_follow), eqx.filter_jit(_follow)
 _potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
+_order: Callable = eqx.filter_jit(lambda model, configs: jax.vmap(model.order_parameter)(configs))
 clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
 
 
@@ -163,15 +164,15 @@ class Engine:
 
     def order(self, configs: np.ndarray) -> np.ndarray:
         """The order parameter of each configuration."""
-        return np.asarray(_observe(self.model, self.field, configs)[0], float)
+        return np.asarray(_order(self.model, configs), float)
 
     def escape_rates(self, configs: np.ndarray) -> np.ndarray:
         """The rate at which each configuration would jump with U = 0."""
-        return np.asarray(_observe(self.model, self.field, configs)[1], float)
+        return np.asarray(_observe(self.model, self.field, configs)[0], float)
 
     def slowest_rate(self, configs: np.ndarray) -> float:
         """Of the model's own moves that are allowed in any of the configurations."""
-        return float(np.min(_observe(self.model, self.field, configs)[2]))
+        return float(np.asarray(_observe(self.model, self.field, configs)[1]).min())
 
     def moves(self, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rate and the increment of each move of each configuration."""

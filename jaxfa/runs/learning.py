@@ -20,7 +20,7 @@ from jaxfa.runs.deadline import LEARNING
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.hosts import from_first_host
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.scales import LEAD, Scales, row_steps
+from jaxfa.runs.scales import LEAD, Scales, job_sweeps, row_steps
 from jaxfa.runs.settings import ROWS
 from jaxfa.runs.starts import mixed, refreshed, selected
 
@@ -56,8 +56,8 @@ def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, 
         strata = scales.strata(len(configs)) if stratified else Strata()
         schedule = Schedule(ROWS, row_steps(engine, scales), MAX_STEPS, lead=LEAD, hold=rule.hold, strata=strata)
     else:
-        # The noise in counts of windows falls only with the length of a round, so a long run earns longer ones.
-        steps = row_steps(engine, scales, (engine.settings.time or 0) / (32 * ROWS * scales.sweep_time))
+        # The noise in counts of windows falls only with a round's length, whose best is the root of the run's.
+        steps = row_steps(engine, scales, ((engine.settings.time or 0) / scales.sweep_time) ** 0.5 / (ROWS / 2))
         schedule = Schedule(ROWS, steps, state.interval, tune=True, lead=LEAD // 4)
     rows = engine.run(configs, (Stream.LEARNING, 0, number), schedule)
     improved = _step(rule, engine.model, engine.control, engine.field, engine.clock, rows)
@@ -120,6 +120,10 @@ def learn(
     """Improve the engine's control. If `stratified`, some clones are kept at every stage between the phases."""
     settings = engine.settings
     rule = Rule(str(settings.update), settings.damping, as_potential(engine.control).follows_windows(engine.model))
+    round_sweeps = (
+        settings.learners * (LEAD + ROWS) * row_steps(engine, scales) / (scales.sweep_time * engine.clock_rate)
+    )
+    affordable = job_sweeps(engine, scales) / (4 * round_sweeps)
 
     def start() -> Learning:
         # Counts of windows need a steady state, which on a long ring the starts take many rounds to reach.
@@ -128,7 +132,8 @@ def learn(
 
     def step(state: Learning) -> Learning | None:
         done, linear = len(state.history), as_potential(engine.control).is_linear(state.configs[0])
-        if has_settled(state.history, linear) if settings.iterations is None else done >= settings.iterations:
+        settled = has_settled(state.history, linear, affordable)
+        if settled if settings.iterations is None else done >= settings.iterations:
             return None
         if done and engine.deadline.passed(LEARNING):
             return None

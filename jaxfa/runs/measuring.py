@@ -21,7 +21,9 @@ MOST_SAMPLES = 2**23  # numbers in a series, which limits the blocks of a run th
 # A longer run has more blocks, each with at most this chance that two lineages merge. That bounds the noise of the
 # bias correction, and the lags still span five relaxation times in any run whose genealogy has not collapsed.
 BLOCK_MERGERS = 0.02
-BURN_IN = 1 / 8  # of the measuring run
+# The burn-in is a share of the measuring run. It is the smaller one if that holds many times what the phases took to
+# settle between them.
+BURN_IN, LEAST_BURN_IN, SETTLING_TIMES = 1 / 8, 1 / 64, 8
 MOST_WORK = 1e17  # steps of all clones together
 DEFAULT_INTERVALS = 20_000  # at most, in a run whose time is left open
 LONGEST_EXTENSION = 8  # of such a run, if it has to be made again
@@ -128,6 +130,7 @@ def burn_in(
     name: str,
     attempt: int,
     report: Callable[[float], None],
+    settling_time: float = math.inf,
 ) -> Measuring:
     """The population once it has relaxed, about to be measured."""
     clones = engine.settings.clones
@@ -140,10 +143,11 @@ def burn_in(
 
     def step(state: BurnIn) -> BurnIn | None:
         plan, total = _plan(engine, state, time, scales)
-        if state.elapsed >= BURN_IN * total and state.calls * count >= 24:
+        goal = np.clip(SETTLING_TIMES * settling_time * engine.clock_rate, LEAST_BURN_IN * total, BURN_IN * total)
+        if state.elapsed >= goal and state.calls * count >= 24:
             return None
-        report(min(1.0, state.elapsed / (BURN_IN * total)))
-        length = min(int(total) // USUAL_BLOCKS, plan.steps * plan.per_call // count, state.elapsed)
+        report(min(1.0, state.elapsed / goal))
+        length = min(int(goal) // 32, plan.steps * plan.per_call // count, state.elapsed)
         schedule = Schedule(count, max(plan.steps, length), state.interval, tune=True)
         rows = engine.fetch(state.configs, (Stream.BURN_IN, attempt, state.calls), schedule)
         sums = rows.steps, rows.records.log_growth, rows.records.jumps / clones, rows.records.mergers

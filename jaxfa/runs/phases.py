@@ -1,5 +1,6 @@
 """Which phase wins: a stratified population starts in each, and the measuring run takes over from the better one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,9 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
     longest = engine.longest_call(settings.size / sweep, clones) // 8
     steps = max(1, min(round(duration * engine.clock_rate / ROWS), longest))
 
+    # What the scouts lead to keeps strata of its own, or the typical clones would crowd it out before it could grow.
+    strata = scales.strata(clones), scales.strata(clones, engine.order(scales.scouts).mean() - scales.orders[1])
+
     def step(state: Phases) -> Phases | None:
         done = state.steps.shape[1] // ROWS
         if done:
@@ -56,7 +60,7 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
                 return None
         found = []
         for phase in (0, 1):
-            schedule = Schedule(ROWS, steps, state.intervals[phase], tune=True, strata=scales.strata(clones))
+            schedule = Schedule(ROWS, steps, state.intervals[phase], tune=True, strata=strata[phase])
             population = Population(state.configs[phase], state.log_weights[phase])
             rows = engine.fetch(population, (Stream.PHASES, phase, done), schedule)
             log_z = weights_by_phase(engine, scales, rows, rows.records.observable)[0, :, 0]
@@ -70,6 +74,11 @@ def find_phases(engine: Engine, scales: Scales, journal: Journal, name: str) -> 
     ends[1, 1::2] = scales.scouts[1::2]
     start = Phases(ends, np.zeros((2, clones)), intervals, np.zeros((2, 0, 2)), *np.zeros((2, 2, 0)))
     return journal.loop(name, Phases, lambda: start, step)
+
+
+def settling_time(engine: Engine, state: Phases) -> float:
+    """How long the phases took to mix, or one of them to win. It is infinite if neither happened."""
+    return math.inf if contest_of(engine, state).is_open else float(state.steps[0].sum() / engine.clock_rate)
 
 
 def first_population(engine: Engine, state: Phases) -> np.ndarray:

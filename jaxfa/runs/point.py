@@ -1,7 +1,9 @@
 """One field, from learning to a checked result."""
 
+import functools
 import json
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,7 @@ from jaxfa.runs.finite_time import finite_times
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn
 from jaxfa.runs.measuring import Measuring, Plan
-from jaxfa.runs.phases import contest_of, find_phases, first_population
+from jaxfa.runs.phases import contest_of, find_phases, first_population, settling_time
 from jaxfa.runs.scales import Scales, measure_scales, row_steps
 from jaxfa.runs.settings import ROWS
 
@@ -42,6 +44,7 @@ class Outcome(NamedTuple):
     population: np.ndarray  # empty if a checkpoint of format 1 held this point
     series: Series
     finite_time: str  # as JSON: G, its error and its warnings at each time
+    neutral: bool  # whether U = 0 did better than the parameters, and was used instead
 
 
 def _learned(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Learned:
@@ -81,7 +84,8 @@ class Trial(NamedTuple):
 
 def _trial(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Trial:
     phases = find_phases(engine, scales, journal, f"{name}/phases")
-    state = measure(engine, scales, lambda: first_population(engine, phases), journal, name, report)
+    first = functools.partial(first_population, engine, phases)
+    state = measure(engine, scales, first, journal, name, report, settling_time(engine, phases))
     estimates = estimate_from(state.series)
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
     check_model(engine.model, state.configs[:512])
@@ -110,17 +114,16 @@ def _without_control(first: Trial, scales: Scales, journal: Journal, name: str, 
     return None if second.cautions or high - low > 3 * math.hypot(low_error, high_error) else second
 
 
-def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Outcome:
+def _outcome(engine: Engine, journal: Journal, name: str, report: Report, share: Callable[[Learned], None]) -> Outcome:
     scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
     learned = _learned(engine, scales, journal, f"{name}/control", report)
+    share(learned)
     trial = _trial(
         engine.under(learned.parameters) if len(learned.parameters) else engine, scales, journal, name, report
     )
-    if len(learned.history) and (better := _without_control(trial, scales, journal, name, report)):
-        trial, learned, doubts = better, learned._replace(parameters=np.zeros_like(learned.parameters)), []
-    else:
-        doubts = [checks.check_learning(History(*learned.history.T).change)]
-    engine, state, estimates, cautions = trial
+    better = _without_control(trial, scales, journal, name, report) if len(learned.history) else None
+    doubts = [] if better else [checks.check_learning(History(*learned.history.T).change)]
+    engine, state, estimates, cautions = better or trial
     round_time = ROWS / 2 * row_steps(engine, scales) / engine.clock_rate
     doubts.append(checks.check_bound(estimates, learned.history, round_time))
     finite = finite_times(engine, scales, state, journal, f"{name}/finite", report) if engine.settings.times else []
@@ -128,7 +131,7 @@ def _outcome(engine: Engine, journal: Journal, name: str, report: Report) -> Out
     finite = [each._replace(warnings=(*each.warnings, *rare)) for each in finite]
     warnings = json.dumps([*cautions, *filter(None, doubts)])
     kept = state.plan, state.series.jumps, warnings, state.configs, state.series
-    return Outcome(*learned, estimates, *kept, json.dumps(finite))
+    return Outcome(*learned, estimates, *kept, json.dumps(finite), better is not None)
 
 
 def measured_fields(estimates: Estimates, plan: Plan, series: Series | None, settings: dict) -> dict[str, Any]:
@@ -147,19 +150,37 @@ def measured_fields(estimates: Estimates, plan: Plan, series: Series | None, set
     return fields | {"settings": settings | chosen, "series": series, "averages": averages}
 
 
-def run_point(engine: Engine, described: dict[str, Any], journal: Journal, name: str, report: Report) -> Result:
-    """Learn, measure and check, or fetch the outcome from the journal. `described` goes into the result's settings."""
-    outcome = journal.once(name, Outcome, lambda: _outcome(engine, journal, name, report))
-    control, whole = engine.settings.control, outcome.population.size > 0
-    if len(outcome.history) or whole and len(outcome.parameters):
-        control = flatten(control)[1](outcome.parameters)
+def run_point(
+    engine: Engine,
+    described: dict[str, Any],
+    journal: Journal,
+    name: str,
+    report: Report,
+    on_learned: Callable[[Any], None] = lambda _: None,
+) -> Result:
+    """Learn, measure and check, or fetch the outcome from the journal. `described` goes into the result's settings.
+
+    `on_learned` is given the control once, as soon as it is known.
+    """
+    control, was_finished = engine.settings.control, name in journal.entries
+
+    def built(parameters: np.ndarray) -> Any:
+        return flatten(control)[1](parameters) if len(parameters) else control
+
+    outcome = journal.once(
+        name, Outcome, lambda: _outcome(engine, journal, name, report, lambda x: on_learned(built(x.parameters)))
+    )
+    whole = outcome.population.size > 0
+    parameters = outcome.parameters if whole or len(outcome.history) else np.zeros(0)
+    if was_finished:
+        on_learned(built(parameters))
     settings = described | {"iterations": len(outcome.history)}
     return result_type(settings)(
         s=engine.s,
         **measured_fields(outcome.estimates, outcome.plan, outcome.series if whole else None, settings),
         jumps=outcome.jumps,
         warnings=tuple(Caution(*pair) for pair in json.loads(outcome.warnings)),
-        control=control,
+        control=built(np.zeros_like(parameters) if outcome.neutral else parameters),
         history=History(*outcome.history.T),
         population=outcome.population if whole else None,
         finite_time=tuple(map(FiniteTime.from_json, json.loads(outcome.finite_time))),

@@ -1,5 +1,6 @@
 """The model's two extremes and its scales of time, measured before a run. The lengths of its stages follow."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
 LEAD = ROWS // 2  # rows of soft selection before a round's first snapshot
 PER_STRATUM = 10  # clones
 CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typical ones. Any choice is unbiased
+CHEAP_ROUND = 5e8  # `Kernel.cost` of a round of learning that any job can afford, as compiling costs more
 PATIENCE = 16  # sweeps for which the search for a second phase goes on at least
 
 
@@ -35,10 +37,11 @@ class Scales(NamedTuple):
     def crossing_time(self) -> float:
         return self.crossing * self.sweep_time
 
-    def strata(self, clones: int) -> Strata:
-        """From one end to just past the other."""
+    def strata(self, clones: int, beyond: float = 0.0) -> Strata:
+        """From one end to just past the other, or on to this far `beyond` it."""
         least, typical, spread = self.orders
-        return strata_between(clones, least, typical + np.sign(typical - least) * spread)
+        way = np.sign(typical - least)
+        return strata_between(clones, least, typical + way * max(spread, way * beyond))
 
     def phase(self, order: np.ndarray) -> np.ndarray:
         """0 or 1 for an order parameter near either end, and -1 in between, where the tails of both phases lie."""
@@ -130,12 +133,24 @@ def measure_scales(engine: Engine) -> Scales:
     return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]) if has_rare_moves else ends[1])
 
 
+def job_sweeps(engine: Engine, scales: Scales) -> float:
+    """The measuring run's sweeps, of all its clones together. There is no telling how many an error will take."""
+    settings = engine.settings
+    if settings.error is not None:
+        return math.inf
+    return settings.clones * (
+        settings.time / scales.sweep_time if settings.time else settings.usual_jumps / settings.size
+    )
+
+
 def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:
-    """Steps between the snapshots of a round: at least `sweeps`, and half a sweep.
+    """Steps between the snapshots of a round: at least `sweeps`, and half a sweep unless the job is too small.
 
     A round also holds a crossing, as far as a quarter of a usual measuring run allows.
     """
     settings, sweep = engine.settings, scales.sweep_time * engine.clock_rate
     crossing = min(scales.crossing / ROWS, settings.usual_jumps / (4 * (LEAD + ROWS) * settings.size))
+    allowed = max(job_sweeps(engine, scales) / 2, CHEAP_ROUND / (settings.size * settings.cost))
+    most = allowed / ((LEAD + ROWS) * settings.learners) if settings.time else math.inf
     longest = engine.longest_call(settings.size / sweep, settings.learners) // 64
-    return max(1, min(round(max(sweeps, 1 / 2, crossing) * sweep), longest))
+    return max(1, min(round(max(sweeps, min(max(1 / 2, crossing), most)) * sweep), longest))

@@ -1,13 +1,13 @@
 """Running many fields: their order, their devices, the progress bar and the checkpoint."""
 
 import collections
-import concurrent.futures
 import contextlib
 import dataclasses
 import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from jaxfa.models.fingerprint import Fingerprint, fingerprint_of, is_own
 from jaxfa.result import Result
 from jaxfa.runs.attempts import Report
 from jaxfa.runs.deadline import Deadline
-from jaxfa.runs.devices import find_devices
+from jaxfa.runs.devices import count_cores, find_devices
 from jaxfa.runs.engine import Engine, clock_rate_at
 from jaxfa.runs.hosts import failing_together
 from jaxfa.runs.identity import describe_model, digest
@@ -49,13 +49,14 @@ class Session:
     bar: tqdm
     fingerprint: Fingerprint | None
     deadline: Deadline
+    threads: int  # points that each device runs at once
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
     def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
         """A result for each field, in the order given. `start` replaces the control that learning begins with.
 
-        Fields are run outwards from s = 0, each from the control of the one before, so the order in which they
-        are given changes nothing. With enough fields each device takes its own; otherwise all share each population.
+        Fields are run outwards from s = 0, each from the control of one before it, so neither the order in which they
+        are given nor the number that run at once changes anything.
         """
         if (time := self.settings.time) is not None:
             for s in fields:
@@ -66,27 +67,31 @@ class Session:
             replica[i] = self.replicas[fields[i]]
             self.replicas[fields[i]] += 1
         self.bar.total = self.replicas.total()
+        shared = len(fields) < len(self.devices) or jax.process_count() > 1
+        places = [self.devices] if shared else [[device] for device in self.devices] * self.threads
+        places, x64 = places[: len(fields)], bool(jax.config.read("jax_enable_x64"))
+        teachers, learned, free = _teachers(fields), [Future() for _ in fields], collections.deque(places)
+
+        def work(i: int) -> Result:
+            mesh = Mesh(np.array(devices := free.pop()), ("clones",))
+            try:
+                control = self.settings.control if start is None else start
+                control = control if (teacher := teachers[i]) is None else learned[teacher].result()
+                turns = math.ceil((len(order) - order.index(i)) / len(places))
+                with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
+                    return self._point(fields[i], replica[i], control, mesh, turns, learned[i].set_result)
+            except BaseException as failure:
+                if not learned[i].done():
+                    learned[i].set_exception(failure)
+                raise
+            finally:
+                free.append(devices)
+
         results: dict[int, Result] = {}
-        x64 = bool(jax.config.read("jax_enable_x64"))
-
-        def work(share: list[int], devices: list[Any]) -> None:
-            mesh, last = Mesh(np.array(devices), ("clones",)), None
-            control = first = self.settings.control if start is None else start
-            with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
-                for done, i in enumerate(share):
-                    # Replicas start from the same control, and none from another's.
-                    if last is not None and last.s != fields[i]:
-                        control = last.control if (last.s < 0) == (fields[i] < 0) else first
-                    last = results[i] = self._point(fields[i], replica[i], control, mesh, len(share) - done)
-                    if on_result is not None:
-                        with self.journal.lock:
-                            on_result(last)
-
-        count = len(self.devices)
-        if count == 1 or len(fields) < count or jax.process_count() > 1:
-            work(order, self.devices)
-        else:
-            self._in_threads([lambda j=j: work(order[j::count], [self.devices[j]]) for j in range(count)])
+        with self._threads(len(places)) as mapped:
+            for i, results[i] in zip(order, mapped(work, order), strict=True):
+                if on_result is not None:
+                    on_result(results[i])
         return [results[i] for i in range(len(fields))]
 
     @contextlib.contextmanager
@@ -108,22 +113,37 @@ class Session:
 
         return report
 
-    def _point(self, s: float, replica: int, control: Any, mesh: Mesh, points_left: int) -> Result:
+    def _point(self, s: float, replica: int, control: Any, mesh: Mesh, turns: int, on_learned: Callable) -> Result:
         settings, report = dataclasses.replace(self.settings, control=control), self.reporter(s)
-        engine = Engine(settings, s, point_key(self.key_data, s, replica), mesh, self.deadline.shared(points_left))
-        result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", report)
+        engine = Engine(settings, s, point_key(self.key_data, s, replica), mesh, self.deadline.shared(turns))
+        result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", report, on_learned)
         report("done", 1.0)
         return dataclasses.replace(result, fingerprint=self.fingerprint)
 
-    def _in_threads(self, tasks: list[Callable[[], None]]) -> None:
-        """Run one task per device. JAX releases Python's lock while a device works."""
-        with concurrent.futures.ThreadPoolExecutor(len(tasks)) as pool:
-            try:
-                for future in concurrent.futures.as_completed([pool.submit(task) for task in tasks]):
-                    future.result()
-            except BaseException:
-                self.journal.cancelled = True
-                raise
+    @contextlib.contextmanager
+    def _threads(self, count: int) -> Iterator[Callable]:
+        """A `map` that makes this many calls at once. JAX releases Python's lock while a device works."""
+        if count <= 1:
+            yield map
+            return
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield pool.map
+        except BaseException:
+            self.journal.cancelled = True
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _teachers(fields: Sequence[float]) -> list[int | None]:
+    """For each field, the one whose learned control it starts from, which lies between it and 0.
+
+    Clearing the last bit of its rank gives every other field its neighbour, and no chain longer than log₂ of them all.
+    """
+    sides = [sorted({s for s in fields if (s < 0) == negative}, key=abs) for negative in (False, True)]
+    ranks = [sides[s < 0].index(s) for s in fields]
+    return [fields.index(sides[s < 0][n & (n - 1)]) if n else None for s, n in zip(fields, ranks, strict=True)]
 
 
 def _fingerprint(settings: Settings, journal: Journal) -> Fingerprint | None:
@@ -154,7 +174,8 @@ def open_session(
     deadline = Deadline(settings.max_seconds or math.inf)
     model, found, key_data = settings.model, find_devices(backend, devices), key_data_of(key)
     with failing_together():
-        check_memory(settings, next(device for device in found if device.process_index == jax.process_index()))
+        room = check_memory(settings, next(device for device in found if device.process_index == jax.process_index()))
+    threads = min(count_cores(), room) if devices is None and found[0].platform == "cpu" else 1
     described = describe_model(model) | settings.describe()
     described |= {
         "seed": int(key_data[0]) << 32 | int(key_data[1]),
@@ -177,4 +198,5 @@ def open_session(
     )
     # LAPACK's round-off depends on the number of its threads, and a requeued job may get another number of cores.
     with bar, threadpool_limits(1, "blas"), open_journal(identity) as journal:
-        yield Session(settings, key_data, found, described, journal, bar, _fingerprint(settings, journal), deadline)
+        fingerprint = _fingerprint(settings, journal)
+        yield Session(settings, key_data, found, described, journal, bar, fingerprint, deadline, threads)

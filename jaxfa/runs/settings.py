@@ -26,12 +26,14 @@ from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.identity import is_key
 
 MAX_CLONES = 2**22
+USUAL_CLONES, ACCELERATOR_SITES, ACCELERATOR_CLONES = 400, 2**20, 2**14
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 MAX_ITERATIONS = 1000
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_SITES = 2**25  # in all snapshots of a call together, which bounds the memory
 SWEEP_WORK = 2**23  # `Kernel.cost` of one sweep of all the clones that learn
 FEWEST_LEARNERS = 32
+THREAD_BYTES = 2**28  # for the snapshots and the series of one more point
 USUAL_JUMPS, USUAL_WORK = 250_000, 3e7  # per clone at most, in a run whose time is left open
 
 
@@ -73,7 +75,7 @@ class Settings:
     def capacity(self, clones: int) -> int:
         """The rows that one call can record."""
         affordable = int(np.clip(SNAPSHOT_SITES // (clones * (self.size + 4)), 1, ROWS))
-        return ROWS if clones <= FEWEST_LEARNERS else affordable
+        return ROWS if clones <= max(FEWEST_LEARNERS, self.learners) else affordable
 
     @property
     def learners(self) -> int:
@@ -81,7 +83,7 @@ class Settings:
         affordable = min(SNAPSHOT_SITES // (ROWS * (self.size + 4)), SWEEP_WORK // (self.size * self.cost))
         most = int(np.clip(affordable, FEWEST_LEARNERS, 1024))
         fewest = min(100, most) if self.iterations != 0 else 1
-        return self.clones if fewest <= self.clones <= most else min(400, most)
+        return self.clones if fewest <= self.clones <= min(1.5 * most, 1024) else min(400, most)
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, under their names on the command line."""
@@ -93,6 +95,12 @@ class Settings:
         wishes |= {"finite times": list(self.times), "ground state": isinstance(self.model, Hamiltonian)}
         given = {name: value for name, value in wishes.items() if value}
         return {"clones": self.clones, "time": self.time} | control | learning | given
+
+
+def usual_clones(platform: str, size: int) -> int:
+    """The default population. An accelerator moves all clones at once, and is idle with fewer than 10⁶ sites or so."""
+    filling = 2 ** (ACCELERATOR_SITES // size).bit_length() // 2
+    return USUAL_CLONES if platform == "cpu" else int(np.clip(filling, USUAL_CLONES, ACCELERATOR_CLONES))
 
 
 def check_field(s: Any) -> float:
@@ -136,8 +144,8 @@ def _choose_update(model: Model, control: Control, update: str | None, config: A
     return update
 
 
-def check_memory(settings: Settings, device: Any) -> None:
-    """Refuse a run that cannot fit in memory. The factors are generous counts of working copies."""
+def check_memory(settings: Settings, device: Any) -> int:
+    """How many points fit in memory at once, if one does. The factors are generous counts of working copies."""
     clones, size, moves = settings.clones, settings.size, settings.moves
     parameters = 0 if settings.iterations == 0 else flatten(settings.control)[0].size
     needed = clones * (48 * max(size, moves) + 48 * LAGS) + 3 * min(clones, 1024) * settings.cost
@@ -150,6 +158,7 @@ def check_memory(settings: Settings, device: Any) -> None:
             "clones",
             f"{clones} clones of {size} sites need about {needed / 1e9:.3g} GB, and {available / 1e9:.3g} GB is free",
         )
+    return max(1, int(min(available / (2 * needed + THREAD_BYTES), MAX_CLONES)))
 
 
 def resolve(
@@ -171,7 +180,7 @@ def resolve(
     if not isinstance(model, Model):
         raise SettingError("model", f"must be a jaxfa.Model, not {model!r}")
     config, moves = check_shapes(model)
-    clones = require_integer("clones", clones, 1, MAX_CLONES)
+    clones = require_integer("clones", USUAL_CLONES if clones is None else clones, 1, MAX_CLONES)
     given = {"time": time, "error": error, "max_seconds": max_seconds}
     time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in given.items())
     measures, times = measures_of(measure, config), () if times is None else require_times(model, times)

@@ -70,7 +70,7 @@ def migrated(header: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Ent
             lacking = dict.fromkeys(("variance", "variance_error", "skewness"), math.nan) | {"corrected": True}
             new[name] = entry | {f"estimates.{field}": np.asarray(value) for field, value in lacking.items()}
             new[name] |= to_entry(Series.empty(Shape(0, 0, 0, 0, 0, False)), "series.")
-            new[name] |= {"population": np.zeros(0), "finite_time": np.asarray("[]")}
+            new[name] |= {"population": np.zeros(0), "finite_time": np.asarray("[]"), "neutral": np.asarray(False)}
         elif stage == "learning" and any(other.startswith(f"{point}/") and other != name for other in entries):
             new[f"{point}/control"] = _control(identity, entry, entries.get(f"{point}/balancing"))
         elif stage == "learning":

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxfa import DomainPotential, FredricksonAndersen, WindowPotential, exact
-from jaxfa.cloning import evolve, make_population, make_process
+from jaxfa.cloning import advance, evolve, make_population, make_process
 from jaxfa.cloning.genealogy import descendants
 from jaxfa.cloning.population import MAX_STEPS
 from jaxfa.potentials.pair import PairPotential
@@ -68,6 +68,25 @@ def test_the_schedule_for_accelerators_moves_the_clones_as_the_one_for_cpus_does
     pooled = jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     chex.assert_trees_all_close(jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY), pooled, atol=1e-4)
+
+
+def test_an_accelerator_makes_a_long_interval_in_scans_of_fixed_length(monkeypatch):
+    turns, loop = [], jax.lax.while_loop
+
+    def counted(condition, body, start):
+        return loop(condition, lambda carry: (jax.debug.callback(lambda: turns.append(1)), body(carry))[1], start)
+
+    def advanced(key):
+        model = FredricksonAndersen(10, 0.3)
+        return advance(make_process(model, 0.0, WindowPotential.zero(2)), make_population(model, key, 20), key, 10**4)
+
+    on_cpu = jax.jit(advanced)(KEY)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.lax, "while_loop", counted)
+    found = jax.jit(lambda key: advanced(key))(KEY)
+    jax.effects_barrier()
+    chex.assert_trees_all_close(found, on_cpu, atol=1e-4)
+    assert found[1].jumps.max() > 800 and 0 < len(turns) < found[1].jumps.max() / 32
 
 
 def test_too_many_steps_or_a_weight_that_is_not_a_number_are_flagged():

@@ -70,3 +70,12 @@ def test_it_refuses_another_lattice_and_a_model_with_no_lattice():
         jaxfa.estimate(MODELS["torus"], 0.1, key=key, control=control)
     with pytest.raises(jaxfa.SettingError, match="^control: .*needs a LatticeModel"):
         jaxfa.estimate(Queue(), 0.1, key=key, control="pair")
+
+
+@pytest.mark.parametrize("open", [False, True])
+def test_the_couplings_add_nothing_to_the_energy_of_an_even_filling(open):
+    # Otherwise J would grow unchecked past the counts that learning has seen, and could make a trap there.
+    control = scrambled(PairPotential.for_model(jaxfa.LatticeFA(Lattice((8, 9), open=open)), None))
+    full = np.ones((8, 9), int)
+    assert control(full) == pytest.approx(control.counts[0, -1], abs=1e-3)
+    assert control(0 * full) == pytest.approx(control.counts[0, 0], abs=1e-3)

@@ -105,3 +105,13 @@ class Flips(jaxfa.Hamiltonian):
 def test_a_hamiltonian_that_cloning_cannot_solve_is_refused(elements, cause):
     with pytest.raises(jaxfa.ModelError, match=cause):
         jaxfa.ground_state(Flips(Lattice(3), jnp.array(elements)), key=jax.random.key(0))
+
+
+@pytest.mark.long
+def test_a_wide_magnetisation_is_learned_with_no_trap_beyond_it():
+    # Near its critical field. The reference is DMRG's estimate, from VarBench.
+    found = jaxfa.ground_state(
+        jaxfa.TransverseIsing(Lattice((20, 20), open=True), 3.0), key=jax.random.key(0), error=0.025
+    )
+    assert_within(found.energy, np.hypot(found.energy_error, 0.008), -1272.788)
+    assert not found.warnings

@@ -1,5 +1,6 @@
 """Whole runs: their answers, their warnings and their failures."""
 
+import threading
 from types import SimpleNamespace
 
 import equinox as eqx
@@ -7,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxfa
-from jaxfa import exact
+from jaxfa import estimation, exact
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.cloning.rows import Schedule
+from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
-from jaxfa.runs.scales import measure_scales
-from jaxfa.runs.settings import check_memory
+from jaxfa.runs.scales import Scales, measure_scales, row_steps
+from jaxfa.runs.settings import check_memory, usual_clones
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
 from tests.models.examples import Queue
@@ -70,6 +74,64 @@ def test_a_scan_does_not_depend_on_its_direction_and_compiles_nothing_new(caplog
 def test_a_scan_starts_each_point_from_its_neighbour_s_control():
     first, second = small_scan([-0.5, -0.51], iterations=6)
     assert second.history.variance[0] < first.history.variance[0] / 20
+
+
+def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend_on_them(monkeypatch, tmp_path):
+    fields, run_point, found = [0.3, -0.5, 0.1, 0.1, 0.2, 0.4, -0.1], session.run_point, {}
+
+    def noting_threads(*arguments):
+        threads.add(threading.get_ident())
+        return run_point(*arguments)
+
+    def stop_at_the_second(result):
+        reported.append(result.s)
+        if len(reported) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(session, "run_point", noting_threads)
+    for cores, later in ((1, 3), (3, 1)):
+        threads, reported = set(), []
+        monkeypatch.setattr(session, "count_cores", lambda cores=cores: cores)
+        found[cores] = [(r.s, r.scgf, r.mean) for r in small_scan(fields)]
+        assert len(threads) == cores
+        with pytest.raises(KeyboardInterrupt):
+            small_scan(fields, checkpoint=tmp_path / str(cores), on_result=stop_at_the_second)
+        monkeypatch.setattr(session, "count_cores", lambda later=later: later)
+        resumed = small_scan(fields, checkpoint=tmp_path / str(cores))
+        assert reported == [0.1, 0.1] and [(r.s, r.scgf, r.mean) for r in resumed] == found[1] == found[cores]
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.integers(-40, 40), max_size=100))
+def test_each_field_learns_from_one_nearer_to_zero_through_a_short_chain(fields):
+    teachers = session._teachers(fields)
+    for i in range(len(fields)):
+        chain = [fields[i]]
+        while (i := teachers[i]) is not None:
+            assert abs(fields[i]) < abs(chain[-1]) and (fields[i] < 0) == (chain[-1] < 0)
+            chain.append(fields[i])
+        assert 2 ** (len(chain) - 1) <= len(fields)
+
+
+@pytest.mark.parametrize(("size", "clones"), [(10, 16384), (144, 4096), (10**4, 400)])
+def test_the_default_population_fills_an_accelerator(size, clones):
+    assert (usual_clones("cpu", size), usual_clones("gpu", size)) == (400, clones)
+
+
+def test_an_accelerator_keeps_the_population_of_a_checkpoint_that_was_begun_with_the_default(monkeypatch, tmp_path):
+    options = {"clones": None, "iterations": 0, "time": 10}
+    monkeypatch.setattr(estimation, "usual_clones", lambda *_: 100)
+    assert small_scan([0.1], **options)[0].settings["clones"] == 100
+    monkeypatch.setattr(estimation, "read_checkpoint", lambda _: SimpleNamespace(identity={"clones": 400}))
+    assert estimation._with_usual_clones(engine_for(MODEL, 0, None, 400).settings, None, tmp_path).clones == 400
+
+
+def test_a_rough_job_on_a_long_ring_gets_short_rounds_and_a_precise_one_does_not():
+    model, scales = jaxfa.FredricksonAndersen(400), Scales(1.5, 10.0, *[np.zeros(0)] * 3)
+    goals = {"time": 20}, {"time": 20_000}, {"time": 20, "error": 1e-4}
+    engines = [engine_for(model, -1, None, 50, **goal) for goal in goals]
+    rough, long, precise = (row_steps(engine, scales) / (1.5 * engine.clock_rate) for engine in engines)
+    assert rough < 1 / 6 and long == precise == pytest.approx(1 / 2, rel=0.01)
 
 
 def test_the_run_lasts_the_time_asked_for_and_counts_its_jumps():

@@ -26,6 +26,7 @@ SEEDS = range(100, 110)
 CONDENSING = jaxfa.ZeroRange(jaxfa.Lattice(6), 12, b=3, left=0.5, observable="current")
 POOR = jaxfa.WindowPotential(jnp.tile(jnp.array([0.0, 1.5]), 4))
 SQUARE = jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
+GLASSY = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.0276)  # whose most active state is slow to reach
 # The model, the field and the settings; G and the mean; and whether a warning may take the place of those.
 CASES = {
     "slow mode": (CONDENSING, 0.2, {"clones": 200, "time": 500, "control": "off"}, None, True),
@@ -36,6 +37,7 @@ CASES = {
     "contact, defaults": (LeakyContact(), 0.02, {}, None, False),
     "poor control": (MODEL, -0.5, {"clones": 100, "time": 300, "control": POOR, "iterations": 0}, None, True),
     "window": (jaxfa.FredricksonAndersen(36), 0.095 / 36, {"clones": 100, "control": "window"}, "ring", True),
+    "glassy state": (GLASSY, -0.0262, {"clones": 50, "time": 18_000, "control": "off"}, None, True),
     "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
 }
 

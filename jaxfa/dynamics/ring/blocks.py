@@ -13,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.dynamics.fusion import look_up, stored
+from jaxfa.dynamics.fusion import stored
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.window import WindowPotential, move_window
 
-BLOCK_SITES = 6
 CODE_BITS = 16  # larger tables fall out of a core's cache
+VECTOR = 8  # floats
+
+
+def in_rows(table: Array) -> Array:
+    """A block table padded to whole vectors, so that looking up a row costs as little as one entry."""
+    return jnp.pad(table, ((0, 0), (0, -table.shape[1] % VECTOR)))
 
 
 def over_blocks(function: Callable, per_block: Any, per_clone: Any = None) -> Any:
@@ -33,11 +38,12 @@ class Layout(eqx.Module):
     L: int = eqx.field(static=True)
     first: int = eqx.field(static=True)  # offset of the first spin that a move depends on
     width: int = eqx.field(static=True)  # number of spins that it depends on
+    most: int = eqx.field(static=True)  # sites in a block. Longer blocks need fewer look-ups, in larger tables
 
     @property
     def sites(self) -> int:
         """Sites per block. No spin may appear twice in one code."""
-        return max(1, min(BLOCK_SITES, min(CODE_BITS, self.L) - self.width + 1))
+        return max(1, min(self.most, min(CODE_BITS, self.L) - self.width + 1))
 
     @property
     def bits(self) -> int:
@@ -74,12 +80,6 @@ class Layout(eqx.Module):
         off_ring = (codes >> self.bits == 1) & (sites >= self.L % self.sites)
         return jnp.where(jnp.expand_dims(off_ring, range(2, table.ndim + 1)), 0, table[self.window(codes, sites)])
 
-    def by_site(self, table: Array, number: Array, code: Array) -> Array:
-        """From a table by window, a row for each site of the clones' given blocks. Sites off the ring get 0."""
-        sites = jnp.arange(self.sites, dtype=jnp.int32)[:, None]
-        values = look_up(table, self.window(code, sites))
-        return jnp.where(number * self.sites + sites < self.L, values, 0) if self.L % self.sites else values
-
     def invert(self, number: Array, code: Array, site: Array) -> Array:
         """A block's code after the spin at `site` of the ring is inverted."""
         bit = site - self.first - number * self.sites
@@ -96,11 +96,11 @@ class SiteTables(NamedTuple):
     integrand: Array
 
 
-def site_tables(model: RingModel, control: WindowPotential, tilt: Array) -> tuple[Layout, SiteTables]:
-    """Tabulate a model and a window control."""
+def site_tables(model: RingModel, control: WindowPotential, tilt: Array, most: int) -> tuple[Layout, SiteTables]:
+    """Tabulate a model and a window control, for blocks of at `most` sites."""
     first, width = move_window(model, control.d)
     rule = model.rule(all_windows(2 * model.reach + 1))
     seen = (np.arange(2**width) >> (-model.reach - first)) % len(rule[0])
     rates, increments, integrand = (column[seen] for column in rule)
     controlled = rates * jnp.exp(jnp.where(rates > 0, -tilt * increments - control.change_table(model) / 2, 0))
-    return Layout(model.L, first, width), SiteTables(rates, controlled, increments, integrand)
+    return Layout(model.L, first, width, most), SiteTables(rates, controlled, increments, integrand)

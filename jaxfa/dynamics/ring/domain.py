@@ -6,7 +6,7 @@ spins. Most runs begin and end within a block's code. Only one that covers a who
 carries how far its end runs go on beyond it. The flips at the edge of such a run come from a second table.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from jax import Array, lax
 
 from jaxfa.dynamics.fusion import look_up, stored
 from jaxfa.dynamics.kernel import Kernel, Survey
-from jaxfa.dynamics.ring.blocks import Layout, over_blocks, site_tables
+from jaxfa.dynamics.ring.blocks import Layout, in_rows, over_blocks, site_tables
 from jaxfa.dynamics.selection import add_up, entries, pick, pick_among, total
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.domain import DomainPotential, gaps_beside
 
+BLOCK_SITES = 8
 HALF = 16  # two run lengths share one 32-bit integer
 LOW = 2**HALF - 1
 # The windows of three spins that see a lone up spin, and those that see a lone pair.
@@ -60,20 +61,23 @@ def _beside(layout: Layout, block: Blocks, site: Array) -> tuple[Array, Array, A
     return spins >> site & 1 == 1, left, right
 
 
+def _outermost(layout: Layout, codes: Array) -> tuple[Array, Array]:
+    """A block's first and last up spin. The search takes in one site past it, whose up spin lets the end site flip."""
+    d, reach = -layout.first, 2 ** (layout.sites + 1) - 1
+    return _lowest(codes >> d & reach | reach + 1), _highest(2 * (codes >> (d - 1) & reach) + 1) - 2
+
+
 def _edge_rows(layout: Layout, number: Array, block: Blocks) -> tuple[Array, Array]:
     """The rows of `DomainKernel.edge_rates` for the runs that cover the block's left margin and its right one."""
     d, sites = -layout.first, layout.sites
     size = jnp.minimum(layout.L - number * sites, sites) if layout.L % sites else sites
-    margin, reach = 2**d - 1, 2 ** (sites + 1) - 1
+    margin, (first, last) = 2**d - 1, _outermost(layout, block.codes)
 
     def row(side: int, spin: Array, beyond: Array, length: Array, pattern: Array) -> Array:
         owned = [(site >= 0) & (site < size) for site in (spin + 2 * side - 1, spin)]
         found = ((length * 2 + side) * 4 + owned[0] + 2 * owned[1]) << d | pattern & margin
         return jnp.where(beyond & margin == 0, found, 0)
 
-    # The search takes in one site past the block, whose up spin lets the block's end site flip.
-    ahead, behind = block.codes >> d & reach, block.codes >> (d - 1) & reach
-    first, last = _lowest(ahead | reach + 1), _highest(2 * behind + 1) - 2
     return (
         row(0, first, block.codes, (block.runs & LOW) + first, block.codes >> (d + first + 1)),
         row(1, last, block.codes >> (d + sites), (block.runs >> HALF) + sites - 1 - last, 4 * block.codes >> last + 2),
@@ -83,23 +87,24 @@ def _edge_rows(layout: Layout, number: Array, block: Blocks) -> tuple[Array, Arr
 class DomainKernel(Kernel):
     """FA or East under a `DomainPotential`. In each pair of rates or factors, flips up come before flips down."""
 
+    lanes: ClassVar[int] = 112
+    patience: ClassVar[float] = 1.3
     layout: Layout
-    window_rates: Array  # by window
-    inner_rates: Array  # a pair by block, for the runs whose ends its code shows
+    site_rates: Array  # by block and site, for the runs whose ends the block's code shows
+    inner_rates: Array  # their sums, a pair by block
     edge_rates: Array  # a pair by a run's length, its side, which flips the block owns, and the spins past its edge
-    run_factors: Array  # a pair for each length of the run that shrinks or grows
     count_factors: Array  # a pair for each number of up spins
     plain_rates: Array  # what an up spin adds to k, and what two neighbours add beyond that
 
     def __init__(self, model: RingModel, control: DomainPotential, s: Array, tilt: Array) -> None:
-        layout, tables = site_tables(model, control.window, tilt)
+        layout, tables = site_tables(model, control.window, tilt, BLOCK_SITES)
         g, h, d = control.gap_energy(), control.count_energy(), control.d
         lengths = 2 ** (layout.L + layout.sites).bit_length()  # a power of two is quicker to look up in
         parting = jnp.pad(g[0] - jnp.diff(g), (1, lengths + 1 - layout.L))
         self.layout = layout
-        self.run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
+        run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
         self.count_factors = jnp.exp(jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2)
-        self.window_rates = tables.controlled_rates[:, 0]
+        window_rates = tables.controlled_rates[:, 0]
         one, two = (model.rule(np.array(windows))[0].sum() for windows in (ONE_UP, TWO_UP))
         self.plain_rates = jnp.stack([one, two - 2 * one])
 
@@ -108,19 +113,18 @@ class DomainKernel(Kernel):
         seen = d - _highest(2 * margins[0] + 1), _lowest(margins[1] | 2**d)
         up, left, right = _beside(layout, Blocks(codes, seen[0] | seen[1] << HALF), sites)
         closed = (left < d + sites) & (right < d + sites[::-1])
-        rates = jnp.where(closed, layout.spread(self.window_rates) * self._run_factor(up, left, right), 0)
+        # Where a spin can flip, one of the runs beside it is empty. A down spin is itself part of the other.
+        factors = look_up(run_factors.ravel(), 2 * jnp.maximum(left, right) + jnp.where(up, 1, 2))
+        rates = stored(jnp.where(closed, layout.spread(window_rates) * factors, 0))
+        self.site_rates = in_rows(rates)
         self.inner_rates = jnp.stack([jnp.sum(rates * flips, axis=1) for flips in (~up, up)], axis=1)
 
         patterns = np.arange(2**d)
         edges = (2 * patterns + 1) << d, patterns | 2**d
         windows = np.array([[2 * edges[0] % 2**layout.width, edges[0]], [edges[1] // 2, edges[1]]]).swapaxes(1, 2)
         owned = np.arange(4)[:, None, None] >> np.arange(2) & 1
-        by_run = self.run_factors[:, None, None, None] * (self.window_rates[windows][:, None] * owned)
+        by_run = run_factors[:, None, None, None] * (window_rates[windows][:, None] * owned)
         self.edge_rates = by_run.reshape(-1, 2)
-
-    def _run_factor(self, up: Array, left: Array, right: Array) -> Array:
-        # Where a spin can flip, one of the runs beside it is empty. A down spin is itself part of the other.
-        return look_up(self.run_factors.ravel(), stored(2 * jnp.maximum(left, right) + jnp.where(up, 1, 2)))
 
     def encode(self, configs: Array) -> DomainState:
         layout = self.layout
@@ -152,9 +156,14 @@ class DomainKernel(Kernel):
         layout, (block_rates, by_count) = self.layout, menu
         number, uniform = stored(pick(block_rates, uniform))
         block = stored(Blocks(*(entries(part, number) for part in state.blocks)))
-        up, left, right = _beside(layout, block, jnp.arange(layout.sites, dtype=jnp.int32)[:, None])
-        rates = stored(layout.by_site(self.window_rates, number, block.codes) * self._run_factor(up, left, right))
-        slot, _ = pick_among(list(rates * jnp.where(up, by_count[:, 1], by_count[:, 0])), uniform)
+        inner = stored(look_up(self.site_rates, layout.row(number, block.codes)))
+        edges = stored([look_up(self.edge_rates, row) for row in _edge_rows(layout, number, block)])
+        ups = [block.codes >> (site - layout.first) & 1 == 1 for site in range(layout.sites)]
+        rates = [inner[:, site] * jnp.where(up, by_count[:, 1], by_count[:, 0]) for site, up in enumerate(ups)]
+        slot, _ = pick_among(rates + [edge[:, flip] * by_count[:, flip] for edge in edges for flip in (0, 1)], uniform)
+        first, last = _outermost(layout, block.codes)
+        edge = slot - layout.sites  # the two flips at the left edge, and then the two at the right
+        slot = jnp.where(edge < 0, slot, jnp.where(edge < 2, first - 1 + edge, last + 3 - edge))
         return Move(number, block, slot), None
 
     def apply(self, state: DomainState, move: Move, go: Array) -> DomainState:

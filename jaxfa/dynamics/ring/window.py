@@ -1,5 +1,6 @@
 """The fast kernels for any local rule on a ring under a window control."""
 
+import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,10 +10,12 @@ from jax import Array
 
 from jaxfa.dynamics.fusion import look_up, stored
 from jaxfa.dynamics.kernel import Kernel, Survey
-from jaxfa.dynamics.ring.blocks import Layout, over_blocks, site_tables
-from jaxfa.dynamics.selection import add_up, entries, pick, pick_among, total, with_entries
+from jaxfa.dynamics.ring.blocks import Layout, in_rows, over_blocks, site_tables
+from jaxfa.dynamics.selection import add_up, entries, pick, total, with_entries
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.window import WindowPotential
+
+BLOCK_SITES = 6
 
 
 class WindowTables(eqx.Module):
@@ -20,14 +23,18 @@ class WindowTables(eqx.Module):
 
     layout: Layout
     flips: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    move_rates: Array  # w_mod by window and kind of move
+    thresholds: Array  # by block, the share of its k_mod that lies in the moves up to each one
     sums: Array  # a block's share of k_mod, of V and, if the model has one, of f
     increments: Array | None
 
     def __init__(self, model: RingModel, control: WindowPotential | None, s: Array, tilt: Array) -> None:
-        self.layout, tables = site_tables(model, WindowPotential(jnp.zeros(2)) if control is None else control, tilt)
+        control = WindowPotential(jnp.zeros(2)) if control is None else control
+        self.layout, tables = site_tables(model, control, tilt, BLOCK_SITES)
         self.flips = model.flips
-        self.move_rates = tables.controlled_rates
+        by_move = self.layout.spread(tables.controlled_rates)
+        *reached, whole = itertools.accumulate(by_move.reshape(len(by_move), -1).T)
+        # Past the last allowed move the share must be exactly 1, which a division need not give.
+        self.thresholds = in_rows(jnp.stack([jnp.where(x < whole, x / whole, 1) for x in (*reached, whole)], axis=1))
         excess = jnp.sum(tables.controlled_rates - tables.rates, axis=1) - s * tables.integrand
         columns = [tables.controlled_rates.sum(axis=1), excess]
         if type(model).local_integrand is not RingModel.local_integrand:
@@ -45,13 +52,14 @@ class WindowTables(eqx.Module):
         # Summing the interleaved columns first leaves far fewer numbers to take apart.
         sums = stored(total(shares.reshape(len(shares), -1))).reshape(shares.shape[1:])
         escape_rate, weight_rate, *integrand = sums.T
-        return Survey(escape_rate, weight_rate, integrand[0] if integrand else None, None, shares[..., 0])
+        return Survey(escape_rate, weight_rate, integrand[0] if integrand else None, None, shares)
 
     def choose(self, number: Array, code: Array, uniform: Array) -> tuple[Array, Array | None]:
         """Each clone's move within the given block, and its increment."""
         layout, kinds = self.layout, len(self.flips)
-        rates = stored([layout.by_site(column, number, code) for column in self.move_rates.T])
-        slot, _ = pick_among([kind[site] for site in range(layout.sites) for kind in rates], uniform)
+        thresholds = stored(look_up(self.thresholds, layout.row(number, code)))
+        uniform = jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).eps)
+        slot = add_up([(thresholds[:, k] <= uniform).astype(jnp.int32) for k in range(layout.sites * kinds)])
         increment = None
         if self.increments is not None:
             slot = stored(slot)
@@ -73,7 +81,8 @@ class WindowTables(eqx.Module):
 class WindowKernel(Kernel):
     """Looks up every block at every jump. The state is the blocks' codes."""
 
-    lanes: ClassVar[int] = 208
+    lanes: ClassVar[int] = 160
+    brief: ClassVar[bool] = True
     tables: WindowTables
 
     def __init__(self, *ingredients: Any) -> None:
@@ -89,7 +98,7 @@ class WindowKernel(Kernel):
         return self.tables.survey(state)
 
     def choose(self, state: Array, menu: Array, uniform: Array) -> tuple[Array, Array | None]:
-        number, uniform = stored(pick(menu, uniform))
+        number, uniform = stored(pick(menu[..., 0], uniform))
         return self.tables.choose(number, stored(entries(state, number)), uniform)
 
     def apply(self, state: Array, move: Array, go: Array) -> Array:
@@ -116,7 +125,7 @@ class LongRingKernel(Kernel):
     def _state(self, codes: Array) -> LongRing:
         survey = self.tables.survey(codes)
         bases = tuple(value for value in (survey.weight_rate, survey.integrand) if value is not None)
-        return LongRing(codes, survey.menu, bases, tuple(map(jnp.zeros_like, bases)))
+        return LongRing(codes, survey.menu[..., 0], bases, tuple(map(jnp.zeros_like, bases)))
 
     def encode(self, configs: Array) -> LongRing:
         return self._state(self.tables.layout.encode(configs))
