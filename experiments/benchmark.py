@@ -6,6 +6,9 @@ Everything is pinned to one core, except the run on two. All parts together take
 import argparse
 import logging
 import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -59,20 +62,23 @@ def measuring_run(
 
 
 def flips(args: argparse.Namespace) -> None:
-    print("ns per flip over the whole measuring run: the median of turns that alternate with C")
-    print("control    L     sL clones |  jaxfa      C | C / jaxfa | jaxfa / its first row")
-    cases = [("window", 36, 0.04, 400, 50000), ("window", 36, 0.3, 400, 50000), ("domain", 36, 0.095, 400, 50000)]
-    cases += [("domain", 48, 0.085, 400, 50000), ("window", 360, 0.04, 400, 5000), ("window", 36, 0.04, 40000, 2000)]
-    first = None
+    print("ns per flip, from two whole commands of which one is 11 times longer: the median of turns with C")
+    print("control    L     sL clones |  jaxfa      C | C / jaxfa in each turn")
+    cases = [("window", 36, 0.04, 400, 20000), ("window", 36, 0.3, 400, 20000), ("domain", 48, 0.085, 400, 20000)]
+    cases += [("window", 360, 0.04, 400, 1000), ("window", 36, 0.04, 40000, 100)]
     for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
-        timed = measuring_run(args, jaxfa.FredricksonAndersen(L, 0.3), control, sL / L, clones, length)
-        first, turns = first or timed, []
-        for _ in range(args.repeats):
-            baseline = gillespie(L, sL, clones, max(50, 6e7 / (clones * L)))
-            turns.append((timed(), baseline["seconds"] / baseline["flips"] * 1e9, first()))
-        ours, theirs, usual = np.transpose(turns)
-        ratios = f"{np.median(theirs / ours):>9.2f} | {np.median(ours / usual):.2f}"
-        print(f"{control:<7} {L:>4} {sL:>6} {clones:>6} | {np.median(ours):>6.1f} {np.median(theirs):>6.1f} | {ratios}")
+        line, turns = f"--control {control} --L {L} --sL {sL} --clones {clones} --time", []
+        # Compiling takes as long in both commands, and would only add noise to their difference.
+        with tempfile.TemporaryDirectory() as cache:
+            command(args, f"{line} {length}", cache=cache)
+            for seed in range(args.repeats):
+                short, long = (command(args, f"{line} {n * length} --seed {seed}", cache=cache) for n in (1, 11))
+                baseline = gillespie(L, sL, clones, max(50, 2e8 / (clones * L)))
+                ours = (long[0] - short[0]) / (long[2][0]["jumps"] - short[2][0]["jumps"])
+                turns.append((ours * 1e9, baseline["seconds"] / baseline["flips"] * 1e9))
+        ours, theirs = np.transpose(turns)
+        times = f"{np.median(ours):>6.1f} {np.median(theirs):>6.1f}"
+        print(f"{control:<7} {L:>4} {sL:>6} {clones:>6} | {times} | {np.round(theirs / ours, 2)}", flush=True)
 
 
 def lattice(args: argparse.Namespace) -> None:
@@ -128,13 +134,13 @@ def error(args: argparse.Namespace) -> None:
 
     def report(name: str, runs: list[tuple[float, float]]) -> float:
         seconds, values = np.transpose(runs)
-        print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s")
+        print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s", flush=True)
         return rms
 
-    # A trial gives the pace. The rounds of learning vary from seed to seed, so jaxfa's runs aim a tenth short.
-    trial = 100_000
-    seconds = command(args, f"--L 48 --sL 0.085 --time {trial} --seed {args.repeats}")[0]
-    length = round(trial * 0.9 * budget / seconds)
+    # Two trials give the pace. The rounds of learning vary from seed to seed, so jaxfa's runs aim a little short.
+    trials = 20_000, 200_000
+    seconds = [command(args, f"--L 48 --sL 0.085 --time {trial} --seed {args.repeats}")[0] for trial in trials]
+    length = round(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
     runs = [command(args, f"--L 48 --sL 0.085 --time {length} --seed {seed}") for seed in range(args.repeats)]
     ours, theirs = report(f"jaxfa, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
     clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]
@@ -149,8 +155,9 @@ def cores(args: argparse.Namespace) -> None:
         print("two cores: this machine has only one")
         return
     scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 1e5"
-    one, two = (command(args, f"{scan} --devices {n}", cores=n)[0] for n in (1, 2))
-    print(f"a scan of 8 fields: {one:.0f} s on one core, {two:.0f} s on two, ratio {one / two:.2f}")
+    one, two = (command(args, scan, cores=n) for n in (1, 2))
+    print(f"a scan of 8 fields: {one[0]:.0f} s on one core, {two[0]:.0f} s on two, ratio {one[0] / two[0]:.2f}")
+    print(f"the results are {'the same' if one[2] == two[2] else 'NOT the same'}")
 
     def baseline_on(core: int) -> float:
         os.sched_setaffinity(0, [core])  # of this thread, and so of the program that it starts
@@ -163,8 +170,14 @@ def cores(args: argparse.Namespace) -> None:
 
 
 def start(args: argparse.Namespace) -> None:
-    for line in ("--L 12 --s -1 --control window --d 2 --clones 100 --time 1000", "--L 12 --s -1 --time 1000"):
-        print(f"cold start to the result of `jaxfa run {line}`: {command(args, line)[0]:.1f} s")
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "jaxfa", "--help"], check=True, capture_output=True)
+    print(f"--help: {time.perf_counter() - began:.2f} s")
+    for line in ("--L 12 --s -1 --time 100", "--L 400 --s -1 --time 20 --clones 50"):
+        for count in sorted({1, len(CORES)}):
+            with tempfile.TemporaryDirectory() as cache:
+                cold, warm = (command(args, line, count, cache=cache)[0] for _ in range(2))
+            print(f"`jaxfa run {line}` on {count} cores: {cold:.1f} s cold, and then {warm:.1f} s", flush=True)
 
     compiled: list[str] = []
     logger = logging.getLogger("jax._src.interpreters.pxla")
@@ -175,6 +188,14 @@ def start(args: argparse.Namespace) -> None:
         with jax.log_compiles():
             jaxfa.scan(jaxfa.FredricksonAndersen(14), fields, key=jax.random.key(0), time=500, backend=args.backend)
         print(f"compilations for {len(fields)} more fields: {sum(m.startswith('Compiling') for m in compiled)}")
+
+
+def size(args: argparse.Namespace) -> None:
+    print("seconds to an error of 1e-6 in G/L at s = -1, from a cold start")
+    for L in (100, 300, 1000):
+        seconds, _, (found,) = command(args, f"--L {L} --s -1 --error {1e-6 * L}")
+        value = with_error(found["scgf"] / L, found["scgf_error"] / L)
+        print(f"L = {L}: {seconds:.0f} s, G/L = {value}", *(x["code"] for x in found["warnings"]), flush=True)
 
 
 def memory(args: argparse.Namespace) -> None:
@@ -188,7 +209,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, lattice, measures, start, memory, cores, error, kappa)}
+PARTS = {part.__name__: part for part in (flips, lattice, measures, start, size, memory, cores, error, kappa)}
 
 
 def main(args: argparse.Namespace) -> None:

@@ -51,8 +51,14 @@ def run(main: Callable[[argparse.Namespace], None], made: argparse.ArgumentParse
         sys.exit(1 if isinstance(error, jaxfa.RunError) else 2)
 
 
-def command(args: argparse.Namespace, line: str, cores: int = 1, verb: str = "run") -> tuple[float, float, list[dict]]:
-    """The seconds, the peak memory in MB and the results of a command, in a new process with nothing cached."""
+def command(
+    args: argparse.Namespace, line: str, cores: int = 1, verb: str = "run", cache: str | None = None
+) -> tuple[float, float, list[dict]]:
+    """The seconds, the peak memory in MB and the results of a command, in a new process.
+
+    Nothing is cached, unless `cache` names a folder for compiled code.
+    """
+    caching = {"JAX_ENABLE_COMPILATION_CACHE": str(cache is not None), "XDG_CACHE_HOME": cache or ""}
     backend = [] if args.backend is None else ["--backend", args.backend]
     pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
     start = time.perf_counter()
@@ -60,7 +66,7 @@ def command(args: argparse.Namespace, line: str, cores: int = 1, verb: str = "ru
         [*pinned, sys.executable, "-m", "jaxfa", verb, "--json", *line.split(), *backend],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        env={name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"} | caching,
     ) as process:
         rows = [json.loads(row) for row in process.stdout or ()]
         _, status, usage = os.wait4(process.pid, 0)

@@ -18,7 +18,7 @@ from jaxfa.result import GroundState, Result, Transition
 from jaxfa.runs.devices import find_devices
 from jaxfa.runs.extension import extended, settings_for
 from jaxfa.runs.session import open_session
-from jaxfa.runs.settings import Settings, check_field, resolve, usual_clones
+from jaxfa.runs.settings import USUAL_CLONES, Settings, check_field, resolve, usual_clones
 from jaxfa.runs.transition import find_transition
 from jaxfa.storage.checkpoint import open_checkpoint
 from jaxfa.storage.checkpoint_file import read_checkpoint
@@ -49,7 +49,7 @@ def scan(
     s: Iterable[float],
     *,
     key: Array,
-    clones: int | None = None,
+    clones: int = USUAL_CLONES,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -103,7 +103,7 @@ def scan(
     settings = resolve(model, clones, time, control, d, update, iterations, damping, **wishes)
     if settings.times and max_seconds is not None:
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
-    settings = _with_usual_clones(settings, backend, checkpoint) if clones is None else settings
+    settings = _with_usual_clones(settings, backend, checkpoint) if clones is USUAL_CLONES else settings
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
@@ -147,7 +147,7 @@ def transition(
     model: Model,
     *,
     key: Array,
-    clones: int | None = None,
+    clones: int = USUAL_CLONES,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -168,7 +168,7 @@ def transition(
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    settings = _with_usual_clones(settings, backend, checkpoint) if clones is None else settings
+    settings = _with_usual_clones(settings, backend, checkpoint) if clones is USUAL_CLONES else settings
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
         return find_transition(session)

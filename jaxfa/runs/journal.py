@@ -49,6 +49,10 @@ class Journal:
         self.lock = threading.RLock()  # the points of a scan may run in several threads
         self.cancelled = False
 
+    def cancel(self) -> None:
+        """Make every thread stop at its next step."""
+        self.cancelled = True
+
     def changed(self) -> None:
         """Called, with the lock held, whenever `entries` has been replaced."""
 

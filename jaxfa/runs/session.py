@@ -7,7 +7,6 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -29,6 +28,7 @@ from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import Settings, check_memory, key_data_of
+from jaxfa.runs.sharing import side_by_side, teachers
 
 
 def point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:
@@ -69,29 +69,20 @@ class Session:
         self.bar.total = self.replicas.total()
         shared = len(fields) < len(self.devices) or jax.process_count() > 1
         places = [self.devices] if shared else [[device] for device in self.devices] * self.threads
-        places, x64 = places[: len(fields)], bool(jax.config.read("jax_enable_x64"))
-        teachers, learned, free = _teachers(fields), [Future() for _ in fields], collections.deque(places)
+        first, x64 = self.settings.control if start is None else start, bool(jax.config.read("jax_enable_x64"))
 
-        def work(i: int) -> Result:
-            mesh = Mesh(np.array(devices := free.pop()), ("clones",))
-            try:
-                control = self.settings.control if start is None else start
-                control = control if (teacher := teachers[i]) is None else learned[teacher].result()
-                turns = math.ceil((len(order) - order.index(i)) / len(places))
-                with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
-                    return self._point(fields[i], replica[i], control, mesh, turns, learned[i].set_result)
-            except BaseException as failure:
-                if not learned[i].done():
-                    learned[i].set_exception(failure)
-                raise
-            finally:
-                free.append(devices)
+        def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
+            mesh, i = Mesh(np.array(devices), ("clones",)), order[turn]
+            turns = math.ceil((len(order) - turn) / len(places))
+            with jax.default_device(mesh.local_devices[0]), jax.enable_x64(x64):
+                return self._point(fields[i], replica[i], control, mesh, turns, teach)
 
         results: dict[int, Result] = {}
-        with self._threads(len(places)) as mapped:
-            for i, results[i] in zip(order, mapped(work, order), strict=True):
+        with side_by_side(work, teachers([fields[i] for i in order]), first, places, self.journal.cancel) as finished:
+            for turn, result in finished:
+                results[order[turn]] = result
                 if on_result is not None:
-                    on_result(results[i])
+                    on_result(result)
         return [results[i] for i in range(len(fields))]
 
     @contextlib.contextmanager
@@ -119,31 +110,6 @@ class Session:
         result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", report, on_learned)
         report("done", 1.0)
         return dataclasses.replace(result, fingerprint=self.fingerprint)
-
-    @contextlib.contextmanager
-    def _threads(self, count: int) -> Iterator[Callable]:
-        """A `map` that makes this many calls at once. JAX releases Python's lock while a device works."""
-        if count <= 1:
-            yield map
-            return
-        pool = ThreadPoolExecutor(count)
-        try:
-            yield pool.map
-        except BaseException:
-            self.journal.cancelled = True
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _teachers(fields: Sequence[float]) -> list[int | None]:
-    """For each field, the one whose learned control it starts from, which lies between it and 0.
-
-    Clearing the last bit of its rank gives every other field its neighbour, and no chain longer than log₂ of them all.
-    """
-    sides = [sorted({s for s in fields if (s < 0) == negative}, key=abs) for negative in (False, True)]
-    ranks = [sides[s < 0].index(s) for s in fields]
-    return [fields.index(sides[s < 0][n & (n - 1)]) if n else None for s, n in zip(fields, ranks, strict=True)]
 
 
 def _fingerprint(settings: Settings, journal: Journal) -> Fingerprint | None:

@@ -26,7 +26,7 @@ from jaxfa.potentials.custom import as_potential
 from jaxfa.runs.identity import is_key
 
 MAX_CLONES = 2**22
-USUAL_CLONES, ACCELERATOR_SITES, ACCELERATOR_CLONES = 400, 2**20, 2**14
+ACCELERATOR_SITES, ACCELERATOR_CLONES = 2**20, 2**14
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 MAX_ITERATIONS = 1000
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
@@ -35,6 +35,13 @@ SWEEP_WORK = 2**23  # `Kernel.cost` of one sweep of all the clones that learn
 FEWEST_LEARNERS = 32
 THREAD_BYTES = 2**28  # for the snapshots and the series of one more point
 USUAL_JUMPS, USUAL_WORK = 250_000, 3e7  # per clone at most, in a run whose time is left open
+
+
+class Default(int):
+    """A number that was left as it is, and may be chosen afresh for the device."""
+
+
+USUAL_CLONES = Default(400)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +107,7 @@ class Settings:
 def usual_clones(platform: str, size: int) -> int:
     """The default population. An accelerator moves all clones at once, and is idle with fewer than 10⁶ sites or so."""
     filling = 2 ** (ACCELERATOR_SITES // size).bit_length() // 2
-    return USUAL_CLONES if platform == "cpu" else int(np.clip(filling, USUAL_CLONES, ACCELERATOR_CLONES))
+    return int(USUAL_CLONES if platform == "cpu" else np.clip(filling, USUAL_CLONES, ACCELERATOR_CLONES))
 
 
 def check_field(s: Any) -> float:
@@ -180,7 +187,7 @@ def resolve(
     if not isinstance(model, Model):
         raise SettingError("model", f"must be a jaxfa.Model, not {model!r}")
     config, moves = check_shapes(model)
-    clones = require_integer("clones", USUAL_CLONES if clones is None else clones, 1, MAX_CLONES)
+    clones = require_integer("clones", clones, 1, MAX_CLONES)
     given = {"time": time, "error": error, "max_seconds": max_seconds}
     time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in given.items())
     measures, times = measures_of(measure, config), () if times is None else require_times(model, times)

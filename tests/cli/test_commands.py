@@ -2,6 +2,7 @@ import dataclasses
 import math
 import os
 import signal
+import threading
 
 import jax
 import pytest
@@ -83,6 +84,20 @@ def fail():
     raise jaxfa.RunError("invalid-weights")
 
 
+def test_a_point_that_has_overtaken_a_failing_one_is_kept(monkeypatch):
+    point, overtaken = session.Session._point, threading.Event()
+
+    def failing_late(self, s, *rest):
+        if s == 0.3:  # which begins only once 0.2 has ended
+            overtaken.set()
+        return overtaken.wait(600) and fail() if s == 0.1 else point(self, s, *rest)
+
+    monkeypatch.setattr(session, "count_cores", lambda: 2)
+    monkeypatch.setattr(session.Session, "_point", failing_late)
+    done = call(f"{RUN} --s 0 0.1 0.2 0.3 --json")
+    assert done.status == 1 and [row["s"] for row in done.rows][:2] == [0, 0.2]
+
+
 @pytest.mark.parametrize(
     "mishap, status, message",
     [
@@ -94,7 +109,7 @@ def fail():
 def test_finished_points_outlive_a_later_one(monkeypatch, mishap, status, message):
     run_point = session.run_point
     monkeypatch.setattr(session, "run_point", lambda e, *rest: mishap() if e.s == 0.3 else run_point(e, *rest))
-    done = call(f"{RUN} --s 0.3 0.1 0 --json --out scan.nc")
+    done = call(f"{RUN} --s 0.3 0.1 0 --devices 1 --json --out scan.nc")
     assert done.status == status and message in done.err
     assert [row["s"] for row in done.rows] == [0.1, 0]
     shown = call("show scan.nc --json")

@@ -77,5 +77,4 @@ def test_the_couplings_add_nothing_to_the_energy_of_an_even_filling(open):
     # Otherwise J would grow unchecked past the counts that learning has seen, and could make a trap there.
     control = scrambled(PairPotential.for_model(jaxfa.LatticeFA(Lattice((8, 9), open=open)), None))
     full = np.ones((8, 9), int)
-    assert control(full) == pytest.approx(control.counts[0, -1], abs=1e-3)
-    assert control(0 * full) == pytest.approx(control.counts[0, 0], abs=1e-3)
+    np.testing.assert_allclose([control(0 * full), control(full)], control.counts[0, [0, -1]], atol=1e-3)

@@ -15,7 +15,7 @@ import jaxfa
 from jaxfa import estimation, exact
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.cloning.rows import Schedule
-from jaxfa.runs import session
+from jaxfa.runs import session, sharing
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
 from jaxfa.runs.scales import Scales, measure_scales, row_steps
@@ -104,7 +104,7 @@ def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.integers(-40, 40), max_size=100))
 def test_each_field_learns_from_one_nearer_to_zero_through_a_short_chain(fields):
-    teachers = session._teachers(fields)
+    teachers = sharing.teachers(fields)
     for i in range(len(fields)):
         chain = [fields[i]]
         while (i := teachers[i]) is not None:
@@ -118,12 +118,14 @@ def test_the_default_population_fills_an_accelerator(size, clones):
     assert (usual_clones("cpu", size), usual_clones("gpu", size)) == (400, clones)
 
 
-def test_an_accelerator_keeps_the_population_of_a_checkpoint_that_was_begun_with_the_default(monkeypatch, tmp_path):
-    options = {"clones": None, "iterations": 0, "time": 10}
+def test_the_default_population_is_the_device_s_unless_a_checkpoint_began_with_400(monkeypatch, tmp_path):
+    def clones(**options):
+        options |= {"key": KEY, "control": "window", "d": 2, "iterations": 0, "time": 10}
+        return jaxfa.estimate(MODEL, 0.1, **options).settings["clones"]
+
+    assert clones(checkpoint=tmp_path / "old") == 400
     monkeypatch.setattr(estimation, "usual_clones", lambda *_: 100)
-    assert small_scan([0.1], **options)[0].settings["clones"] == 100
-    monkeypatch.setattr(estimation, "read_checkpoint", lambda _: SimpleNamespace(identity={"clones": 400}))
-    assert estimation._with_usual_clones(engine_for(MODEL, 0, None, 400).settings, None, tmp_path).clones == 400
+    assert [clones(), clones(clones=400), clones(checkpoint=tmp_path / "old")] == [100, 400, 400]
 
 
 def test_a_rough_job_on_a_long_ring_gets_short_rounds_and_a_precise_one_does_not():
