@@ -54,8 +54,9 @@ class Estimates(NamedTuple):
 
 
 def _settled_rung(table: np.ndarray, lags: Sequence[int], ages: np.ndarray) -> int:
-    """The first of the `lags`, along axis 1 of `table`, whose means no later one contradicts.
+    """The first of the `lags`, along axis 1 of `table`, if no later one contradicts its means.
 
+    Otherwise it is the one after the first that stands, since what is left of the drift may be just too small to see.
     A collapsed genealogy hides a slow mode from the covariances, and not from this.
     """
 
@@ -67,7 +68,8 @@ def _settled_rung(table: np.ndarray, lags: Sequence[int], ages: np.ndarray) -> i
         limit = np.maximum(limit, HARMLESS**2 * long_run_variance(first, lags[early] + 1).variance)
         return bool(np.any(drift > np.sqrt(limit / len(ends)) + 1e-6 * np.abs(first).mean()))
 
-    return next(n for n in range(len(lags)) if not any(drifts(n, late) for late in range(n + 1, len(lags))))
+    rung = next(n for n in range(len(lags)) if not any(drifts(n, late) for late in range(n + 1, len(lags))))
+    return min(rung + (rung > 0), len(lags) - 1)
 
 
 class _Reader:
@@ -79,8 +81,7 @@ class _Reader:
         self.lag = max(1, min(math.ceil(LAG_IN_RELAXATION_TIMES * self.relaxation), self.longest))
         lags = sorted({min(self.lag * 2**doublings, self.longest) for doublings in range(len(LADDER))})
         if rung := _settled_rung(series.means[:, lags], lags, series.ages):
-            # What is left of the drift may be just too small to see.
-            self.lag = lags[min(rung + 1, len(lags) - 1)]
+            self.lag = lags[rung]
             self.relaxation = max(self.relaxation, self.lag / LAG_IN_RELAXATION_TIMES)
         self.noise = long_run_variance(series.log_growth, self.lag)
         self.corrected = bool(self.noise.variance * len(series.ages) / self.noise.freedom < EXPANDABLE)
@@ -103,7 +104,6 @@ class _Reader:
         lags = [LADDER[first], *(lag for lag in LADDER[first + 1 :] if lag <= self.longest)]
         table = self.series.samples[:, first:, entries]
         rung = _settled_rung(table, lags, self.series.ages)
-        rung = min(rung + (rung > 0), len(lags) - 1)
         return self.average(table[:, rung], lags[rung], lags[rung])
 
     def _spreads(self, blocks: int) -> np.ndarray:
@@ -123,7 +123,6 @@ class _Reader:
         table = np.column_stack([(self._spreads(2 * n) - self._spreads(n)) / n for n in lengths])
         lags = [2 * n - 1 for n in lengths]
         rung = _settled_rung(table, lags, self.series.ages)
-        rung = min(rung + (rung > 0), len(lengths) - 1)
         value, error = self.average(table[:, rung], lags[rung], lags[rung] + 1)
         before = self.average(table[:, rung - 1], lags[rung - 1], lags[rung - 1] + 1).value if rung else value
         return Average(value, math.hypot(error, DOUBT * (value - before)))

@@ -17,6 +17,7 @@ from jaxfa.dynamics.kernel import Kernel, Survey
 from jaxfa.dynamics.selection import add_up, entries, partial_sums, pick_among, pick_by_sums, total
 from jaxfa.models.base import Model
 from jaxfa.models.local import LatticeModel, Site
+from jaxfa.models.measures import has_integrand
 from jaxfa.potentials.pair import PairPotential, PairTables, local_form
 
 CACHED_SITES = 2**14  # of all lanes together
@@ -100,7 +101,7 @@ class LatticeKernel(Kernel):
         escape_rate = add_up(list(sums[-1]))
         weight_rate = jnp.zeros_like(escape_rate) if tables is None else escape_rate - total(add_up(plain))
         menu = sums, rates if len(rates) > 1 else None
-        if type(getattr(self.model, "ring", self.model)).local_integrand is LatticeModel.local_integrand:
+        if not has_integrand(getattr(self.model, "ring", self.model)):
             return Survey(escape_rate, weight_rate, None, None, menu)
         integrand = total(stored(integrand))
         broken = ~(jnp.abs(integrand) <= self.bounds[1])

@@ -28,7 +28,7 @@ class Deadline:
             return math.inf
         return float(from_first_host(self.start + self.seconds - now()))
 
-    def passed(self, share: float = 1.0) -> bool:
+    def passed(self, share: float) -> bool:
         """Whether this share of the time is used up."""
         return self.seconds < math.inf and self.left() <= (1 - share) * self.seconds
 

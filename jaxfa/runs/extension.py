@@ -17,13 +17,12 @@ from jaxfa.runs.attempts import MARGIN, carry_on, shortfall
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.identity import built_in_model, require_model_of
 from jaxfa.runs.measuring import Measuring, Plan, check_time, intervals_per_call, most_blocks
-from jaxfa.runs.merging import pooled
+from jaxfa.runs.merging import GOALS, pooled
 from jaxfa.runs.point import measured_fields, run_point, series_cautions
 from jaxfa.runs.session import Session, point_key
 from jaxfa.runs.settings import Settings, resolve
 
 RECHECKED = ("run-too-short", "population-too-small", "uneven-weights", "target-missed")
-GOALS = ("target error", "max seconds")
 
 
 def settings_for(result: Result, model: Model | None, measure: Any, time: Any, **goals: Any) -> Settings:

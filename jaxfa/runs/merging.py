@@ -13,6 +13,7 @@ from jaxfa.errors import SettingError
 from jaxfa.result import FiniteTime, Result
 from jaxfa.runs.identity import model_settings
 
+GOALS = ("target error", "max seconds")
 ALIKE = 3.0  # ratio of the runs' errors for equal work, up to which it is put down to noise
 DISAGREEMENT = 1e-3  # the chance of as much scatter, below which runs disagree
 
@@ -70,7 +71,7 @@ def pooled(runs: Sequence[Result]) -> Result:
         finite.append(FiniteTime(time, float(value), float(error), tuple(_united(cautions).values())))
     # Each run had a goal of its own, which says nothing about the pool.
     warnings.pop("target-missed", None)
-    settings = {k: v for k, v in first.settings.items() if k not in ("target error", "max seconds")}
+    settings = {k: v for k, v in first.settings.items() if k not in GOALS}
     settings["time"] = float(work.sum() / first.settings["clones"])
     settings["merged seeds"] = list(dict.fromkeys(seed for run in runs for seed in seeds_of(run)))
     return dataclasses.replace(

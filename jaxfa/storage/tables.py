@@ -19,8 +19,8 @@ def padded(rows: Sequence[Any]) -> np.ndarray:
     return table
 
 
-def trimmed(row: Any, shape: Sequence[int], dtype: Any = float) -> np.ndarray:
+def trimmed(row: Any, shape: Sequence[int]) -> np.ndarray:
     """The array of this shape that `padded` was given. `row` is None if the variable was left out for being empty."""
     if row is None:
-        return np.zeros(0, dtype).reshape(shape)
+        return np.zeros(0).reshape(shape)
     return np.array(np.asarray(row)[(*map(slice, shape), *[0] * (np.ndim(row) - len(shape)))]).reshape(shape)

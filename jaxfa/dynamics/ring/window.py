@@ -12,6 +12,7 @@ from jaxfa.dynamics.fusion import look_up, stored
 from jaxfa.dynamics.kernel import Kernel, Survey
 from jaxfa.dynamics.ring.blocks import Layout, in_rows, over_blocks, site_tables
 from jaxfa.dynamics.selection import add_up, entries, pick, total, with_entries
+from jaxfa.models.measures import has_integrand
 from jaxfa.models.ring import RingModel
 from jaxfa.potentials.window import WindowPotential
 
@@ -37,7 +38,7 @@ class WindowTables(eqx.Module):
         self.thresholds = in_rows(jnp.stack([jnp.where(x < whole, x / whole, 1) for x in (*reached, whole)], axis=1))
         excess = jnp.sum(tables.controlled_rates - tables.rates, axis=1) - s * tables.integrand
         columns = [tables.controlled_rates.sum(axis=1), excess]
-        if type(model).local_integrand is not RingModel.local_integrand:
+        if has_integrand(model):
             columns.append(tables.integrand)
         self.sums = self.layout.spread(jnp.stack(columns, axis=1)).sum(axis=1)
         is_activity = type(model).local_increments is RingModel.local_increments
