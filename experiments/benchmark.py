@@ -140,7 +140,7 @@ def error(args: argparse.Namespace) -> None:
     # Two trials give the pace. The rounds of learning vary from seed to seed, so jaxfa's runs aim a little short.
     trials = 20_000, 200_000
     seconds = [command(args, f"--L 48 --sL 0.085 --time {trial} --seed {args.repeats}")[0] for trial in trials]
-    length = round(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
+    length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
     runs = [command(args, f"--L 48 --sL 0.085 --time {length} --seed {seed}") for seed in range(args.repeats)]
     ours, theirs = report(f"jaxfa, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
     clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]

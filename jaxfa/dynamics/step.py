@@ -102,7 +102,8 @@ def burst(call: Callable, process: Process, shift: Array, key: Array, walkers: W
 
     def look(state: Any, walkers: Walkers, uniforms: Array) -> tuple[Any, Walkers, Array]:
         survey = inner(kernel.survey, state)
-        return survey.menu, *inner(wait, walkers, survey._replace(menu=None), uniforms)
+        walkers, waits = inner(wait, walkers, survey._replace(menu=None), uniforms)
+        return survey.menu, walkers, waits
 
     def leap(state: Any, menu: Any, waits: Array, uniforms: Array) -> tuple[Any, Array | None]:
         move, increment = inner(lambda menu: kernel.choose(state, menu, uniforms.imag), menu)
