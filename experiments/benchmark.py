@@ -65,7 +65,6 @@ def flips(args: argparse.Namespace) -> None:
     print("ns per flip, from two whole commands of which one is 11 times longer: the median of turns with C")
     print("control    L     sL clones |  jaxfa      C | C / jaxfa in each turn")
     cases = [("window", 36, 0.04, 400, 20000), ("window", 36, 0.3, 400, 20000), ("domain", 48, 0.085, 400, 20000)]
-    cases += [("window", 360, 0.04, 400, 1000), ("window", 36, 0.04, 40000, 100)]
     for control, L, sL, clones, length in cases[: 1 if args.quick else None]:
         line, turns = f"--control {control} --L {L} --sL {sL} --clones {clones} --time", []
         # Compiling takes as long in both commands, and would only add noise to their difference.
@@ -154,7 +153,7 @@ def cores(args: argparse.Namespace) -> None:
     if len(CORES) < 2:
         print("two cores: this machine has only one")
         return
-    scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 1e5"
+    scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 3e4"
     one, two = (command(args, scan, cores=n) for n in (1, 2))
     print(f"a scan of 8 fields: {one[0]:.0f} s on one core, {two[0]:.0f} s on two, ratio {one[0] / two[0]:.2f}")
     print(f"the results are {'the same' if one[2] == two[2] else 'NOT the same'}")
