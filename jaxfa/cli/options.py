@@ -153,7 +153,7 @@ def _add_devices(parser: Parser) -> None:
         "--devices",
         type=whole_number,
         metavar="N",
-        help="on all hosts together (default: one per host, and all cores for a scan)",
+        help="on all hosts together (default: one per host)",
     )
     add("--distributed", type=host, metavar="HOW", help="several hosts: slurm, or RANK/COUNT@HOST:PORT")
     _add_out(add)
