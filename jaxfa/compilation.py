@@ -3,10 +3,22 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
+
+from jaxfa.traces import SHELF, shelved
+
+# This pass cuts a long loop into parts by the number of cores, on which no bit may depend.
+PASSES, SPLITTING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` is a typed PRNG key, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 @functools.cache
@@ -18,26 +30,49 @@ def _is_accepted(name: str, value: Any) -> bool:
     return True
 
 
-def jit_with(options: Mapping[str, Any]) -> Callable[[Callable], Callable]:
-    """A decorator like `eqx.filter_jit`, with those of the compiler `options` that XLA accepts.
+def placed(tree: Any) -> Any:
+    """`tree` with its arrays on the default device, and free to follow a computation to any other."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if eqx.is_array(x) and not is_key(x) else x, tree)
+
+
+class Compiled:
+    """A function under `eqx.filter_jit`, with those of the compiler `options` that XLA accepts.
 
     They are internal to XLA, so any release may drop one. Asking starts a backend, and waits for the first call.
     """
 
-    def decorate(function: Callable) -> Callable:
-        @functools.cache
-        def jitted() -> Callable:
-            accepted = {name: value for name, value in options.items() if _is_accepted(name, value)}
-            keywords: dict[str, Any] = {"compiler_options": accepted or None}
-            return eqx.filter_jit(function, **keywords)
+    def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
+        self.function, self.options = function, dict(options or {})
+        skipped = filter(None, [self.options.get(PASSES), SPLITTING])
+        self.options[PASSES] = ",".join(skipped)
 
-        return functools.wraps(function)(lambda *args, **kwargs: jitted()(*args, **kwargs))
+    @functools.cached_property
+    def jitted(self) -> Any:
+        accepted = {name: value for name, value in self.options.items() if _is_accepted(name, value)}
+        keywords: dict[str, Any] = {"compiler_options": accepted or None}
+        return eqx.filter_jit(shelved(self.function) if SHELF.is_in_use else self.function, **keywords)
 
-    return decorate
+    def __call__(self, *args: Any) -> Any:
+        results = self.jitted(*args)
+        # A kept trace commits its results to the device, and JAX would compile again for arguments of that kind.
+        return placed(results) if SHELF.is_in_use else results
+
+    def lower(self, *args: Any) -> Any:
+        """The trace for arguments like these. Its `compile` saves the first call that work."""
+        return self.jitted.lower(*args)
 
 
-# For code that runs only a few times, where optimising would cost more than it saves.
-jit_unoptimised = jit_with({"xla_backend_optimization_level": 0})
+def jit_unoptimised(function: Callable) -> Compiled:
+    """For code that runs only a few times, where optimising would cost more than it saves."""
+    return Compiled(function, {"xla_backend_optimization_level": 0})
+
+
+@contextlib.contextmanager
+def compiling(lowered: Any) -> Iterator[None]:
+    """Compile a trace in another thread, since XLA uses one core for that. A failure shows at the first call."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lowered.compile)
+        yield
 
 
 @contextlib.contextmanager

@@ -24,7 +24,9 @@ from jaxfa.storage.checkpoint import open_checkpoint
 from jaxfa.storage.checkpoint_file import read_checkpoint
 
 
-def _with_usual_clones(settings: Settings, backend: str | None, checkpoint: str | os.PathLike | None) -> Settings:
+def _with_usual_clones(settings: Settings, given: int, backend: str | None, checkpoint: Any) -> Settings:
+    if given is not USUAL_CLONES:
+        return settings
     clones = usual_clones(find_devices(backend, None)[0].platform, settings.size)
     # Version 0.1.0 had the same default everywhere, and its checkpoints must still carry on.
     if clones != settings.clones and checkpoint is not None and (saved := read_checkpoint(Path(checkpoint))):
@@ -103,7 +105,7 @@ def scan(
     settings = resolve(model, clones, time, control, d, update, iterations, damping, **wishes)
     if settings.times and max_seconds is not None:
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
-    settings = _with_usual_clones(settings, backend, checkpoint) if clones is USUAL_CLONES else settings
+    settings = _with_usual_clones(settings, clones, backend, checkpoint)
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
         return session.run(fields, on_result=on_result)
@@ -168,7 +170,7 @@ def transition(
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
     settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    settings = _with_usual_clones(settings, backend, checkpoint) if clones is USUAL_CLONES else settings
+    settings = _with_usual_clones(settings, clones, backend, checkpoint)
     journal = functools.partial(open_checkpoint, checkpoint)
     with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
         return find_transition(session)

@@ -13,9 +13,9 @@ from jaxfa.interface import lattice, transition
 def test_only_the_options_that_xla_accepts_reach_it(refused, accepted, monkeypatch):
     given, filter_jit = [], compilation.eqx.filter_jit
     monkeypatch.setattr("equinox.filter_jit", lambda f, **keywords: given.append(keywords) or filter_jit(f, **keywords))
-    repeat = compilation.jit_with(refused | accepted)(lambda x, times: jnp.tile(x, times))
-    assert repeat(np.arange(2), times=2).tolist() == repeat(np.arange(2), 2).tolist() == [0, 1, 0, 1]
-    assert given == [{"compiler_options": accepted or None}]
+    repeat = compilation.Compiled(lambda x, times: jnp.tile(x, times), refused | accepted)
+    assert repeat(np.arange(2), 2).tolist() == [0, 1, 0, 1]
+    assert given == [{"compiler_options": accepted | {compilation.PASSES: compilation.SPLITTING}}]
 
 
 def placement():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-SHORTEST = 0.05  # seconds of compilation that are worth a file
+from jaxfa.traces import SHELF
 
 
 def _processor() -> str:
@@ -21,13 +21,15 @@ def _processor() -> str:
 
 def keep_compiled_code() -> None:
     """Use the user's cache folder, unless JAX's own variables name another or turn the cache off."""
-    if jax.config.values["jax_compilation_cache_dir"] or not jax.config.values["jax_enable_compilation_cache"]:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return
     # A run loses nothing but time if there is no home, or it cannot be written.
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxfa", _processor())
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not (folder := jax.config.values["jax_compilation_cache_dir"]):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxfa", _processor())
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", SHORTEST)
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            SHELF.open(Path(folder))

@@ -149,12 +149,7 @@ def _add_run(parser: Parser) -> None:
 def _add_devices(parser: Parser) -> None:
     add = parser.add_argument_group("devices and files").add_argument
     add("--backend", choices=("cpu", "gpu", "tpu"), help="default: JAX's")
-    add(
-        "--devices",
-        type=whole_number,
-        metavar="N",
-        help="on all hosts together (default: one per host)",
-    )
+    add("--devices", type=whole_number, metavar="N", help="on all hosts together (default: one per host)")
     add("--distributed", type=host, metavar="HOW", help="several hosts: slurm, or RANK/COUNT@HOST:PORT")
     _add_out(add)
     add("--checkpoint", type=path, metavar="DIR", help="save progress here; the same command carries on")

@@ -1,6 +1,8 @@
 """From the arguments to an exit status. Nothing slow is imported until they are parsed and signals are in hand."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -56,6 +58,17 @@ def _interruptible() -> Iterator[None]:
         sys.unraisablehook = report
 
 
+@contextlib.contextmanager
+def _kept_from_the_collector() -> Iterator[None]:
+    """Imports make objects that last to the end. Searching them for garbage, again and again, is time lost."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _as_option(setting: str, args: Namespace) -> str:
     if setting == "s" and getattr(args, "sL", None) is not None:
         return "--sL"
@@ -101,14 +114,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = make_parser().parse_args(argv)
     except SystemExit as finished:
         return int(finished.code or 0)
-    from jaxfa.cli.cache import keep_compiled_code
-    from jaxfa.cli.hardware import abandon_hosts, all_hosts_stop, choose_platforms, is_first_host
-    from jaxfa.cli.printing import remark
+    # A program that calls this function keeps its own settings.
+    with _kept_from_the_collector() if argv is None else contextlib.nullcontext():
+        from jaxfa.cli.cache import keep_compiled_code
+        from jaxfa.cli.hardware import abandon_hosts, all_hosts_stop, choose_platforms, is_first_host
+        from jaxfa.cli.printing import remark
 
     choose_platforms(args)
-    # A program that calls this function keeps its own settings.
     if argv is None:
         keep_compiled_code()
+        atexit.register(gc.freeze)
     status, message = _outcome(args)
     # Hosts mostly refuse the same input, and then the first speaks for all. But one alone may lack memory or a GPU.
     if status == BAD_INPUT and not is_first_host() and all_hosts_stop():

@@ -16,6 +16,7 @@ from jaxfa.dynamics.step import Walkers
 from jaxfa.models.base import Model
 
 MAX_STEPS = 2**24  # in one call, so that float32 counts steps and jumps exactly
+CROSSING_SPREAD = 0.4  # the most spread that one jump of each clone is blamed for, by crossing between strata
 
 
 class Population(NamedTuple):
@@ -34,6 +35,17 @@ class Record(NamedTuple):
     jumps: Array  # jumps really made in each place of the population
     spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
     mergers: Array  # the chance that two clones have the same parent, summed over the intervals
+
+
+Carry = tuple[Array, Any, Array, Record, Array]
+
+
+class Selection(NamedTuple):
+    """How the clones are resampled at the end of an interval."""
+
+    taken: Array | bool  # if false, parents are drawn but the clones go on with their weights
+    stratify: Callable[[Callable[[], Array]], Array] | None = None  # the strata, given a way to get the configurations
+    reweigh: Callable[[Array], Array] = lambda log_weights: log_weights  # to those by which parents are drawn
 
 
 def make_population(model: Model, key: Array, clones: int, extent: Array | float | None = None) -> Population:
@@ -75,7 +87,6 @@ def evolve(
     *,
     select: Array | bool = True,
     mesh: Mesh | None = None,
-    _stratify: Callable[[Callable[[], Array]], Array] | None = None,
 ) -> tuple[Population, Record]:
     """Alternate `steps` steps of T with resampling, `intervals` times: at most 2^24 steps in all.
 
@@ -85,12 +96,25 @@ def evolve(
     If a weight is not a number, all weights vanish or there are too many steps, `log_growth` is not finite and
     the loop stops, with the clones as they were at the failure.
     """
+    return alternate(process, population, key, steps, intervals, Selection(select), mesh)[:2]
+
+
+def alternate(
+    process: Process,
+    population: Population,
+    key: Array,
+    steps: Array | int,
+    intervals: Array | int,
+    selection: Selection,
+    mesh: Mesh | None,
+) -> tuple[Population, Record, Array]:
+    """`evolve` under any selection. It also gives the parents that were drawn last, whether or not they were taken."""
     clones = len(population.log_weights)
     numbers, zeros = jnp.arange(clones, dtype=jnp.int32), jnp.zeros(clones)
     steps = jnp.asarray(steps, float)
 
-    def interval(carry: tuple[Array, Any, Array, Record]) -> tuple[Array, Any, Array, Record]:
-        count, state, log_weights, record = carry
+    def interval(carry: Carry) -> Carry:
+        count, state, log_weights, record, _ = carry
         move_key, select_key = subkey(key, count, 0), subkey(key, count, 1)
         state = process.kernel.refresh(state)
         survey = process.kernel.survey(state)
@@ -100,14 +124,18 @@ def evolve(
         end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
 
         strata, log_weights = None, end.log_weight
-        if _stratify is not None:
-            strata = _stratify(lambda: process.kernel.decode(end.state))
+        if selection.stratify is not None:
+            strata = selection.stratify(lambda: process.kernel.decode(end.state))
             log_weights = jnp.where(strata.ravel() < 0, -jnp.inf, log_weights)
         top = log_weights.max()
         log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
-        *selected, spread, mergers = _select(select_key, log_weights - log_mean, strata)
-        selecting = select & jnp.isfinite(log_mean)
-        parents = jnp.where(selecting, selected[0], numbers)
+        drawn, shares, spread, mergers = _select(select_key, selection.reweigh(log_weights - log_mean), strata)
+        if strata is not None:
+            # Weights also spread when clones jump from one stratum to another, and no interval is too short for that.
+            most = jnp.var(end.log_weight - start.log_weight) + CROSSING_SPREAD * end.jumps.mean()
+            spread = jnp.where((strata.max() > 0) & (most < spread), most, spread)
+        selecting = selection.taken & jnp.isfinite(log_mean)
+        parents = jnp.where(selecting, drawn, numbers)
         state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents)
         record = Record(
             record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
@@ -117,14 +145,14 @@ def evolve(
             record.spread + spread,
             record.mergers + jnp.where(selecting, mergers, 0),
         )
-        return count + 1, state, jnp.where(selecting, selected[1], log_weights - log_mean), record
+        return count + 1, state, jnp.where(selecting, shares, log_weights - log_mean), record, drawn
 
-    def running(carry: tuple[Array, Any, Array, Record]) -> Array:
+    def running(carry: Carry) -> Array:
         return (carry[0] < intervals) & jnp.isfinite(carry[3].log_growth)
 
     zero = jnp.zeros(())
     allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
     record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
-    carry = (jnp.int32(0), process.kernel.encode(population.configs), population.log_weights, record)
-    _, state, log_weights, record = lax.while_loop(running, interval, carry)
-    return Population(process.kernel.decode(state).astype(population.configs.dtype), log_weights), record
+    carry = (jnp.int32(0), process.kernel.encode(population.configs), population.log_weights, record, numbers)
+    _, state, log_weights, record, drawn = lax.while_loop(running, interval, carry)
+    return Population(process.kernel.decode(state).astype(population.configs.dtype), log_weights), record, drawn

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.population import MAX_STEPS, Population, Record, evolve
-from jaxfa.cloning.resampling import select, softened
+from jaxfa.cloning.population import MAX_STEPS, Population, Record, Selection, alternate
+from jaxfa.cloning.resampling import softened
 from jaxfa.cloning.strata import Strata
 from jaxfa.dynamics.process import Process
 from jaxfa.dynamics.randomness import subkey
@@ -32,7 +32,7 @@ class Schedule(NamedTuple):
     interval: Any = MAX_STEPS  # the most steps between resamplings
     tune: Any = False  # whether the interval adapts to the spread of the weights
     lead: Any = 0  # rows that come first and are not recorded
-    # If positive, the clones explore: they are selected softly, before each row of the lead and then every `hold`
+    # If positive, the clones explore: they are selected softly, after each row of the lead and then every `hold`
     # rows, and their weights are forgotten. Learning needs variety more than it needs p_end.
     hold: Any = 0
     strata: Strata = Strata()
@@ -60,6 +60,18 @@ def better_interval(interval: Array, length: Array, intervals: Array, record: Re
     return jnp.clip(better, 1, MAX_STEPS)
 
 
+def blank_rows(model: Model, population: Population, capacity: int) -> Rows:
+    """Room for this many rows."""
+    configs, clones = population.configs, len(population.configs)
+    zeros, numbers = jnp.zeros(clones), jnp.zeros(clones, jnp.int32)
+    blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
+    log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
+    # Fresh memory is dear, and most calls never look at their snapshots.
+    is_narrow = isinstance(model, RingModel | LatticeModel) and local_form(model).states < 128
+    snapshots = jnp.broadcast_to(configs.astype(np.int8) if is_narrow else configs, (capacity + 1, *configs.shape))
+    return Rows(snapshots, log_weights, records, lengths, population, zeros[0], jnp.array(True))
+
+
 def follow(
     model: Model,
     process: Process,
@@ -71,35 +83,32 @@ def follow(
     mesh: Mesh | None = None,
 ) -> Rows:
     """Run the clones through a schedule of at most `capacity` recorded rows, as `replicas` equal populations."""
-    configs, clones = population.configs, len(population.configs)
+    clones = len(population.configs)
     zeros, numbers, exploring = jnp.zeros(clones), jnp.arange(clones, dtype=jnp.int32), schedule.hold > 0
 
     def stratify(configs: Any) -> Array:
-        # Explorers are sorted only when they are selected.
-        strata = schedule.strata._replace(count=jnp.where(exploring, 1, schedule.strata.count)).of(
-            model, configs, clones
-        )
+        strata = schedule.strata.of(model, configs, clones)
         return strata.reshape(replicas, -1) if replicas > 1 else strata
 
-    def one_row(carry: tuple[Array, Array, Rows]) -> tuple[Array, Array, Rows]:
-        row, pending, rows = carry
+    def revived(log_weights: Array) -> Array:
+        """An explorer that has died counts as one of little weight, that stayed where it was."""
+        return jnp.where(exploring & jnp.isneginf(log_weights), DEAD, log_weights) if process.absorbing else log_weights
 
-        def softly() -> Array:
-            strata = schedule.strata.of(model, lambda: rows.last.configs, clones)
-            return select(subkey(key, row, 1), softened(pending), strata)[0]
+    def one_row(carry: tuple[Array, Array, Array, Rows]) -> tuple[Array, Array, Array, Rows]:
+        row, pending, parents, rows = carry
 
-        due = exploring & ((row <= 0) | (row % jnp.maximum(schedule.hold, 1) == 0))
-        parents = lax.cond(due, softly, lambda: numbers)
+        def reweigh(log_weights: Array) -> Array:
+            return lax.cond(exploring, lambda: softened(pending + revived(log_weights)), lambda: log_weights)
+
         # The slack keeps round-off from adding an interval to a row that holds a whole number of them.
         intervals = jnp.ceil(schedule.steps / rows.interval * (1 - 1e-6)).astype(jnp.int32)
         steps = schedule.steps // intervals
         start = Population(rows.last.configs[parents], jnp.where(exploring, 0, rows.last.log_weights))
-        options = {"select": jnp.logical_not(exploring), "mesh": mesh, "_stratify": stratify}
-        end, record = evolve(process, start, subkey(key, row, 0), steps, intervals, **options)
+        selection = Selection(jnp.logical_not(exploring), stratify, reweigh)
+        end, record, drawn = alternate(process, start, subkey(key, row, 0), steps, intervals, selection, mesh)
         if process.absorbing:
-            # An explorer that has died counts as one of little weight that stayed where it was.
             dead = exploring & jnp.isneginf(end.log_weights)
-            end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), jnp.where(dead, DEAD, end[1]))
+            end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), revived(end.log_weights))
         patience = jnp.where(schedule.strata.count > 1, 1, process.kernel.patience)
         interval = better_interval(rows.interval, schedule.steps, intervals, record, patience)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
@@ -110,18 +119,10 @@ def follow(
         snapshots = rows.configs.at[jnp.maximum(row + 1, 0)].set(end.configs.astype(rows.configs.dtype))
         interval, sound = jnp.where(schedule.tune, interval, rows.interval), jnp.isfinite(record.log_growth)
         rows = Rows(snapshots, log_weights, records, lengths, end, interval, sound)
-        return row + 1, jnp.where(due, 0, pending) + end.log_weights, rows
+        # Explorers take their parents at the start of the next row, so that this one shows them all.
+        due = exploring & ((row < 0) | ((row + 1) % jnp.maximum(schedule.hold, 1) == 0))
+        return row + 1, jnp.where(due, 0, pending + end.log_weights), jnp.where(due, drawn, numbers), rows
 
-    # Fresh memory is dear, and most calls never look at their snapshots.
-    narrow = (
-        np.int8 if isinstance(model, RingModel | LatticeModel) and local_form(model).states < 128 else configs.dtype
-    )
-    blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
-    log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
-    snapshots, interval = (
-        jnp.broadcast_to(configs.astype(narrow), (capacity + 1, *configs.shape)),
-        jnp.asarray(schedule.interval, float),
-    )
-    start = Rows(snapshots, log_weights, records, lengths, population, interval, jnp.array(True))
-    first = -jnp.asarray(schedule.lead, jnp.int32)
-    return lax.while_loop(lambda carry: (carry[0] < schedule.rows) & carry[2].sound, one_row, (first, zeros, start))[2]
+    start = blank_rows(model, population, capacity)._replace(interval=jnp.asarray(schedule.interval, float))
+    first = -jnp.asarray(schedule.lead, jnp.int32), zeros, numbers, start
+    return lax.while_loop(lambda carry: (carry[0] < schedule.rows) & carry[3].sound, one_row, first)[3]

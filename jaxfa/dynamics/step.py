@@ -38,7 +38,7 @@ class Walkers(NamedTuple):
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x) for finite x > -1. XLA's own has many special cases, and on a CPU costs three times as much."""
+    """log(1 + x) for finite x > -1. XLA's own has many special cases, which are slow on a CPU."""
 
     def by_polynomial(x: Array) -> Array:
         # 1 + x = 2^power (1 + rest), where 1 + rest lies between √½ and √2.
@@ -70,12 +70,12 @@ def _wait(process: Process, survey: Survey, remaining: Array, uniform: Array) ->
     return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < remaining), idle + 1, -remaining)
 
 
-def _gains(process: Process, shift: Array, tick: Array, survey: Survey, wait: Array) -> tuple[Array, Array]:
+def _gains(process: Process, shift: Array, tick: Array, survey: Survey, wait: Array) -> tuple[Array, Array | None]:
     """What those steps add to the clone's log weight and to its observable, apart from the jump's increment."""
     log_weight = jnp.abs(wait) * log1p((survey.weight_rate - shift) * tick)
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
     idle = jnp.abs(wait) - (wait > 0)
-    observable = 0 * idle if survey.integrand is None else idle * survey.integrand / _idle_rate(process, survey)
+    observable = None if survey.integrand is None else idle * survey.integrand / _idle_rate(process, survey)
     # A clone that cannot go on stays where it is, with a weight that is not a number, or 0 if it has died.
     lost = jnp.where(process.absorbing & (survey.escape_rate == 0), -jnp.inf, jnp.nan)
     return jnp.where(_is_sound(survey), log_weight, lost), observable
@@ -96,7 +96,7 @@ def burst(call: Callable, process: Process, shift: Array, key: Array, walkers: W
         return walkers._replace(
             remaining=walkers.remaining - jnp.abs(waits),
             log_weight=walkers.log_weight + log_weight,
-            observable=walkers.observable if survey.integrand is None else walkers.observable + observable,
+            observable=walkers.observable if observable is None else walkers.observable + observable,
             jumps=walkers.jumps + (waits > 0),
         ), waits
 

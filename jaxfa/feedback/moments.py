@@ -1,5 +1,6 @@
 """The fixed point of S10 and S11 for a control of any form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,32 @@ from jaxfa.potentials.base import Control, flatten
 PRIOR = 5.0  # weight of the control's roughness, in stretches
 EVEN = 0.7  # the largest standard deviation of the log of what is averaged
 HORIZON = 2.0  # the slowest mode that one step tries to resolve, in lengths of the paths
+
+
+def _moments(features: Callable[[Array], Array], paths: Paths, excess: Array) -> tuple[Array, Array, Array]:
+    """Sums over the stretches, of F at the start times each of: its weighted fall, itself, and the excess weight.
+
+    F is centred. The sums are made a row at a time, as the features of all rows would not fit in a core's cache.
+    """
+    first = features(paths.configs[0])
+    origin = first.mean(axis=0)  # near enough to the mean that correcting for the rest loses no digits
+
+    def add_row(carry: tuple[Array, Any], row: tuple[Array, ...]) -> tuple[tuple[Array, Any], None]:
+        (before, sums), (configs, ancestors, weights, centred) = carry, row
+        start, after = before[ancestors], features(configs) - origin
+        fall = start - after
+        weighted = weights[:, None] * fall
+        # In a steady state F at the start and the fall give the same sum. Away from it the first alone can be
+        # singular, and the second alone overshoots.
+        products = gram(start + fall, weighted), gram(start, start)
+        terms = *products, *(x.sum(axis=0) for x in (start, weighted, centred[:, None] * start))
+        return (after, jax.tree.map(jnp.add, sums, terms)), None
+
+    zeros = *jnp.zeros((2, len(origin), len(origin))), *jnp.zeros((3, len(origin)))
+    rows = paths.configs[1:], paths.ancestors, 1 + excess, excess - excess.mean()
+    drift, spread, total, fallen, correlation = lax.scan(add_row, (first - origin, zeros), rows)[0][1]
+    mean = total / excess.size
+    return (drift - jnp.outer(mean, fallen)) / 2, spread - jnp.outer(mean, total), correlation
 
 
 def moment_update(model: Model, control: Control, paths: Paths, damping: Array | float = 1.0) -> Any:
@@ -29,20 +56,14 @@ def moment_update(model: Model, control: Control, paths: Paths, damping: Array |
     """
     parameters, build = flatten(control)
     gradient = jax.vmap(jax.grad(lambda parameters, config: build(parameters)(config)), (None, 0))
-    features = lax.map(lambda configs: gradient(parameters, configs), paths.configs)
-    start = jnp.take_along_axis(features[:-1], paths.ancestors[..., None], axis=1).reshape(-1, len(parameters))
-    change = start - features[1:].reshape(start.shape)
-    start -= start.mean(axis=0)
-
     # The power is lowered while the weights are too uneven to average, as on a large lattice with no control yet.
     # No one stretch may count for more than the noise of all the others.
-    log_weights = paths.log_weights.ravel() - paths.log_weights.mean()
+    log_weights = paths.log_weights - paths.log_weights.mean()
     power = EVEN / jnp.maximum(EVEN / 2, log_weights.std())
-    excess = jnp.expm1(jnp.minimum(power * log_weights, jnp.log(len(log_weights)) / 2))
-    # In a steady state the first two terms are equal. Away from it the first alone can be singular, and the second
-    # alone overshoots. The third bounds the step along modes that are too slow for the paths to measure.
-    slowest = 1 / (HORIZON * len(paths.log_weights))
-    matrix = gram((start + change) * (1 + excess[:, None]), change) / 2 + slowest * gram(start, start)
+    excess = jnp.expm1(jnp.minimum(power * log_weights, jnp.log(log_weights.size) / 2))
+    drift, spread, correlation = _moments(lambda configs: gradient(parameters, configs), paths, excess)
+    # The second term bounds the step along modes that are too slow for the paths to measure.
+    matrix = drift + spread / (HORIZON * len(log_weights))
     prior = PRIOR * roughness_matrix(control)
-    pull = -2 * gram(start, excess - excess.mean()) / power - gram(prior, parameters)
+    pull = -2 * correlation / power - gram(prior, parameters)
     return trusted_step(model, control, damping * damped_solve(matrix, prior, pull), paths)

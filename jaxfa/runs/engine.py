@@ -4,10 +4,8 @@ import copy
 import dataclasses
 import enum
 import math
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ from jax.sharding import Mesh
 from jaxfa.cloning.population import MAX_STEPS, Population, make_population
 from jaxfa.cloning.rows import Rows, Schedule, follow
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import jit_unoptimised, jit_with
+from jaxfa.compilation import Compiled, jit_unoptimised, placed
 from jaxfa.dynamics.fusion import CPU_OPTIONS
 from jaxfa.dynamics.kernel import GeneralKernel
 from jaxfa.dynamics.process import clock_rate_of, make_process
@@ -30,7 +28,6 @@ from jaxfa.potentials.base import Control, flatten
 from jaxfa.potentials.custom import as_potential
 from jaxfa.potentials.rates import controlled_rates
 from jaxfa.runs.deadline import Deadline
-from jaxfa.runs.identity import is_key
 from jaxfa.runs.settings import Settings
 
 CALL_WORK = 3e9  # `Kernel.cost` of one call: a few seconds, so that checkpoints are timely
@@ -72,7 +69,7 @@ def _wandered(model: Model, configs: Any, words: Any, most: Any) -> Array:
     return wandered(model, configs, _key(words), most)
 
 
-@eqx.filter_jit
+@Compiled
 def _sample(model: Model, control: Any, s: Array, clock: Array, measures: tuple, configs: Any) -> tuple[Array, Array]:
     def one(config: Array) -> tuple[Array, Array]:
         values = measured(measures, config)
@@ -92,15 +89,18 @@ def _follow(model: Model, s: Array, control: Any, configs: Array, numbers: Array
     return follow(model, process, Population(configs, reals[5:]), _key(numbers[:2]), schedule, *static)
 
 
-_follow_on_cpu, _follow_elsewhere = jit_with(CPU_OPTIONS)(_follow), eqx.filter_jit(_follow)
-_potential: Callable = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
-_order: Callable = eqx.filter_jit(lambda model, configs: jax.vmap(model.order_parameter)(configs))
-clock_rate_at: Callable = jit_unoptimised(clock_rate_of)
+@jit_unoptimised
+def _potential(control: Control, configs: Any) -> Array:
+    return jax.vmap(control)(configs)
 
 
-def _placed(tree: Any) -> Any:
-    """`tree` with its arrays on the default device, and free to follow a computation to any other."""
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)) if eqx.is_array(x) and not is_key(x) else x, tree)
+@Compiled
+def _order(model: Model, configs: Any) -> Array:
+    return jax.vmap(model.order_parameter)(configs)
+
+
+_follow_on_cpu, _follow_elsewhere = Compiled(_follow, CPU_OPTIONS), Compiled(_follow)
+clock_rate_at = jit_unoptimised(clock_rate_of)
 
 
 class Engine:
@@ -112,7 +112,7 @@ class Engine:
         self.settings, self.s, self.key_data, self.mesh = settings, s, key_data, mesh
         self.deadline = deadline or Deadline()
         self.float = jnp.result_type(float)
-        self.model, self.control, self.field = _placed((settings.model, settings.control, np.asarray(s)))
+        self.model, self.control, self.field = placed((settings.model, settings.control, np.asarray(s)))
         self.clock = clock_rate_at(self.model, self.field)
         self.clock_rate = float(self.clock)
 
@@ -130,6 +130,13 @@ class Engine:
         if self.control is None or as_potential(self.control).neutral() is None:
             return self.control is None
         return not np.any(flatten(self.control)[0])
+
+    @property
+    def learns(self) -> bool:
+        """With no bias and no deaths the weights are all equal already, and any control would only add noise."""
+        if self.settings.iterations is not None:
+            return self.settings.iterations > 0
+        return self.s != 0 or self.settings.model.absorbing or as_potential(self.control).neutral() is None
 
     def _words(self, stream: Stream, stage: int, call: int) -> np.ndarray:
         label = np.array([stream, stage, *divmod(call, 2**32)], np.uint32)
@@ -190,11 +197,7 @@ class Engine:
             raise RunError("invalid-measure: a measured function is not finite on one of the clones")
         return values.astype(np.float32), energies.astype(float)
 
-    def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
-        """`follow`, from a `Population` or from configurations, with its results left on the device.
-
-        One compiled function serves every schedule.
-        """
+    def _call(self, clones: Any, label: Label, schedule: Schedule, replicas: int) -> tuple[Compiled, tuple]:
         configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
         rows, steps, interval, tune, lead, hold, (count, *ranges) = schedule
         whole = np.array([*self._words(*label), rows, steps, tune, lead, hold, count], np.uint32)
@@ -203,7 +206,20 @@ class Engine:
         compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
         capacity = self.settings.capacity(len(configs))
         assert rows <= capacity
-        found = compiled(self.model, self.field, self.control, configs, numbers, capacity, replicas, self.mesh)
+        return compiled, (self.model, self.field, self.control, configs, numbers, capacity, replicas, self.mesh)
+
+    def lower(self, configs: np.ndarray) -> Any:
+        """The trace of `run` for a population of this size."""
+        compiled, arguments = self._call(configs, (Stream.START, 0, 0), Schedule(0, 0), 1)
+        return compiled.lower(*arguments)
+
+    def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
+        """`follow`, from a `Population` or from configurations, with its results left on the device.
+
+        One compiled function serves every schedule.
+        """
+        compiled, arguments = self._call(clones, label, schedule, replicas)
+        found = compiled(*arguments)
         if not jax.device_get(found.sound):
             check_model(self.model, found.last.configs)
             causes = ["every clone may have died, so use more clones"] * self.model.absorbing

@@ -8,9 +8,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfa.compilation import is_key
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import East, FredricksonAndersen
@@ -28,11 +28,6 @@ BUILT_IN += TransverseIsing, Heisenberg
 # A field of a model that has one of these names is recorded with a prefix.
 RUN_NAMES = {"model", "s", "clones", "time", "control", "d", "update", "iterations", "damping", "interval", "lag"}
 RUN_NAMES |= {"seed", "backend", "devices", "dtype"}
-
-
-def is_key(value: Any) -> bool:
-    """Whether `value` is a typed PRNG key, which NumPy cannot hold."""
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def describe_model(model: Model) -> dict[str, Any]:

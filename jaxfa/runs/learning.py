@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfa.cloning.population import MAX_STEPS
-from jaxfa.cloning.rows import Schedule
+from jaxfa.cloning.population import MAX_STEPS, Population
+from jaxfa.cloning.rows import Schedule, blank_rows
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import jit_with
+from jaxfa.compilation import Compiled
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
@@ -20,7 +20,7 @@ from jaxfa.runs.deadline import LEARNING
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.hosts import from_first_host
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.scales import LEAD, Scales, job_sweeps, row_steps
+from jaxfa.runs.scales import LEAD, Scales, clone_rows, job_sweeps, row_steps
 from jaxfa.runs.settings import ROWS
 from jaxfa.runs.starts import mixed, refreshed, selected
 
@@ -29,8 +29,8 @@ BALANCED = 0.3  # change in U/2 across the population below which a round is the
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
 # The gradient of any indexing is a scatter, whose sums a GPU otherwise makes in no fixed order.
-_step = jit_with({"xla_gpu_deterministic_ops": True})(Rule.step)
-_imbalance: Callable = eqx.filter_jit(imbalance)
+_step = Compiled(Rule.step, {"xla_gpu_deterministic_ops": True})
+_imbalance = Compiled(imbalance)
 
 
 class Learning(NamedTuple):
@@ -45,6 +45,21 @@ class Balancing(NamedTuple):
     learning: Learning
     rounds: int  # made so far, or -1 at the end
     sweeps: float  # in a row
+
+
+def _rule(engine: Engine) -> Rule:
+    settings = engine.settings
+    return Rule(str(settings.update), settings.damping, as_potential(engine.control).follows_windows(engine.model))
+
+
+def prepare_learning(engine: Engine, configs: np.ndarray) -> None:
+    """Compile the rule for learners like these, if there is anything to learn."""
+    if engine.learns and engine.mesh.size == 1:
+        population = Population._make((configs, np.zeros(len(configs), engine.float)))
+        shapes = eqx.filter_eval_shape(blank_rows, engine.model, population, ROWS)
+        rows = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
+        _step.lower(_rule(engine), engine.model, engine.control, engine.field, engine.clock, rows).compile()
+        engine.potential(engine.control, configs)
 
 
 def learning_round(engine: Engine, rule: Rule, scales: Scales, state: Learning, stratified: bool = False) -> Learning:
@@ -118,12 +133,10 @@ def learn(
     stratified: bool = False,
 ) -> Learning:
     """Improve the engine's control. If `stratified`, some clones are kept at every stage between the phases."""
-    settings = engine.settings
-    rule = Rule(str(settings.update), settings.damping, as_potential(engine.control).follows_windows(engine.model))
-    round_sweeps = (
-        settings.learners * (LEAD + ROWS) * row_steps(engine, scales) / (scales.sweep_time * engine.clock_rate)
-    )
-    affordable = job_sweeps(engine, scales) / (4 * round_sweeps)
+    settings, wanted = engine.settings, engine.settings.iterations
+    rule = _rule(engine)
+    row_sweeps = row_steps(engine, scales) / (scales.sweep_time * engine.clock_rate)
+    affordable = job_sweeps(engine, scales) / (4 * clone_rows(settings) * row_sweeps)
 
     def start() -> Learning:
         # Counts of windows need a steady state, which on a long ring the starts take many rounds to reach.
@@ -132,17 +145,16 @@ def learn(
 
     def step(state: Learning) -> Learning | None:
         done, linear = len(state.history), as_potential(engine.control).is_linear(state.configs[0])
-        settled = has_settled(state.history, linear, affordable)
-        if settled if settings.iterations is None else done >= settings.iterations:
+        if has_settled(state.history, linear, affordable) if wanted is None else done >= wanted:
             return None
         if done and engine.deadline.passed(LEARNING):
             return None
-        report(min(1.0, done / (settings.iterations or 2 * FEWEST_ROUNDS)))
+        report(min(1.0, done / (wanted or 2 * FEWEST_ROUNDS)))
         return guarded_round(engine, rule, scales, state, stratified)
 
     learned = journal.loop(f"{name}/learning", Learning, start, step)
     # No round has tried the last update. That is safe only if it was small.
-    if settings.iterations is None and len(learned.history) >= MOST_ROUNDS and learned.tried.size:
+    if wanted is None and len(learned.history) >= MOST_ROUNDS and learned.tried.size:
         learned = learned._replace(parameters=learned.tried)
-    first = Balancing(learned, 0 if settings.iterations is None and not stratified else -1, 0.0)
+    first = Balancing(learned, 0 if wanted is None and not stratified else -1, 0.0)
     return journal.loop(f"{name}/balancing", Balancing, lambda: first, lambda x: balancing_round(engine, scales, x))[0]

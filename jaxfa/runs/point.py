@@ -20,7 +20,7 @@ from jaxfa.runs.attempts import Report, measure
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.finite_time import finite_times
 from jaxfa.runs.journal import Journal
-from jaxfa.runs.learning import learn
+from jaxfa.runs.learning import learn, prepare_learning
 from jaxfa.runs.measuring import Measuring, Plan
 from jaxfa.runs.phases import contest_of, find_phases, first_population, settling_time
 from jaxfa.runs.scales import Scales, measure_scales, row_steps
@@ -48,13 +48,10 @@ class Outcome(NamedTuple):
 
 
 def _learned(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Learned:
-    settings, no_history = engine.settings, np.zeros((0, 3))
-    if settings.iterations == 0:
-        return Learned(np.zeros(0), no_history)
-    # With no bias and no deaths the weights are all equal already, and any control would only add noise.
-    is_unbiased = engine.s == 0 and not settings.model.absorbing
-    if is_unbiased and settings.iterations is None and (neutral := as_potential(engine.control).neutral()) is not None:
-        return Learned(np.asarray(flatten(neutral)[0]), no_history)
+    if not engine.learns:
+        kept = engine.settings.iterations == 0
+        parameters = np.zeros(0) if kept else np.asarray(flatten(as_potential(engine.control).neutral())[0])
+        return Learned(parameters, np.zeros((0, 3)))
 
     def learning() -> Learned:
         return Learned(*learn(engine, scales, journal, name, lambda done: report("learning", done / 5))[:2])
@@ -115,7 +112,7 @@ def _without_control(first: Trial, scales: Scales, journal: Journal, name: str, 
 
 
 def _outcome(engine: Engine, journal: Journal, name: str, report: Report, share: Callable[[Learned], None]) -> Outcome:
-    scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine))
+    scales = journal.once(f"{name}/scales", Scales, lambda: measure_scales(engine, prepare_learning))
     learned = _learned(engine, scales, journal, f"{name}/control", report)
     share(learned)
     trial = _trial(

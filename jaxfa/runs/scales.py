@@ -1,6 +1,7 @@
 """The model's two extremes and its scales of time, measured before a run. The lengths of its stages follow."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ from jaxfa.cloning.population import MAX_STEPS, Population
 from jaxfa.cloning.resampling import MOST_STRATA
 from jaxfa.cloning.rows import Schedule
 from jaxfa.cloning.strata import Strata
+from jaxfa.compilation import compiling
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.validation import check_model
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS
+from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS, Settings
 
 MARGIN = 2  # a bias slows the fronts down
 LEAST_CLOSED = 1 / 8  # bounds the extrapolation where a front has hardly moved
@@ -110,14 +112,20 @@ def _crossing(plain: Engine, ends: np.ndarray, sweep: float, budget: float) -> f
     return MARGIN * elapsed / sweep / max(closed, LEAST_CLOSED)
 
 
-def measure_scales(engine: Engine) -> Scales:
-    """The scales at the engine's field. The model is checked first. Only the sweep time feels the bias."""
+def measure_scales(engine: Engine, meanwhile: Callable[[Engine, np.ndarray], None] = lambda *_: None) -> Scales:
+    """The scales at the engine's field. The model is checked first. Only the sweep time feels the bias.
+
+    The first run takes long to compile, and `meanwhile` may compile other code for the configurations it is given.
+    """
     settings, clones = engine.settings, max(engine.settings.learners, FEWEST_LEARNERS)
     configs = np.asarray(engine.starts((Stream.START, 0, 0), np.full(clones, np.nan)))
     check_model(engine.model, configs)
     if not 1e-12 < (rate := engine.escape_rates(configs).mean()) < 1e25:
         raise SettingError("s", f"at s = {engine.s:g} this model jumps at rate {rate:.3g}, beyond the reach of float32")
     plain = engine.unbiased()
+    with compiling(plain.lower(configs)):
+        meanwhile(engine, configs)
+        plain.order(configs)
     sweep = settings.size / plain.escape_rates(configs).mean() * plain.clock_rate
     budget = min(plain.longest_call(settings.size / sweep, clones), (settings.time or np.inf) * plain.clock_rate / 8)
     if type(engine.model).confined is Model.confined:
@@ -143,6 +151,11 @@ def job_sweeps(engine: Engine, scales: Scales) -> float:
     )
 
 
+def clone_rows(settings: Settings) -> int:
+    """The rows of one round, of all its clones together."""
+    return (LEAD + ROWS) * settings.learners
+
+
 def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:
     """Steps between the snapshots of a round: at least `sweeps`, and half a sweep unless the job is too small.
 
@@ -151,6 +164,6 @@ def row_steps(engine: Engine, scales: Scales, sweeps: float = 0) -> int:
     settings, sweep = engine.settings, scales.sweep_time * engine.clock_rate
     crossing = min(scales.crossing / ROWS, settings.usual_jumps / (4 * (LEAD + ROWS) * settings.size))
     allowed = max(job_sweeps(engine, scales) / 2, CHEAP_ROUND / (settings.size * settings.cost))
-    most = allowed / ((LEAD + ROWS) * settings.learners) if settings.time else math.inf
+    most = allowed / clone_rows(settings) if settings.time else math.inf
     longest = engine.longest_call(settings.size / sweep, settings.learners) // 64
     return max(1, min(round(max(sweeps, min(max(1 / 2, crossing), most)) * sweep), longest))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.analysis.series import LAGS
+from jaxfa.compilation import is_key
 from jaxfa.dynamics.process import kernel_for
 from jaxfa.errors import SettingError, require_finite, require_integer, require_positive
 from jaxfa.feedback.parameters import MAX_PARAMETERS
@@ -23,7 +24,6 @@ from jaxfa.models.validation import check_shapes, require_times
 from jaxfa.potentials.base import Control, Potential, flatten
 from jaxfa.potentials.catalogue import named_control
 from jaxfa.potentials.custom import as_potential
-from jaxfa.runs.identity import is_key
 
 MAX_CLONES = 2**22
 ACCELERATOR_SITES, ACCELERATOR_CLONES = 2**20, 2**14

@@ -70,3 +70,10 @@ def test_slurm_is_the_only_cluster_that_is_looked_for(monkeypatch):
     monkeypatch.setattr("jax.config.update", updates.__setitem__)
     hardware.prepare_devices(6, "slurm")
     assert asked == {"cluster_detection_method": "slurm"} and updates["jax_num_cpu_devices"] == 3
+
+
+@pytest.mark.parametrize("devices, fields, threads", [(None, 1, 1), (None, 7, 7), (None, 10**4, 128), (1, 7, 1)])
+def test_the_job_and_not_the_machine_sets_the_threads_of_xla(devices, fields, threads, monkeypatch):
+    monkeypatch.setattr(hardware.os, "environ", environment := {})
+    hardware.prepare_devices(devices, None, fields)
+    assert environment == {"PJRT_NPROC": str(threads)}

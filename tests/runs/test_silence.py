@@ -154,9 +154,11 @@ def test_a_changed_rule_is_noticed_by_compiled_code_checkpoints_and_results(tmp_
 
 @pytest.mark.long
 @pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="needs Linux and two cores")
-@pytest.mark.parametrize("line", ["--L 64 --s 0 0.001 --clones 50 --time 500", "--shape 6 6 --s -0.1 --time 50"])
+@pytest.mark.parametrize("line", ["--L 64 --s 0 0.001 -0.1 --clones 50 --time 500", "--shape 6 6 --s -0.1 --time 50"])
 def test_the_number_of_cores_changes_no_bit(line, monkeypatch):
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.delenv("PJRT_NPROC", raising=False)
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
     cores, found = os.sched_getaffinity(0), []
     try:
         for allowed in ({min(cores)}, cores):
