@@ -52,6 +52,10 @@ def _lowest(bits: Array) -> Array:
     return _highest(bits & -bits)
 
 
+def _products(pair: Array, factors: Array) -> tuple[Array, Array]:
+    return pair.real * factors.real, pair.imag * factors.imag
+
+
 def _beside(layout: Layout, block: Blocks, site: Array) -> tuple[Array, Array, Array]:
     """For a site of a block: whether it is up, and the down spins next to it on each side."""
     spins = (block.codes >> -layout.first) & (2**layout.sites - 1)
@@ -85,7 +89,10 @@ def _edge_rows(layout: Layout, number: Array, block: Blocks) -> tuple[Array, Arr
 
 
 class DomainKernel(Kernel):
-    """FA or East under a `DomainPotential`. In each pair of rates or factors, flips up come before flips down."""
+    """FA or East under a `DomainPotential`.
+
+    A pair of rates or factors is a complex number, which takes one look-up. Its real part is for flips up.
+    """
 
     lanes: ClassVar[int] = 112
     patience: ClassVar[float] = 1.3
@@ -103,7 +110,9 @@ class DomainKernel(Kernel):
         parting = jnp.pad(g[0] - jnp.diff(g), (1, lengths + 1 - layout.L))
         self.layout = layout
         run_factors = jnp.exp(jnp.stack([-parting[:-1], parting[1:]], axis=1) / 2)
-        self.count_factors = jnp.exp(jnp.stack([-jnp.diff(h, append=h[-1]), jnp.diff(h, prepend=h[0])], axis=1) / 2)
+        self.count_factors = lax.complex(
+            jnp.exp(-jnp.diff(h, append=h[-1]) / 2), jnp.exp(jnp.diff(h, prepend=h[0]) / 2)
+        )
         window_rates = tables.controlled_rates[:, 0]
         one, two = (model.rule(np.array(windows))[0].sum() for windows in (ONE_UP, TWO_UP))
         self.plain_rates = jnp.stack([one, two - 2 * one])
@@ -117,14 +126,14 @@ class DomainKernel(Kernel):
         factors = look_up(run_factors.ravel(), 2 * jnp.maximum(left, right) + jnp.where(up, 1, 2))
         rates = stored(jnp.where(closed, layout.spread(window_rates) * factors, 0))
         self.site_rates = in_rows(rates)
-        self.inner_rates = jnp.stack([jnp.sum(rates * flips, axis=1) for flips in (~up, up)], axis=1)
+        self.inner_rates = lax.complex(*(jnp.sum(rates * flips, axis=1) for flips in (~up, up)))
 
         patterns = np.arange(2**d)
         edges = (2 * patterns + 1) << d, patterns | 2**d
         windows = np.array([[2 * edges[0] % 2**layout.width, edges[0]], [edges[1] // 2, edges[1]]]).swapaxes(1, 2)
         owned = np.arange(4)[:, None, None] >> np.arange(2) & 1
         by_run = run_factors[:, None, None, None] * (window_rates[windows][:, None] * owned)
-        self.edge_rates = by_run.reshape(-1, 2)
+        self.edge_rates = lax.complex(*by_run.reshape(-1, 2).T)
 
     def encode(self, configs: Array) -> DomainState:
         layout = self.layout
@@ -143,7 +152,7 @@ class DomainKernel(Kernel):
             return add_up([look_up(self.inner_rates, self.layout.row(number, block.codes)), *edges])
 
         def block_rate(_: Array, pair: Array, by_count: Array) -> Array:
-            return pair[0] * by_count[0] + pair[1] * by_count[1]
+            return add_up(_products(pair, by_count))
 
         ups, neighbours = state.counts & LOW, state.counts >> HALF
         by_count = stored(look_up(self.count_factors, ups))
@@ -159,8 +168,8 @@ class DomainKernel(Kernel):
         inner = stored(look_up(self.site_rates, layout.row(number, block.codes)))
         edges = stored([look_up(self.edge_rates, row) for row in _edge_rows(layout, number, block)])
         ups = [block.codes >> (site - layout.first) & 1 == 1 for site in range(layout.sites)]
-        rates = [inner[:, site] * jnp.where(up, by_count[:, 1], by_count[:, 0]) for site, up in enumerate(ups)]
-        slot, _ = pick_among(rates + [edge[:, flip] * by_count[:, flip] for edge in edges for flip in (0, 1)], uniform)
+        rates = [inner[:, site] * jnp.where(up, by_count.imag, by_count.real) for site, up in enumerate(ups)]
+        slot, _ = pick_among(rates + [rate for edge in edges for rate in _products(edge, by_count)], uniform)
         first, last = _outermost(layout, block.codes)
         edge = slot - layout.sites  # the two flips at the left edge, and then the two at the right
         slot = jnp.where(edge < 0, slot, jnp.where(edge < 2, first - 1 + edge, last + 3 - edge))
