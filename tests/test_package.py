@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxfa
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "atomic", "compilation", "memory", "models", "potentials", "exact", "interface"]
+LAYERS = ["errors", "atomic", "traces", "compilation", "memory", "models", "potentials", "exact", "interface"]
 LAYERS += ["dynamics", "cloning", "feedback", "analysis", "result", "runs", "storage", "estimation", "plotting", "cli"]
 LAYERS += ["__init__", "__main__"]
 
