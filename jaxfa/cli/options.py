@@ -137,7 +137,11 @@ def _add_run(parser: Parser) -> None:
     add = parser.add_argument_group("cloning").add_argument
     add("--clones", type=whole_number, metavar="N", help="population size (default: 400 on a CPU)")
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
-    add("--control", choices=("off", "window", "domain", "pair"), help="default: the best that the model supports")
+    add(
+        "--control",
+        choices=("off", "window", "domain", "edge", "pair"),
+        help="default: the best that the model supports",
+    )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")
     add("--update", choices=("fixed-point", "lineage", "variance"), help="the rule that learns the control")
     add("--iterations", type=whole_number, metavar="N", help="rounds of learning (default: until settled)")

@@ -11,6 +11,7 @@ from jaxfa.dynamics.kernel import GeneralKernel, Kernel
 from jaxfa.dynamics.lattice import LatticeKernel
 from jaxfa.dynamics.ring.blocks import CODE_BITS
 from jaxfa.dynamics.ring.domain import DomainKernel
+from jaxfa.dynamics.ring.edge import EdgeKernel
 from jaxfa.dynamics.ring.window import LongRingKernel, WindowKernel
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
@@ -18,6 +19,7 @@ from jaxfa.models.local import LatticeModel
 from jaxfa.models.ring import RingModel, all_windows
 from jaxfa.potentials.base import Control
 from jaxfa.potentials.domain import DomainPotential
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.pair import PairPotential
 from jaxfa.potentials.window import WindowPotential, window_fits
 
@@ -38,12 +40,12 @@ class Process(eqx.Module):
 
 def kernel_for(model: Model, control: Control | None) -> Any:
     """The class of the fastest kernel that serves this model and control."""
-    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | None):
+    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | EdgePotential | None):
         fits = window_fits(model, 0 if control is None else control.d, CODE_BITS)
-        if fits and not isinstance(control, DomainPotential):
+        if fits and isinstance(control, WindowPotential | None):
             return WindowKernel if model.L < LONG_RING else LongRingKernel
         if fits and is_plain_constrained(model):
-            return DomainKernel
+            return DomainKernel if isinstance(control, DomainPotential) else EdgeKernel
     if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
         return LatticeKernel
     return GeneralKernel

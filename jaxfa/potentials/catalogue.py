@@ -7,11 +7,12 @@ from jaxfa.models.base import Model
 from jaxfa.potentials.base import Control, Vectors
 from jaxfa.potentials.custom import Custom, filled
 from jaxfa.potentials.domain import DomainPotential
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.pair import PairPotential
 from jaxfa.potentials.window import WindowPotential
 
 # The default is the first that suits the model.
-BUILT_IN = {kind.kind: kind for kind in (DomainPotential, WindowPotential, PairPotential)}
+BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential)}
 LAYOUT = {name: entry for kind in (*BUILT_IN.values(), Custom) for name, entry in kind.layout.items()}
 
 

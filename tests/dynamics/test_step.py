@@ -25,7 +25,9 @@ from jaxfa.dynamics.kernel import GeneralKernel
 from jaxfa.dynamics.ring.window import WindowKernel
 from jaxfa.dynamics.step import log1p
 from jaxfa.exact.states import tilted_generator
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.pair import PairPotential
+from jaxfa.potentials.rates import controlled_rates
 from tests.controls import energies, scrambled, state_numbers
 from tests.models.examples import Cyclic, Queue, TableRing
 from tests.statistics import assert_frequencies, assert_mean
@@ -104,6 +106,10 @@ def test_steps_follow_the_exact_operator(case):
         pytest.param(FredricksonAndersen(13, 0.2), DomainPotential.zero(13, 6), marks=pytest.mark.long),
         (FredricksonAndersen(67, 0.1), DomainPotential.zero(67, 4)),
         pytest.param(East(24, 0.3), DomainPotential.zero(24, 2), marks=pytest.mark.long),
+        (FredricksonAndersen(43, 0.1), EdgePotential.zero(43, 4)),
+        pytest.param(FredricksonAndersen(16, 0.1), EdgePotential.zero(16, 4), marks=pytest.mark.long),
+        pytest.param(FredricksonAndersen(97, 0.1), EdgePotential.zero(97, 5), marks=pytest.mark.long),
+        pytest.param(East(24, 0.2), EdgePotential.zero(24, 6), marks=pytest.mark.long),
         (FredricksonAndersen(1025, 0.3), WindowPotential.zero(4)),
         pytest.param(Exclusion(129, 50, 0.8, 0.2, "current"), WindowPotential.zero(6), marks=pytest.mark.long),
         (Exclusion(23, 9, 0.8, 0.2, "current"), WindowPotential.zero(6)),
@@ -140,6 +146,23 @@ def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_all
     found, expected, allowed, ups = walk(control)
     np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-6 * model.L)
     assert allowed.all() and (ups > 0).all()
+
+
+@pytest.mark.parametrize("kind", [DomainPotential, EdgePotential])
+def test_each_flip_beside_long_runs_takes_its_share_of_the_uniform_numbers(kind):
+    model, control, draws = FredricksonAndersen(43, 0.3), scrambled(kind.zero(43, 4)), 2**12
+
+    @eqx.filter_jit
+    def shares(config):
+        kernel = make_process(model, 0.3, control).kernel
+        state = kernel.encode(jnp.tile(config, (draws, 1)))
+        move = kernel.choose(state, kernel.survey(state).menu, (jnp.arange(draws) + 0.5) / draws)[0]
+        flipped = kernel.decode(kernel.apply(state, move, jnp.ones(draws, bool))) != config
+        return flipped.mean(axis=0), controlled_rates(model, control, 0.3, config)
+
+    for ups in ([0], [41, 42, 1], [7, 8, 10, 11, 27], [2, 15, 16, 30, 32]):
+        found, rates = shares(np.isin(np.arange(43), ups).astype(np.int32))
+        np.testing.assert_allclose(found, rates / rates.sum(), atol=1.01 / draws)
 
 
 def test_the_field_of_the_pair_control_does_not_drift():

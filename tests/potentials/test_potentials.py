@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jaxfa import DomainPotential, Exclusion, FredricksonAndersen, WindowPotential
 from jaxfa.analysis import couplings, pair_potential
 from jaxfa.potentials.custom import as_potential
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.rates import potential_changes
 from tests.controls import energies, scrambled
 
@@ -45,6 +46,26 @@ def test_the_domain_potential_is_its_definition(config):
     tables = DOMAIN.window.phi, DOMAIN.gap_energy(), DOMAIN.count_energy()
     expected = sum(np.asarray(table)[at].sum() for table, at in zip(tables, (windows, gaps, len(ups)), strict=True))
     assert eqx.filter_jit(DOMAIN)(config) == pytest.approx(expected, abs=1e-5)
+
+
+# Up spins at these distances from each other, so that long runs are common.
+sparse = st.lists(st.sampled_from([1, 1, 2, 3, 11, 12, 13, 20]), min_size=1, max_size=8).map(
+    lambda gaps: np.isin(np.arange(31), np.cumsum(gaps) % 31).astype(int)
+)
+EDGE = scrambled(EdgePotential.zero(31, 4))
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(config=sparse)
+def test_the_edge_potential_is_its_definition_and_its_shortcut_is_its_difference(config):
+    ups, energy = np.flatnonzero(config), EDGE.stored()[1]["edge_energy"].reshape(2, 31, 8)
+    expected = float(eqx.filter_jit(EDGE.domain)(config))
+    for left, right in zip(ups, np.append(ups[1:], ups[0] + 31), strict=True):
+        for side, (edge, way) in enumerate([(right, 1), (left, -1)]):
+            expected += energy[side, right - left - 1, sum(config[(edge + way * k) % 31] << k - 1 for k in (1, 2, 3))]
+    assert eqx.filter_jit(EDGE)(config) == pytest.approx(expected, abs=1e-5)
+    assert not energy[:, :12].any() and energy[:, 12:].all()
+    np.testing.assert_allclose(*both_ways(FredricksonAndersen(31), EDGE, config), atol=1e-5)
 
 
 def test_couplings_recover_a_potential_of_their_form():
