@@ -92,9 +92,11 @@ class EdgePotential(Potential):
         L, (left, right) = self.domain.L, gaps_beside(config)
 
         def side(edges: Array, spins: Array, runs: Array) -> Array:
-            places = window_codes(spins, 1, DEPTH) * (L - SHORT) + jnp.maximum(runs - SHORT, 0)
-            counts = jnp.bincount(places, spins.astype(int), length=PATTERNS * (L - SHORT)).astype(float)
-            return jnp.sum(edges.T * jnp.matmul(counts.reshape(PATTERNS, -1), _basis(L)[SHORT:], precision="highest"))
+            # Two up spins that end long runs lie far apart, so each short stretch of the ring holds one at most.
+            found = jnp.where((spins == 1) & (runs > SHORT), runs * PATTERNS + window_codes(spins, 1, DEPTH), 0)
+            found = jnp.pad(found, (0, -L % (SHORT + 2))).reshape(-1, SHORT + 2).max(axis=1)
+            by_knot, by_pattern = jnp.asarray(_basis(L))[found // PATTERNS], jax.nn.one_hot(found % PATTERNS, PATTERNS)
+            return jnp.sum(edges * jnp.sum(by_knot[:, :, None] * by_pattern[:, None], axis=0))
 
         sides = jnp.stack([config, config[::-1]]), jnp.stack([left, right[::-1]])
         return self.domain(config) + jax.vmap(side)(self.edges, *sides).sum()

@@ -110,22 +110,18 @@ class EdgeKernel(RunKernel):
         )
 
     def survey(self, state: RunState) -> Survey:
-        layout = self.layout
-        rows = layout.row(jnp.arange(layout.blocks, dtype=jnp.int32)[:, None], state.blocks.codes)
-        found = (
-            look_up(self.site_rates, rows),
-            *(_cut(self.strips, starts) for starts in stored(self._starts(state.blocks))),
-        )
-        own, left, right = (part.reshape(layout.blocks, -1) for part in stored(found))
-        up, down = (
-            part.ravel() for part in stored([look_up(table, state.counts & LOW) for table in self.count_factors])
-        )
+        blocks, codes = self.layout.blocks, state.blocks.codes
+        own = look_up(self.site_rates, self.layout.row(jnp.arange(blocks, dtype=jnp.int32)[:, None], codes))
+        sides = [_cut(self.strips, starts) for starts in stored(self._starts(state.blocks))]
+        by_count = [look_up(table, state.counts & LOW) for table in self.count_factors]
+        own, left, right, up, down = (part.reshape(*part.shape[:-2], -1) for part in stored([own, *sides, *by_count]))
         rates = stored(own * left * right * jnp.where(own < 0, down, up))
         by_slot = stored(total(rates)).reshape(-1, VECTOR)
         escape_rate = stored(total(by_slot.T))
         return Survey(escape_rate, escape_rate - self.plain_escape_rate(state), None, None, (rates, by_slot))
 
     def choose(self, state: RunState, menu: tuple[Array, Array], uniform: Array) -> tuple[Move, None]:
+        """The site within a block is chosen first, and then the block."""
         rates, by_slot = menu
         slot, uniform = stored(pick_among(list(by_slot.T), uniform))
         places = jnp.arange(0, rates.size, VECTOR, dtype=jnp.int32).reshape(len(rates), -1) + slot
