@@ -136,17 +136,36 @@ def error(args: argparse.Namespace) -> None:
         print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s", flush=True)
         return rms
 
-    # Two trials give the pace. The rounds of learning vary from seed to seed, so jaxfa's runs aim a little short.
-    trials = 20_000, 200_000
-    seconds = [command(args, f"--L 48 --sL 0.085 --time {trial} --seed {args.repeats}")[0] for trial in trials]
-    length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
-    runs = [command(args, f"--L 48 --sL 0.085 --time {length} --seed {seed}") for seed in range(args.repeats)]
-    ours, theirs = report(f"jaxfa, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
+    def within_budget(control: str) -> float:
+        # Two trials give the pace. The rounds of learning vary from seed to seed, so the runs aim a little short.
+        line, trials = f"--L 48 --sL 0.085 --control {control} --time", (20_000, 120_000)
+        seconds = [command(args, f"{line} {trial} --seed {args.repeats}")[0] for trial in trials]
+        length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
+        runs = [command(args, f"{line} {length} --seed {seed}") for seed in range(args.repeats)]
+        return report(f"{control}, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs])
+
+    ours, theirs = {control: within_budget(control) for control in ("domain", "edge")}, []
     clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]
     for clones in (2000, 8000, 32000):
         trials = [gillespie(48, 0.085, clones, clone_time / clones, seed) for seed in range(args.repeats)]
         theirs.append(report(f"C with {clones} clones", [(trial["seconds"], trial["scgf"]) for trial in trials]))
-    print(f"best C / jaxfa: {min(theirs) / ours:.0f}")
+    print(*(f"best C / {control}: {min(theirs) / rms:.0f}" for control, rms in ours.items()), sep="\n")
+
+
+def edge(args: argparse.Namespace) -> None:
+    print(
+        "the domain control over the edge control:  L     sL | error of G | seconds of measuring | error in equal time"
+    )
+    for L, sL in ((48, -5), (48, 0.04), (48, 0.085), (48, 0.3), (100, 0.12)):
+        model, found = jaxfa.FredricksonAndersen(L), []
+        for control in ("domain", "edge"):
+            options = {"key": jax.random.key(0), "backend": args.backend, "progress": False}
+            first = jaxfa.estimate(model, sL / L, control=control, time=20_000, **options)
+            start = time.process_time()
+            longer = jaxfa.extend(first, time=40_000, backend=args.backend, progress=False)
+            found.append((longer.scgf_error, time.process_time() - start))
+        errors, seconds = np.divide(*found)
+        print(f"{L:>44} {sL:>6} | {errors:>10.2f} | {seconds:>20.2f} | {errors * seconds**0.5:.2f}", flush=True)
 
 
 def cores(args: argparse.Namespace) -> None:
@@ -208,7 +227,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, lattice, measures, start, size, memory, cores, error, kappa)}
+PARTS = {part.__name__: part for part in (flips, lattice, measures, start, size, memory, cores, error, edge, kappa)}
 
 
 def main(args: argparse.Namespace) -> None:

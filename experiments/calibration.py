@@ -35,7 +35,7 @@ def sound(args: argparse.Namespace) -> None:
     seeds = args.seeds or 40
     print(f"of {seeds} runs:   sL  | within 2 error bars: G, mean | rms error bar / rms miss: G, mean | warned")
     for sL in args.sL or (0.04, 0.095, 0.3):
-        misses, errors, warned = repeat(args, 36, sL, seeds)
+        misses, errors, warned = repeat(args, 36, sL, seeds, control=args.control)
         covered = (np.abs(misses) < 2 * errors).sum(axis=1)
         ratio = np.sqrt(np.mean(errors**2, axis=1) / np.mean(misses**2, axis=1))
         print(
@@ -137,4 +137,5 @@ if __name__ == "__main__":
     options.add_argument(
         "--sL", type=float, nargs="+", choices=reference(36)["sL"].tolist(), metavar="V", help="for sound and finite"
     )
+    options.add_argument("--control", choices=("domain", "edge"), help="for sound")
     run(lambda args: checks[args.check](args), options)

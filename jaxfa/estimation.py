@@ -70,7 +70,7 @@ def scan(
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
-    Each field learns from the control of one nearer to 0, and on a CPU they share all its cores. A value that is given
+    Each field learns from the control of one nearer to 0, and on a CPU the fields share its cores. A value that is given
     twice gives two independent replicas.
 
     Args:
@@ -78,8 +78,8 @@ def scan(
         clones: the population size, N_c. The default is 400 on a CPU, and enough to fill a GPU or a TPU.
         time: the length τ of the measuring run; learning and burn-in come on top. By default it is chosen from the
             rate of jumps, and raised if it proves short of the relaxation time.
-        control: "off" for standard cloning, "window", "domain", or a potential to start from: any Equinox module
-            that maps a configuration to U. The default is the best one built in for the model.
+        control: "off" for standard cloning, "window", "domain", "edge", "pair", or a potential to start from: any
+            Equinox module that maps a configuration to U. The default is chosen by the model.
         d: the range of the window, 4 by default or the widest that fits the ring.
         update: "fixed-point" (S11), "lineage" (S10) or "variance". The default is the first where detailed balance
             and the control allow it, and otherwise the last.

@@ -140,7 +140,7 @@ def _add_run(parser: Parser) -> None:
     add(
         "--control",
         choices=("off", "window", "domain", "edge", "pair"),
-        help="default: the best that the model supports",
+        help="default: chosen by the model. For fa and east at s > 0, try edge",
     )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")
     add("--update", choices=("fixed-point", "lineage", "variance"), help="the rule that learns the control")

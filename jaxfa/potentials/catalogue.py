@@ -11,7 +11,7 @@ from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.pair import PairPotential
 from jaxfa.potentials.window import WindowPotential
 
-# The default is the first that suits the model.
+# The default is the first that suits the model. The edge control pays only where long runs are common, so it never is.
 BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential)}
 LAYOUT = {name: entry for kind in (*BUILT_IN.values(), Custom) for name, entry in kind.layout.items()}
 

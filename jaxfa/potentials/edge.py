@@ -84,6 +84,10 @@ class EdgePotential(Potential):
         """The range of the window."""
         return self.domain.d
 
+    @property
+    def table_size(self) -> int:
+        return 4 * PATTERNS**2 * (DEPTH + 2) * self.domain.L
+
     def edge_energy(self) -> Array:
         """e, by side, length and pattern."""
         return jnp.matmul(_basis(self.domain.L), self.edges, precision="highest")

@@ -75,7 +75,7 @@ def save(path: str | os.PathLike, results: Result | Iterable[Result] | Transitio
 def load(path: str | os.PathLike, *, template: Any = None) -> Any:
     """What was saved: a `Result`, a list of them (as from `jaxfa run`), or a `Transition`.
 
-    Window and domain controls come back as they were. The file holds no code, so a control of your own needs
+    Built-in controls come back as they were. The file holds no code, so a control of your own needs
     a `template`, a module of the same structure whose arrays are replaced. Otherwise it is a dict of arrays.
 
     Raises `FileError` for a file that is missing, foreign, damaged or of a newer format.

@@ -71,6 +71,8 @@ RUN_ONLY = [
     ("--seed -1", "--seed", "from 0"),
     (f"--seed {2**64}", "--seed", "from 0"),
     ("--control off", "--d", "no meaning"),
+    ("--control edge", "--control", "16 sites or more"),
+    ("--control edge --L 20", "--d", "at least 4"),
     ("--damping 0.5 --update variance", "--damping", "lineage"),
     ("--devices 0", "--devices", "from 1"),
     ("--devices 1e6", "--devices", "from 1"),

@@ -11,6 +11,7 @@ from jaxfa import DomainPotential, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import advance, evolve, make_population, make_process
 from jaxfa.cloning.genealogy import descendants
 from jaxfa.cloning.population import MAX_STEPS
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.potentials.pair import PairPotential
 from tests.controls import energies, scrambled, state_numbers
 from tests.statistics import assert_mean
@@ -21,7 +22,8 @@ PAIR = scrambled(PairPotential.for_model(MODEL, None))
 
 
 def run(s, control, key, steps=20, clones=8):
-    return evolve(make_process(MODEL, s, control), make_population(MODEL, key, clones), key, steps, 2)
+    model = FredricksonAndersen(16) if isinstance(control, EdgePotential) else MODEL
+    return evolve(make_process(model, s, control), make_population(model, key, clones), key, steps, 2)
 
 
 compiled = eqx.filter_jit(run)
@@ -54,7 +56,9 @@ def test_a_new_field_or_control_does_not_retrace():
 
 
 @pytest.mark.parametrize(
-    "control", [WINDOW, DOMAIN, PAIR, lambda config: 0.1 * config.sum()], ids=["window", "domain", "pair", "general"]
+    "control",
+    [WINDOW, DOMAIN, EdgePotential.zero(16, 4), PAIR, lambda config: 0.1 * config.sum()],
+    ids=["window", "domain", "edge", "pair", "general"],
 )
 def test_the_loop_lowers_for_cuda_and_tpu_in_float32(control, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

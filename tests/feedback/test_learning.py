@@ -52,6 +52,18 @@ def test_the_domain_control_beats_every_window_at_coexistence(update):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("update", UPDATES)
+def test_the_edge_control_agrees_with_dmrg_and_cuts_the_noise_of_the_domain_control(update):
+    row = next(
+        row for row in ring_rows() if row.method == "dmrg" and row.model.L == 36 and round(36 * row.s, 4) == 0.12
+    )
+    options = {"key": KEY, "time": 10_000, "update": update}
+    edge, domain = (jaxfa.estimate(row.model, row.s, control=control, **options) for control in ("edge", "domain"))
+    assert_agrees(edge, row.scgf, row.mean)
+    assert edge.scgf_error < domain.scgf_error / 1.5
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("upset", [-10.0, 10.0])
 def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
     solution, learned = exact.solve(FA16, PEAK), coexisting("fixed-point").control

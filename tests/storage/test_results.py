@@ -18,6 +18,7 @@ from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
 from jaxfa.atomic import write_atomically
 from jaxfa.models.fingerprint import Fingerprint
+from jaxfa.potentials.edge import EdgePotential
 from jaxfa.result import FiniteTime, History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
 
@@ -90,6 +91,13 @@ def assert_same(loaded, original):
 def test_a_scan_comes_back_bit_for_bit(mixed, path):
     jaxfa.save(path, mixed)
     for loaded, original in zip(jaxfa.load(path), mixed, strict=True):
+        assert_same(loaded, original)
+
+
+def test_an_edge_control_comes_back_beside_a_longer_one(result, path):
+    points = [dataclasses.replace(result, control=randomised(EdgePotential.zero(L, 4))) for L in (16, 90)]
+    jaxfa.save(path, points)
+    for loaded, original in zip(jaxfa.load(path), points, strict=True):
         assert_same(loaded, original)
 
 
