@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.traces import SHELF, shelved
@@ -18,7 +19,7 @@ PASSES, SPLITTING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 
 def is_key(value: Any) -> bool:
     """Whether `value` is a typed PRNG key, which NumPy cannot hold."""
-    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 @functools.cache

@@ -70,8 +70,8 @@ def scan(
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
-    Each field learns from the control of one nearer to 0, and on a CPU the fields share its cores. A value that is given
-    twice gives two independent replicas.
+    Each field learns from the control of one nearer to 0, and on a CPU the fields share its cores. A value that is
+    given twice gives two independent replicas.
 
     Args:
         key: fixes every random number.

@@ -82,7 +82,7 @@ def _split(tree: Any) -> tuple[list, Any]:
     return [leaf for leaf in leaves if eqx.is_array(leaf)], (structure, rest)
 
 
-def _joined(arrays: list, skeleton: Any) -> Any:
+def _joined(arrays: Any, skeleton: Any) -> Any:
     given, (structure, rest) = iter(arrays), skeleton
     return jax.tree.unflatten(structure, [next(given) if leaf is None else leaf for leaf in rest])
 
@@ -91,7 +91,7 @@ def _traced(function: Callable, arrays: list, skeleton: Any) -> tuple[bytearray,
     skeletons = []
 
     def flat(*arrays: Any) -> list:
-        results, rest = _split(function(*_joined(list(arrays), skeleton)))
+        results, rest = _split(function(*_joined(arrays, skeleton)))
         skeletons.append(rest)
         return results
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 import jaxfa
 from jaxfa.cli.hardware import is_first_host, prepare_devices
@@ -43,7 +43,7 @@ def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[st
     seed = require_integer("seed", args.seed or 0, 0, 2**64 - 1)
     prepare_devices(args.devices, args.distributed, fields)
     # This is jax.random.key(seed), except that it keeps the upper 32 bits whether or not float64 is enabled.
-    key = jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
     out = OutFile(args.out, bool(args.overwrite), args.checkpoint)
     return model or make_model(args), given(args, RUN_SETTINGS) | {"key": key}, out
 

@@ -49,8 +49,8 @@ class Outcome(NamedTuple):
 
 def _learned(engine: Engine, scales: Scales, journal: Journal, name: str, report: Report) -> Learned:
     if not engine.learns:
-        kept = engine.settings.iterations == 0
-        parameters = np.zeros(0) if kept else np.asarray(flatten(as_potential(engine.control).neutral())[0])
+        neutral = None if engine.settings.iterations == 0 else as_potential(engine.control).neutral()
+        parameters = np.zeros(0) if neutral is None else np.asarray(flatten(neutral)[0])
         return Learned(parameters, np.zeros((0, 3)))
 
     def learning() -> Learned:
