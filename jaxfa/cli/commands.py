@@ -49,7 +49,8 @@ def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[st
 
 
 def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishes: Any) -> None:
-    model, keywords, out = _prepare_cloning(args, len(getattr(args, "s", None) or getattr(args, "sL", None) or [FIELD]))
+    typed = vars(args).get("s") or vars(args).get("sL") or [FIELD]
+    model, keywords, out = _prepare_cloning(args, len(typed))
     values = fields(model)
     slots: list[Result | None] = [None] * len(values)
 
