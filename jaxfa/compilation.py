@@ -15,6 +15,8 @@ from jaxfa.traces import SHELF, shelved
 
 # This pass cuts a long loop into parts by the number of cores, on which no bit may depend.
 PASSES, SPLITTING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+# XLA's older code generator for CPUs compiles in half the time. Its loops can be twice as slow.
+SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_key(value: Any) -> bool:
@@ -65,7 +67,7 @@ class Compiled:
 
 def jit_unoptimised(function: Callable) -> Compiled:
     """For code that runs only a few times, where optimising would cost more than it saves."""
-    return Compiled(function, {"xla_backend_optimization_level": 0})
+    return Compiled(function, SOON_COMPILED | {"xla_backend_optimization_level": 0})
 
 
 @contextlib.contextmanager

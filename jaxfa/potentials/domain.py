@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfa.compilation import placed
 from jaxfa.errors import SettingError
 from jaxfa.models.base import Model
 from jaxfa.models.constrained import is_plain_constrained
@@ -72,7 +73,8 @@ class DomainPotential(Potential):
     @classmethod
     def zero(cls, L: int, d: int) -> "DomainPotential":
         """U = 0 on a ring of `L` sites, with a window of range `d`."""
-        return cls(WindowPotential.zero(d), jnp.zeros(len(gap_knots(L))), jnp.zeros(len(count_knots(L))), L)
+        gaps, counts = placed([np.zeros(len(knots(L))) for knots in (gap_knots, count_knots)])
+        return cls(WindowPotential.zero(d), gaps, counts, L)
 
     @staticmethod
     def objection(model: Model) -> str | None:
@@ -123,7 +125,7 @@ class DomainPotential(Potential):
 
     def phase_order(self) -> "DomainPotential":
         share, zero = gap_knots(self.L) / (self.L - 1), self.zero(self.L, self.d)
-        return DomainPotential(zero.window, jnp.asarray(share**2 * (3 - 2 * share)), zero.counts, self.L)
+        return DomainPotential(zero.window, placed(share**2 * (3 - 2 * share)), zero.counts, self.L)
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:
         # Values at every integer keep the format free of the choice of knots. They are exact at the knots.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.compilation import placed
 from jaxfa.errors import SettingError, require_integer
 from jaxfa.models.base import Model
 from jaxfa.models.ring import RingModel, window_codes
@@ -60,7 +61,7 @@ class WindowPotential(Potential):
     @classmethod
     def zero(cls, d: int) -> "WindowPotential":
         """U = 0, with room for interactions up to distance `d`."""
-        return cls(jnp.zeros(2 ** (require_integer("d", d, 1, MAX_RANGE) + 1)))
+        return cls(placed(np.zeros(2 ** (require_integer("d", d, 1, MAX_RANGE) + 1))))
 
     @staticmethod
     def objection(model: Model) -> str | None:

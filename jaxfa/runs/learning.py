@@ -10,7 +10,7 @@ import numpy as np
 from jaxfa.cloning.population import MAX_STEPS, Population
 from jaxfa.cloning.rows import Schedule, blank_rows
 from jaxfa.cloning.strata import Strata
-from jaxfa.compilation import Compiled
+from jaxfa.compilation import SOON_COMPILED, Compiled
 from jaxfa.errors import RunError
 from jaxfa.feedback.balance import imbalance
 from jaxfa.feedback.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
@@ -29,8 +29,8 @@ BALANCED = 0.3  # change in U/2 across the population below which a round is the
 BALANCING_ROUNDS, BALANCING_LAG = 3, ROWS // 4
 
 # The gradient of any indexing is a scatter, whose sums a GPU otherwise makes in no fixed order.
-_step = Compiled(Rule.step, {"xla_gpu_deterministic_ops": True})
-_imbalance = Compiled(imbalance)
+_step = Compiled(Rule.step, SOON_COMPILED | {"xla_gpu_deterministic_ops": True})
+_imbalance = Compiled(imbalance, SOON_COMPILED)
 
 
 class Learning(NamedTuple):
