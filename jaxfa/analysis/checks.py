@@ -70,9 +70,9 @@ class Contest(NamedTuple):
         return self.mixed <= APART and self.winner is None
 
 
-def check_length(estimates: Estimates, sweep_time: float) -> Caution | None:
-    """Whether the run outlasts its relaxation time, which is at least the time for each site to move once."""
-    relaxation = max(estimates.relaxation_time, sweep_time)
+def check_length(estimates: Estimates, least_relaxation: float) -> Caution | None:
+    """Whether the run outlasts its relaxation time, which can be too faint to measure and so has a floor."""
+    relaxation = max(estimates.relaxation_time, least_relaxation)
     if estimates.time >= RELAXATION_TIMES * relaxation:
         return None
     return Caution(
@@ -82,9 +82,9 @@ def check_length(estimates: Estimates, sweep_time: float) -> Caution | None:
     )
 
 
-def check_population(estimates: Estimates, clones: int, sweep_time: float) -> Caution | None:
+def check_population(estimates: Estimates, clones: int, least_relaxation: float) -> Caution | None:
     """Whether lineages stay apart for longer than they take to relax, as the removal of the bias assumes."""
-    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(estimates.relaxation_time, sweep_time)
+    mergers = max(estimates.merger_rate, estimates.growth_variance) * max(estimates.relaxation_time, least_relaxation)
     if mergers > MERGERS:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         needed = 4 * clones * mergers / MERGERS

@@ -11,7 +11,7 @@ from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import LONGEST_EXTENSION, Measuring, burn_in, measure_on, most_blocks, with_entries
-from jaxfa.runs.scales import Scales
+from jaxfa.runs.scales import Scales, least_relaxation
 from jaxfa.runs.settings import MAX_CLONES, check_memory
 
 # A run whose time was left open is made again, longer, if it proves shorter than this many relaxation times.
@@ -74,10 +74,11 @@ def _next_attempt(
         if settings.time is not None or attempt or short <= 1:
             return None
         return engine, time * min(2 * short, LONGEST_EXTENSION)
-    if checks.check_length(estimates, scales.sweep_time):
+    least = least_relaxation(engine, state.configs, scales.sweep_time)
+    if checks.check_length(estimates, least):
         return engine, time * LONGEST_EXTENSION
     factor = shortfall(estimates, settings.error)
-    if checks.check_population(estimates, settings.clones, scales.sweep_time):
+    if checks.check_population(estimates, settings.clones, least):
         larger = engine.at(engine.s, clones=min(MORE_CLONES * settings.clones, MAX_CLONES))
         try:
             check_memory(larger.settings, engine.mesh.local_devices[0])

@@ -23,7 +23,7 @@ from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn, prepare_learning
 from jaxfa.runs.measuring import Measuring, Plan
 from jaxfa.runs.phases import contest_of, find_phases, first_population, settling_time
-from jaxfa.runs.scales import Scales, measure_scales, row_steps
+from jaxfa.runs.scales import Scales, least_relaxation, measure_scales, row_steps
 from jaxfa.runs.settings import ROWS
 
 
@@ -62,9 +62,10 @@ def _learned(engine: Engine, scales: Scales, journal: Journal, name: str, report
 def series_cautions(engine: Engine, state: Measuring, estimates: Estimates, sweep_time: float) -> list[Caution | None]:
     """The checks that a longer run can change."""
     settings, stopped = engine.settings, len(state.series.ages) < state.plan.blocks
+    least = least_relaxation(engine, state.configs, sweep_time)
     return [
-        checks.check_length(estimates, sweep_time),
-        checks.check_population(estimates, len(state.configs), sweep_time),
+        checks.check_length(estimates, least),
+        checks.check_population(estimates, len(state.configs), least),
         checks.check_finals(state.series),
         checks.check_target(estimates, settings.error, state.plan.time if stopped and settings.time else None),
     ]

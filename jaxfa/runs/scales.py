@@ -141,6 +141,18 @@ def measure_scales(engine: Engine, meanwhile: Callable[[Engine, np.ndarray], Non
     return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]) if has_rare_moves else ends[1])
 
 
+def least_relaxation(engine: Engine, configs: np.ndarray, sweep_time: float) -> float:
+    """A sweep, or the median wait for an allowed move if that is longer. Rare moves are left to the scouts.
+
+    A few fast moves can make all the jumps of a sweep while the other sites stand still. Their noise also hides the
+    slower ones from the measured relaxation time.
+    """
+    rates, increments = engine.moves(configs[:FEWEST_LEARNERS])
+    rates = rates * np.exp(np.minimum(-engine.s * increments, 600))
+    usual = np.sort(rates[rates * sweep_time * PATIENCE > 1])
+    return max(sweep_time, 1 / usual[len(usual) // 2]) if len(usual) else sweep_time
+
+
 def job_sweeps(engine: Engine, scales: Scales) -> float:
     """The measuring run's sweeps, of all its clones together. There is no telling how many an error will take."""
     settings = engine.settings

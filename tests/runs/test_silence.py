@@ -14,7 +14,7 @@ from jaxfa.analysis.checks import check_bound
 from jaxfa.analysis.estimators import Estimates
 from jaxfa.feedback.rules import Rule
 from jaxfa.runs.learning import Learning, guarded_round
-from jaxfa.runs.scales import measure_scales
+from jaxfa.runs.scales import least_relaxation, measure_scales
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.models.examples import Queue
 from tests.models.traps import ConfinedContact, LeakyContact, SlowSwitch
@@ -27,6 +27,7 @@ CONDENSING = jaxfa.ZeroRange(jaxfa.Lattice(6), 12, b=3, left=0.5, observable="cu
 POOR = jaxfa.WindowPotential(jnp.tile(jnp.array([0.0, 1.5]), 4))
 SQUARE = jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
 GLASSY = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.0276)  # whose most active state is slow to reach
+FLICKERING = jaxfa.LatticeExclusion(jaxfa.Lattice(7, open=True), None, 1.0, 0.035, "activity", (34.0, 39.0, 2.0, 5.8))
 # The model, the field and the settings; G and the mean; and whether a warning may take the place of those.
 CASES = {
     "slow mode": (CONDENSING, 0.2, {"clones": 200, "time": 500, "control": "off"}, None, True),
@@ -38,6 +39,7 @@ CASES = {
     "poor control": (MODEL, -0.5, {"clones": 100, "time": 300, "control": POOR, "iterations": 0}, None, True),
     "window": (jaxfa.FredricksonAndersen(36), 0.095 / 36, {"clones": 100, "control": "window"}, "ring", True),
     "glassy state": (GLASSY, -0.0262, {"clones": 50, "time": 18_000, "control": "off"}, None, True),
+    "fast reservoir": (FLICKERING, 0.84, {"clones": 50, "time": 300, "control": "off"}, None, True),
     "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
 }
 
@@ -58,6 +60,13 @@ def check(name, seed):
 
 def test_a_switch_that_no_clone_would_throw_is_found():
     check("slow switch", 0)
+
+
+@pytest.mark.parametrize(("sweep", "least"), [(0.4, np.exp(0.84)), (5.0, 5.0), (0.01, np.exp(0.84) / 39)])
+def test_a_few_fast_moves_do_not_set_the_floor_of_the_relaxation_time(sweep, least):
+    # One fast move, three hops to the right, two rare ones to the left, and the slower reservoir.
+    configs = np.tile([1, 0, 1, 0, 1, 0, 0], (100, 1))
+    assert least_relaxation(engine_for(FLICKERING, 0.84, "off"), configs, sweep) == pytest.approx(least)
 
 
 @pytest.mark.long
