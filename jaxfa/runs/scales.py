@@ -137,8 +137,11 @@ def measure_scales(engine: Engine, meanwhile: Callable[[Engine, np.ndarray], Non
     crossing = _crossing(plain, ends, sweep, budget) if orders[0] != orders[1] else 0.0
     # Λ is twice the sum of the bounds on all rates. In a trap every move is slow, and so is the sweep.
     fast = plain.clock_rate * max(1 / sweep, 1 / (2 * settings.moves))
-    has_rare_moves = min(map(plain.slowest_rate, ends)) < fast / PATIENCE
-    return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]) if has_rare_moves else ends[1])
+    if min(map(plain.slowest_rate, ends)) >= fast / PATIENCE:
+        return Scales(settings.size / rate, crossing, ends, orders, ends[1])
+    # Each scout is one try at a state that no run would reach, so a small population must not mean few tries.
+    ends = ends[:, np.arange(max(clones, settings.usual_learners)) % clones]
+    return Scales(settings.size / rate, crossing, ends, orders, plain.scouts(ends[1]))
 
 
 def least_relaxation(engine: Engine, configs: np.ndarray, sweep_time: float) -> float:

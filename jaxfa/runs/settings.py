@@ -82,15 +82,22 @@ class Settings:
     def capacity(self, clones: int) -> int:
         """The rows that one call can record."""
         affordable = int(np.clip(SNAPSHOT_SITES // (clones * (self.size + 4)), 1, ROWS))
-        return ROWS if clones <= max(FEWEST_LEARNERS, self.learners) else affordable
+        return ROWS if clones <= max(self.usual_learners, self.learners) else affordable
+
+    @property
+    def _most_learners(self) -> int:
+        affordable = min(SNAPSHOT_SITES // (ROWS * (self.size + 4)), SWEEP_WORK // (self.size * self.cost))
+        return int(np.clip(affordable, FEWEST_LEARNERS, 1024))
+
+    @property
+    def usual_learners(self) -> int:
+        return min(400, self._most_learners)
 
     @property
     def learners(self) -> int:
         """The population that learns. It is the one that measures where that will do, which saves a compilation."""
-        affordable = min(SNAPSHOT_SITES // (ROWS * (self.size + 4)), SWEEP_WORK // (self.size * self.cost))
-        most = int(np.clip(affordable, FEWEST_LEARNERS, 1024))
-        fewest = min(100, most) if self.iterations != 0 else 1
-        return self.clones if fewest <= self.clones <= min(1.5 * most, 1024) else min(400, most)
+        fewest = min(100, self._most_learners) if self.iterations != 0 else 1
+        return self.clones if fewest <= self.clones <= min(1.5 * self._most_learners, 1024) else self.usual_learners
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, under their names on the command line."""

@@ -39,6 +39,7 @@ CASES = {
     "poor control": (MODEL, -0.5, {"clones": 100, "time": 300, "control": POOR, "iterations": 0}, None, True),
     "window": (jaxfa.FredricksonAndersen(36), 0.095 / 36, {"clones": 100, "control": "window"}, "ring", True),
     "glassy state": (GLASSY, -0.0262, {"clones": 50, "time": 18_000, "control": "off"}, None, True),
+    "crystal": (jaxfa.East(9, 0.014), -0.058, {"clones": 50, "time": 17_000, "control": "off"}, None, True),
     "fast reservoir": (FLICKERING, 0.84, {"clones": 50, "time": 300, "control": "off"}, None, True),
     "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
 }
