@@ -8,11 +8,11 @@ from jaxfa.models.base import Model
 
 
 def wandered(model: Model, configs: Array, key: Array, most: Array | int) -> Array:
-    """Each configuration after about two moves for each that the model has, and at `most` so many.
+    """Each configuration after enough moves for a front to diffuse across the lattice, and at `most` so many.
 
     A move is drawn evenly from those that are allowed, and one that would freeze the dynamics is not made.
     """
-    steps = jnp.minimum(2 * model.rates(configs[0]).size, most)
+    steps = jnp.minimum(min(max(model.rates(configs[0]).size, 2) ** 2, 2**31 - 1), most)
 
     def move_on(config: Array, uniform: Array, go: Array) -> Array:
         allowed = jnp.cumsum(model.rates(config) > 0)
