@@ -213,5 +213,7 @@ def check_phase(estimates: Estimates, contest: Contest, handicaps: np.ndarray, d
         advantage = np.max(gain - noise - noise**2) - max(handicaps[start], 0)
         if advantage > TAKEOVER or late.sum() > 6 * noise[len(late) - 1] + 0.2:
             cause = f"clones that start in another phase outgrow the measured ones by a factor exp({gain.max():.2g})"
-            return Caution("wrong-phase", f"{cause}, so the population may be stuck in the wrong phase; {remedy}")
+            cause += ", so the population may be stuck in the wrong phase"
+            hidden = ". A control can also hide a phase, so compare with none" if handicaps.any() else ""
+            return Caution("wrong-phase", f"{cause}; {remedy}{hidden}")
     return None

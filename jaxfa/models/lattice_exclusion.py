@@ -14,6 +14,8 @@ from jaxfa.models.geometry import degrees, directions, distances, ranks
 from jaxfa.models.hopping import Hopping, plain, require_rate
 from jaxfa.models.local import Move, Site, require_lattice
 
+OPPOSITE = 1 / 4  # share of the starts between reservoirs
+
 
 class LatticeExclusion(Hopping):
     """Particles hop to an empty neighbour, at rate `right` or `left` along axis 0 and at rate 1 along the others.
@@ -102,6 +104,12 @@ class LatticeExclusion(Hopping):
         orders = np.array([ranks(key) for key in (*places, places.max(0), outwards)])
         return np.concatenate([orders, self.lattice.sites - 1 - orders])
 
+    def order_parameter(self, config: Array) -> Array:
+        """Between reservoirs both an empty lattice and a full one are still, so the escape rate would confuse them."""
+        if self.reservoirs is None:
+            return super().order_parameter(config)
+        return jnp.sum(config != (sum(self.reservoirs[::2]) > sum(self.reservoirs[1::2])))
+
     def confined(self, key: Array, extent: Array) -> Array:
         sites, noise = self.lattice.sites, jax.random.uniform(key, (self.lattice.sites,))
         if self.reservoirs is None:
@@ -113,7 +121,10 @@ class LatticeExclusion(Hopping):
         else:
             # The least active lattice is empty or full, whichever the reservoirs disturb less.
             enter, leave = sum(self.reservoirs[::2]), sum(self.reservoirs[1::2])
-            config = jnp.where(np.arange(sites) < extent * sites, noise < enter / (enter + leave), enter > leave)
+            # The other of the two can win all the same, and no random filling comes near it, so some starts take it.
+            is_opposite = jax.random.uniform(jax.random.fold_in(key, 1)) < OPPOSITE
+            filling = jnp.where(is_opposite, enter <= leave, noise < enter / (enter + leave))
+            config = jnp.where(np.arange(sites) < extent * sites, filling, enter > leave)
         return config.astype(jnp.int32).reshape(self.lattice.shape)
 
     def _census(self) -> tuple[int, int]:

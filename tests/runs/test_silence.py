@@ -28,6 +28,7 @@ POOR = jaxfa.WindowPotential(jnp.tile(jnp.array([0.0, 1.5]), 4))
 SQUARE = jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
 GLASSY = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.0276)  # whose most active state is slow to reach
 FLICKERING = jaxfa.LatticeExclusion(jaxfa.Lattice(7, open=True), None, 1.0, 0.035, "activity", (34.0, 39.0, 2.0, 5.8))
+JAMMING = jaxfa.LatticeExclusion(jaxfa.Lattice(7, open=True), None, 1.0, 0.128, "current", (0.41, 2.8, 0.028, 0.077))
 # The model, the field and the settings; G and the mean; and whether a warning may take the place of those.
 CASES = {
     "slow mode": (CONDENSING, 0.2, {"clones": 200, "time": 500, "control": "off"}, None, True),
@@ -41,6 +42,8 @@ CASES = {
     "glassy state": (GLASSY, -0.0262, {"clones": 50, "time": 18_000, "control": "off"}, None, True),
     "crystal": (jaxfa.East(9, 0.014), -0.058, {"clones": 50, "time": 17_000, "control": "off"}, None, True),
     "fast reservoir": (FLICKERING, 0.84, {"clones": 50, "time": 300, "control": "off"}, None, True),
+    "full lattice": (JAMMING, 0.835, {}, None, True),
+    "full lattice, starved": (JAMMING, 0.835, {"clones": 50, "time": 5000, "control": "off"}, None, True),
     "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
 }
 
