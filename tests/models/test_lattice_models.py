@@ -105,6 +105,14 @@ def test_balance_is_claimed_where_it_holds_and_the_confined_start_is_least_activ
         assert_allclose(claim - claim[0], np.log(p / p[0]), atol=1e-5)
 
 
+@pytest.mark.parametrize("reservoirs", [(0.4, 2.8, 0.03, 0.08), (2.8, 0.4, 0.08, 0.03)])
+def test_between_reservoirs_both_extremes_are_starts_and_lie_far_apart(reservoirs):
+    model = LatticeExclusion(Lattice(20, open=True), None, 1.0, 0.1, "current", reservoirs)
+    keys = jax.random.split(jax.random.key(0), 64)
+    assert jax.vmap(model.order_parameter)(jax.vmap(model.initial)(keys)).max() == 20
+    assert model.order_parameter(model.confined(keys[0], 0.0)) == 0
+
+
 LARGE = Lattice((128, 128), open=True)
 
 
