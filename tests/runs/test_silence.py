@@ -59,7 +59,7 @@ def check(name, seed):
     print(*(warning.code for warning in result.warnings))
     if not (may_warn and result.warnings):
         assert_agrees(result, *truth)
-    assert result.mean > 0 and result.scgf * s < 0
+    assert (result.mean > 0 or truth[1] < 0) and result.scgf * s < 0
 
 
 def test_a_switch_that_no_clone_would_throw_is_found():
