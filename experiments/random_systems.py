@@ -162,5 +162,5 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--systems", type=int, default=300, metavar="N", help="default: 300")
     options.add_argument("--only", type=int, nargs="+", metavar="N", help="only the systems with these numbers")
-    options.add_argument("--seed", type=int, default=5, metavar="N", help="default: 5. Lower ones set the thresholds")
+    options.add_argument("--seed", type=int, default=6, metavar="N", help="default: 6. Lower ones set the thresholds")
     run(main, options)

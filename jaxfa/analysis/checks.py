@@ -184,6 +184,17 @@ def check_bound(estimates: Estimates, history: np.ndarray, round_time: float) ->
     )
 
 
+def check_staying(estimates: Estimates, staying: float) -> Caution | None:
+    """Whether G reaches the growth rate of a trajectory that never jumps, which is a lower bound too."""
+    if estimates.scgf + 3 * estimates.scgf_error >= staying:
+        return None
+    return Caution(
+        "below-bound",
+        f"a trajectory that stays in one configuration gives G ≥ {staying:.6g}, so the population has missed a phase; "
+        "compare with other seeds, more clones and another control",
+    )
+
+
 def check_phase(estimates: Estimates, contest: Contest, handicaps: np.ndarray, dilution: float) -> Caution | None:
     """Whether a phase that matters can have been missed.
 

@@ -51,10 +51,11 @@ def _starts(model: Model, words: Any, extents: Any) -> Array:
 
 
 @jit_unoptimised
-def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array]:
-    def one(config: Array) -> tuple[Array, Array]:
+def _observe(model: Model, s: Array, configs: Any) -> tuple[Array, Array, Array]:
+    def one(config: Array) -> tuple[Array, Array, Array]:
         rates, tilted = model.rates(config), controlled_rates(model, None, s, config)
-        return tilted.sum(), jnp.min(rates, where=rates > 0, initial=jnp.inf)
+        staying = jnp.where(rates.any(), -rates.sum() - s * model.integrand(config), -jnp.inf)
+        return tilted.sum(), jnp.min(rates, where=rates > 0, initial=jnp.inf), staying
 
     return jax.vmap(one)(configs)
 
@@ -180,6 +181,10 @@ class Engine:
     def slowest_rate(self, configs: np.ndarray) -> float:
         """Of the model's own moves that are allowed in any of the configurations."""
         return float(np.asarray(_observe(self.model, self.field, configs)[1]).min())
+
+    def staying(self, configs: np.ndarray) -> float:
+        """The growth rate of the best trajectory that stays for ever in one of the configurations, unless frozen."""
+        return float(np.asarray(_observe(self.model, self.field, configs)[2]).max())
 
     def moves(self, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rate and the increment of each move of each configuration."""

@@ -12,6 +12,7 @@ from jaxfa.analysis import checks
 from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.estimators import Estimates, averages_from, estimate_from
 from jaxfa.analysis.series import Series
+from jaxfa.errors import RunError
 from jaxfa.models.validation import check_model
 from jaxfa.potentials.base import flatten
 from jaxfa.potentials.custom import as_potential
@@ -92,6 +93,7 @@ def _trial(engine: Engine, scales: Scales, journal: Journal, name: str, report: 
     # With no weights neither start can win, so they are suspect only if they have had the time to mix.
     is_early = engine.is_unweighted and phases.steps[0].sum() < 2 * scales.crossing_time * engine.clock_rate
     cautions = [None if is_early else checks.check_phase(estimates, contest_of(engine, phases), handicaps, dilution)]
+    cautions.append(checks.check_staying(estimates, max(map(engine.staying, (scales.ends[0], scales.scouts)))))
     cautions += series_cautions(engine, state, estimates, scales.sweep_time)
     if engine.control is None:
         cautions.append(checks.check_jumps(estimates, len(state.configs), *engine.moves(state.configs[:512]), engine.s))
@@ -99,17 +101,31 @@ def _trial(engine: Engine, scales: Scales, journal: Journal, name: str, report: 
 
 
 def _without_control(first: Trial, scales: Scales, journal: Journal, name: str, report: Report) -> Trial | None:
-    """The run with U = 0, if that does better. A control can suit typical clones, and hide rare ones that matter."""
+    """The run with U = 0, if that does better. A control can suit typical clones, and hide rare ones that matter.
+
+    Behind a slow move it can hide them so well that the run shows no sign of it.
+    """
     engine, settings = first.engine, first.engine.settings
     is_open = settings.iterations is settings.time is settings.error is settings.max_seconds is None
-    if not is_open or "population-too-small" not in [caution.code for caution in first.cautions]:
+    is_starved = any(caution.code == "population-too-small" for caution in first.cautions)
+    if not is_open or not (is_starved or scales.has_scouts):
         return None
     if (neutral := as_potential(engine.control).neutral()) is None:
         return None
-    second = _trial(engine.under(np.asarray(flatten(neutral)[0])), scales, journal, f"{name}/neutral", report)
-    # A population errs on the low side, so a G that is clearly lower is no improvement.
-    (low, low_error), (high, high_error) = second.estimates[:2], first.estimates[:2]
-    return None if second.cautions or high - low > 3 * math.hypot(low_error, high_error) else second
+    try:
+        second = _trial(engine.under(np.asarray(flatten(neutral)[0])), scales, journal, f"{name}/neutral", report)
+    except RunError:  # as when every clone of an absorbing model dies
+        return None
+    # A population errs on the low side, so of two values that clearly differ the higher is the better.
+    (old, old_error), (new, new_error) = first.estimates[:2], second.estimates[:2]
+    clear = 3 * math.hypot(old_error, new_error)
+    if is_starved and not second.cautions and new >= old - clear:
+        return second
+    if new <= old + clear:
+        return None
+    # A higher G may still lack the phase of which the first run saw signs.
+    doubts = {caution.code: caution for caution in first.cautions if caution.code == "wrong-phase"}
+    return second._replace(cautions=[*(doubts | {caution.code: caution for caution in second.cautions}).values()])
 
 
 def _outcome(engine: Engine, journal: Journal, name: str, report: Report, share: Callable[[Learned], None]) -> Outcome:

@@ -39,6 +39,10 @@ class Scales(NamedTuple):
     def crossing_time(self) -> float:
         return self.crossing * self.sweep_time
 
+    @property
+    def has_scouts(self) -> bool:
+        return not np.array_equal(self.scouts, self.ends[1])
+
     def strata(self, clones: int, beyond: float = 0.0) -> Strata:
         """From one end to just past the other, or on to this far `beyond` it."""
         least, typical, spread = self.orders

@@ -17,7 +17,7 @@ def _fresh(engine: Engine, scales: Scales, label: Label, extents: np.ndarray) ->
     configs, places = np.array(jax.device_get(engine.starts(label, extents))), np.arange(len(extents))
     if type(engine.model).confined is Model.confined:
         configs[extents < FOUND] = scales.start(0, len(extents))[extents < FOUND]
-    if not np.array_equal(scales.scouts, scales.ends[1]):
+    if scales.has_scouts:
         configs[extents > 1 - FOUND] = scales.scouts[(places + label[2]) % len(scales.scouts)][extents > 1 - FOUND]
     return configs
 

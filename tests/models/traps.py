@@ -1,5 +1,6 @@
 """Models on which cloning goes wrong unless it looks out for it."""
 
+import jax
 import jax.numpy as jnp
 
 import jaxfa
@@ -35,3 +36,18 @@ class LeakyContact(jaxfa.RingModel):
 class ConfinedContact(LeakyContact):
     def confined(self, key, extent):
         return (jnp.arange(self.L) < extent * self.L).astype(int)
+
+
+class ThreePhases(jaxfa.RingModel):
+    """The dynamics settles into alternating spins. All up is stiller yet, but a single down spin spreads fast."""
+
+    L: int = 8
+
+    def initial(self, key):
+        return jax.random.randint(key, (self.L,), 0, 2)
+
+    def local_rates(self, window):
+        return jnp.array([[[71, 5.9], [0.3, 93]], [[0.1, 1.9], [0.16, 0.89]]])[*window]
+
+    def local_increments(self, window):
+        return jnp.array([[[1.0, 0], [1, 1]], [[0, 0], [1, -1]]])[*window]

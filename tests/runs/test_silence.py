@@ -10,14 +10,14 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.checks import check_bound
+from jaxfa.analysis.checks import check_bound, check_staying
 from jaxfa.analysis.estimators import Estimates
 from jaxfa.feedback.rules import Rule
 from jaxfa.runs.learning import Learning, guarded_round
 from jaxfa.runs.scales import least_relaxation, measure_scales
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.models.examples import Queue
-from tests.models.traps import ConfinedContact, LeakyContact, SlowSwitch
+from tests.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
 from tests.reference import ring_rows
 from tests.statistics import SIGMAS, assert_agrees
 
@@ -29,6 +29,7 @@ SQUARE = jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
 GLASSY = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.0276)  # whose most active state is slow to reach
 FLICKERING = jaxfa.LatticeExclusion(jaxfa.Lattice(7, open=True), None, 1.0, 0.035, "activity", (34.0, 39.0, 2.0, 5.8))
 JAMMING = jaxfa.LatticeExclusion(jaxfa.Lattice(7, open=True), None, 1.0, 0.128, "current", (0.41, 2.8, 0.028, 0.077))
+HIDDEN = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.0327)  # whose second crystal a learned control drains
 # The model, the field and the settings; G and the mean; and whether a warning may take the place of those.
 CASES = {
     "slow mode": (CONDENSING, 0.2, {"clones": 200, "time": 500, "control": "off"}, None, True),
@@ -43,7 +44,8 @@ CASES = {
     "crystal": (jaxfa.East(9, 0.014), -0.058, {"clones": 50, "time": 17_000, "control": "off"}, None, True),
     "fast reservoir": (FLICKERING, 0.84, {"clones": 50, "time": 300, "control": "off"}, None, True),
     "full lattice": (JAMMING, 0.835, {}, None, True),
-    "full lattice, starved": (JAMMING, 0.835, {"clones": 50, "time": 5000, "control": "off"}, None, True),
+    "hidden crystal": (HIDDEN, -0.137, {}, None, False),
+    "third phase": (ThreePhases(), 0.65, {}, None, True),
     "square": (SQUARE, 0.1, {"clones": 200, "time": 100, "control": "off"}, (-0.5078, 1.574), True),
 }
 
@@ -112,6 +114,15 @@ def test_a_result_below_the_bound_from_learning_warns(scgf, warns):
     history = np.array([[1204.6, 17, 1.1], [1271.6, 0.6, 0.1], [1271.6, 0.8, 0.1], [1270.9, 1.0, 0.1]])
     estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(scgf=scgf, scgf_error=0.1, corrected=True)
     assert (check_bound(estimates, history, 21.0) is not None) == warns
+
+
+def test_scouts_reach_a_uniform_trap_and_its_bound_exposes_a_run_that_missed_it():
+    engine = engine_for(ThreePhases(L=20), 0.65, "off")
+    staying = engine.staying(engine.scouts(np.tile([0, 1], (100, 10))))
+    assert staying == pytest.approx(-20 * 0.89)
+    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(scgf_error=0.1)
+    assert check_staying(estimates._replace(scgf=staying - 0.4), staying).code == "below-bound"
+    assert check_staying(estimates._replace(scgf=staying - 0.2), staying) is None
 
 
 def test_with_no_bias_g_is_zero_and_nothing_is_learned():
