@@ -23,9 +23,9 @@ from jax.sharding import Mesh
 
 import jaxfa
 from jaxfa.analysis.estimators import averages_from, estimate_from
+from jaxfa.host.journal import Journal
 from jaxfa.result import with_error
 from jaxfa.runs.engine import Engine
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import Measuring, burn_in, measure_on
 from jaxfa.runs.scales import measure_scales
 from jaxfa.runs.settings import resolve

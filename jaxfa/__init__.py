@@ -8,21 +8,21 @@ if TYPE_CHECKING:
     from jaxfa.analysis.rate_function import rate_function
     from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
     from jaxfa.estimation import estimate, extend, ground_state, scan, transition
-    from jaxfa.models.base import Model
-    from jaxfa.models.constrained import East, FredricksonAndersen
-    from jaxfa.models.exclusion import Exclusion
-    from jaxfa.models.hamiltonian import Element, Hamiltonian, Heisenberg, TransverseIsing
-    from jaxfa.models.ising import Ising
-    from jaxfa.models.lattice import Lattice
-    from jaxfa.models.lattice_east import LatticeEast
-    from jaxfa.models.lattice_exclusion import LatticeExclusion
-    from jaxfa.models.lattice_fa import LatticeFA
-    from jaxfa.models.local import LatticeModel, Move, Site
-    from jaxfa.models.ring import RingModel
-    from jaxfa.models.zero_range import ZeroRange
+    from jaxfa.jumps.controls.domain import DomainPotential
+    from jaxfa.jumps.controls.window import WindowPotential
+    from jaxfa.jumps.models.base import Model
+    from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+    from jaxfa.jumps.models.exclusion import Exclusion
+    from jaxfa.jumps.models.hamiltonian import Element, Hamiltonian, Heisenberg, TransverseIsing
+    from jaxfa.jumps.models.ising import Ising
+    from jaxfa.jumps.models.lattice import Lattice
+    from jaxfa.jumps.models.lattice_east import LatticeEast
+    from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
+    from jaxfa.jumps.models.lattice_fa import LatticeFA
+    from jaxfa.jumps.models.local import LatticeModel, Move, Site
+    from jaxfa.jumps.models.ring import RingModel
+    from jaxfa.jumps.models.zero_range import ZeroRange
     from jaxfa.plotting import plot_trajectory
-    from jaxfa.potentials.domain import DomainPotential
-    from jaxfa.potentials.window import WindowPotential
     from jaxfa.result import Result, Transition
     from jaxfa.runs.merging import merge
     from jaxfa.runs.trajectory import trajectory
@@ -76,33 +76,33 @@ __all__ = [
 
 # JAX takes a second or more to import, so each name waits for its first use. Any other name is a submodule.
 _MODULES = {
-    "DomainPotential": "potentials.domain",
-    "East": "models.constrained",
-    "Element": "models.hamiltonian",
-    "Exclusion": "models.exclusion",
+    "DomainPotential": "jumps.controls.domain",
+    "East": "jumps.models.constrained",
+    "Element": "jumps.models.hamiltonian",
+    "Exclusion": "jumps.models.exclusion",
     "FileError": "errors",
-    "FredricksonAndersen": "models.constrained",
-    "Hamiltonian": "models.hamiltonian",
-    "Heisenberg": "models.hamiltonian",
-    "Ising": "models.ising",
+    "FredricksonAndersen": "jumps.models.constrained",
+    "Hamiltonian": "jumps.models.hamiltonian",
+    "Heisenberg": "jumps.models.hamiltonian",
+    "Ising": "jumps.models.ising",
     "JaxfaError": "errors",
-    "Lattice": "models.lattice",
-    "LatticeEast": "models.lattice_east",
-    "LatticeExclusion": "models.lattice_exclusion",
-    "LatticeFA": "models.lattice_fa",
-    "LatticeModel": "models.local",
-    "Model": "models.base",
+    "Lattice": "jumps.models.lattice",
+    "LatticeEast": "jumps.models.lattice_east",
+    "LatticeExclusion": "jumps.models.lattice_exclusion",
+    "LatticeFA": "jumps.models.lattice_fa",
+    "LatticeModel": "jumps.models.local",
+    "Model": "jumps.models.base",
     "ModelError": "errors",
-    "Move": "models.local",
+    "Move": "jumps.models.local",
     "Result": "result",
-    "RingModel": "models.ring",
+    "RingModel": "jumps.models.ring",
     "RunError": "errors",
     "SettingError": "errors",
-    "Site": "models.local",
+    "Site": "jumps.models.local",
     "Transition": "result",
-    "TransverseIsing": "models.hamiltonian",
-    "WindowPotential": "potentials.window",
-    "ZeroRange": "models.zero_range",
+    "TransverseIsing": "jumps.models.hamiltonian",
+    "WindowPotential": "jumps.controls.window",
+    "ZeroRange": "jumps.models.zero_range",
     "estimate": "estimation",
     "extend": "estimation",
     "ground_state": "estimation",

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxfa.errors import SettingError
-from jaxfa.models.base import Model
-from jaxfa.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
-from jaxfa.potentials.base import Control
+from jaxfa.host.devices import find_devices
+from jaxfa.jumps.controls.base import Control
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import GroundState, Result, Transition
-from jaxfa.runs.devices import find_devices
 from jaxfa.runs.extension import extended, settings_for
 from jaxfa.runs.session import open_session
 from jaxfa.runs.settings import USUAL_CLONES, Settings, check_field, resolve, usual_clones

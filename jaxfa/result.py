@@ -9,7 +9,7 @@ import numpy as np
 from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
-from jaxfa.models.fingerprint import Fingerprint
+from jaxfa.jumps.models.fingerprint import Fingerprint
 
 
 class History(NamedTuple):

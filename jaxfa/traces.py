@@ -19,8 +19,8 @@ import jax
 from jax import export
 from jax.sharding import Mesh
 
-from jaxfa.atomic import write_atomically
 from jaxfa.errors import FileError
+from jaxfa.host.atomic import write_atomically
 
 LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 PACKAGES = ("builtins", "functools", "jaxfa", *LIBRARIES)

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 # These compile many small programs and run each only briefly, so optimising them would take most of their time.
-BRIEF = ("jaxfa/cloning", "jaxfa/models", "tests/dynamics", "tests/exact", "tests/models", "tests/potentials")
-BRIEF += ("tests/interface", "tests/feedback/test_rules.py", "tests/cloning/test_population.py")
+BRIEF = ("jaxfa/cloning", "jaxfa/jumps/models", "tests/jumps", "tests/interface")
+BRIEF += ("tests/learning/test_rules.py", "tests/core/test_population.py")
 
 
 def pytest_configure(config):

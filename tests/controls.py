@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfa.potentials.base import flatten
+from jaxfa.jumps.controls.base import flatten
 
 
 def scrambled(control, scale=0.3, seed=0):

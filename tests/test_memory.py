@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import jaxfa
-from jaxfa import memory
+from jaxfa.host import memory
 
 MB = 10**6
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxfa
 from jaxfa import compilation, traces
-from jaxfa.cloning.population import Population
+from jaxfa.core.population import Population
 
 CONFIG, EAST = np.array([1, 0, 1, 1]), jaxfa.East(4)
 

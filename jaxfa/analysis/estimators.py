@@ -14,7 +14,7 @@ from scipy.special import logsumexp, stdtrit
 
 from jaxfa.analysis.correlation import covariances, long_run_variance, relaxation_blocks
 from jaxfa.analysis.series import LADDER, LAGS, Series
-from jaxfa.models.measures import FINAL
+from jaxfa.jumps.models.measures import FINAL
 
 LAG_IN_RELAXATION_TIMES = 5
 FALSE_DRIFT = 0.005  # the chance that noise alone makes two lags differ

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.models.ring import MAX_SITES
-from jaxfa.potentials.base import Control
+from jaxfa.jumps.controls.base import Control
+from jaxfa.jumps.models.ring import MAX_SITES
 
 
 class Couplings(NamedTuple):

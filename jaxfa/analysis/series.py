@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.cloning.genealogy import sum_along, walk_back
+from jaxfa.core.genealogy import sum_along, walk_back
 
 LAGS = 64
 LADDER = (1, 2, 4, 8, 16, 32, LAGS - 1)  # the lags at which functions of the configuration are read

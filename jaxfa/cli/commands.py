@@ -19,10 +19,10 @@ from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
 from jaxfa.errors import FileError, RunError, require_integer, require_positive
-from jaxfa.exact.doob import require_field
-from jaxfa.exact.solution import Solution
-from jaxfa.models.hamiltonian import FIELD, require_hamiltonian
-from jaxfa.models.validation import count_sites
+from jaxfa.jumps.exact.doob import require_field
+from jaxfa.jumps.exact.solution import Solution
+from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
+from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
 from jaxfa.runs.direct import POINTS
 from jaxfa.storage.files import read

@@ -10,7 +10,7 @@ import jax
 
 from jaxfa.cli.options import Host
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.runs.devices import MAX_DEVICES, start_backends
+from jaxfa.host.devices import MAX_DEVICES, start_backends
 
 SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 # Each CPU device is a thread. A few more than there are cores do no harm, but thousands would hang.

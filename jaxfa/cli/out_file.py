@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxfa.atomic import WriteError, require_writable
 from jaxfa.cli.hardware import is_first_host
 from jaxfa.errors import FileError, SettingError
-from jaxfa.runs.hosts import failing_together
+from jaxfa.host.atomic import WriteError, require_writable
+from jaxfa.host.hosts import failing_together
 from jaxfa.storage.checkpoint_file import read_run_id
 from jaxfa.storage.files import read, write
 from jaxfa.storage.layout import Saved, points_of

@@ -16,8 +16,8 @@ import numpy as np
 from jaxfa.cli.printing import remark
 from jaxfa.cli.spelling import DASHES, doubt, number, whole_number
 from jaxfa.errors import SettingError
-from jaxfa.models.base import Model
-from jaxfa.models.lattice import Lattice
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.lattice import Lattice
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from typing import Any
 
 from jaxfa.cli.options import BAD_INPUT, make_parser
 from jaxfa.errors import JaxfaError, RunError, SettingError
-from jaxfa.runs.signals import Interrupted, on_stop_signals
+from jaxfa.host.signals import Interrupted, on_stop_signals
 
 FAILED = 1
 SIGNALLED = 128  # plus the signal's number, as a shell reports it

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfa.analysis.rate_function import rate_function
-from jaxfa.atomic import require_writable, write_atomically
 from jaxfa.errors import FileError
+from jaxfa.host.atomic import require_writable, write_atomically
 from jaxfa.plotting.averages import panels_of
 from jaxfa.result import GroundState, Result, Transition, with_error
 from jaxfa.storage.layout import Saved, points_of

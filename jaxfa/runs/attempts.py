@@ -8,8 +8,8 @@ import numpy as np
 from jaxfa.analysis import checks
 from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.errors import SettingError
+from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import LONGEST_EXTENSION, Measuring, burn_in, measure_on, most_blocks, with_entries
 from jaxfa.runs.scales import Scales, least_relaxation
 from jaxfa.runs.settings import MAX_CLONES, check_memory

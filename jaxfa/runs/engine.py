@@ -12,22 +12,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxfa.cloning.population import MAX_STEPS, Population, make_population
-from jaxfa.cloning.rows import Rows, Schedule, follow
-from jaxfa.cloning.strata import Strata
 from jaxfa.compilation import Compiled, jit_unoptimised, placed
-from jaxfa.dynamics.fusion import CPU_OPTIONS
-from jaxfa.dynamics.kernel import GeneralKernel
-from jaxfa.dynamics.process import clock_rate_of, make_process
+from jaxfa.core.fusion import CPU_OPTIONS
+from jaxfa.core.population import MAX_STEPS, Population, make_population
+from jaxfa.core.rows import Rows, Schedule, follow
+from jaxfa.core.strata import Strata
 from jaxfa.errors import RunError
-from jaxfa.models.base import Model
-from jaxfa.models.measures import has_integrand, measured
-from jaxfa.models.validation import check_model
-from jaxfa.models.wandering import wandered
-from jaxfa.potentials.base import Control, flatten
-from jaxfa.potentials.custom import as_potential
-from jaxfa.potentials.rates import controlled_rates
-from jaxfa.runs.deadline import Deadline
+from jaxfa.host.deadline import Deadline
+from jaxfa.jumps.controls.base import Control, flatten
+from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.jumps.controls.rates import controlled_rates
+from jaxfa.jumps.kernels.kernel import GeneralKernel
+from jaxfa.jumps.kernels.process import clock_rate_of, make_process
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.measures import has_integrand, measured
+from jaxfa.jumps.models.validation import check_model
+from jaxfa.jumps.models.wandering import wandered
 from jaxfa.runs.settings import Settings
 
 CALL_WORK = 3e9  # `Kernel.cost` of one call: a few seconds, so that checkpoints are timely

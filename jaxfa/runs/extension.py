@@ -9,9 +9,9 @@ import numpy as np
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.analysis.series import Lineages, Series
 from jaxfa.errors import SettingError
-from jaxfa.models.base import Model
-from jaxfa.models.fingerprint import fingerprint_of
-from jaxfa.models.measures import NAMED
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.fingerprint import fingerprint_of
+from jaxfa.jumps.models.measures import NAMED
 from jaxfa.result import Result
 from jaxfa.runs.attempts import MARGIN, carry_on, shortfall
 from jaxfa.runs.engine import Engine, Stream

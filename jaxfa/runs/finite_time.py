@@ -12,13 +12,13 @@ from scipy.special import logsumexp
 from jaxfa.analysis import checks
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.analysis.finite_time import is_covered, log_z_at, pooled
-from jaxfa.cloning.population import Population
-from jaxfa.cloning.rows import Schedule
-from jaxfa.cloning.strata import Strata
+from jaxfa.core.population import Population
+from jaxfa.core.rows import Schedule
+from jaxfa.core.strata import Strata
+from jaxfa.host.journal import Journal
 from jaxfa.result import FiniteTime
 from jaxfa.runs.attempts import PILOT, Report, measure
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import Measuring
 from jaxfa.runs.scales import Scales, first_interval, strata_between
 

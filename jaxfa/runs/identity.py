@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxfa.compilation import is_key
 from jaxfa.errors import SettingError
-from jaxfa.models.base import Model
-from jaxfa.models.constrained import East, FredricksonAndersen
-from jaxfa.models.exclusion import Exclusion
-from jaxfa.models.hamiltonian import Heisenberg, TransverseIsing
-from jaxfa.models.ising import Ising
-from jaxfa.models.lattice import Lattice
-from jaxfa.models.lattice_east import LatticeEast
-from jaxfa.models.lattice_exclusion import LatticeExclusion
-from jaxfa.models.lattice_fa import LatticeFA
-from jaxfa.models.zero_range import ZeroRange
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.hamiltonian import Heisenberg, TransverseIsing
+from jaxfa.jumps.models.ising import Ising
+from jaxfa.jumps.models.lattice import Lattice
+from jaxfa.jumps.models.lattice_east import LatticeEast
+from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
+from jaxfa.jumps.models.lattice_fa import LatticeFA
+from jaxfa.jumps.models.zero_range import ZeroRange
 
 BUILT_IN = FredricksonAndersen, East, Exclusion, LatticeFA, LatticeEast, LatticeExclusion, ZeroRange, Ising
 BUILT_IN += TransverseIsing, Heisenberg

@@ -7,19 +7,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfa.cloning.population import MAX_STEPS, Population
-from jaxfa.cloning.rows import Schedule, blank_rows
-from jaxfa.cloning.strata import Strata
 from jaxfa.compilation import SOON_COMPILED, Compiled
+from jaxfa.core.population import MAX_STEPS, Population
+from jaxfa.core.rows import Schedule, blank_rows
+from jaxfa.core.strata import Strata
 from jaxfa.errors import RunError
-from jaxfa.feedback.balance import imbalance
-from jaxfa.feedback.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
-from jaxfa.potentials.base import flatten
-from jaxfa.potentials.custom import as_potential
-from jaxfa.runs.deadline import LEARNING
+from jaxfa.host.deadline import LEARNING
+from jaxfa.host.hosts import from_first_host
+from jaxfa.host.journal import Journal
+from jaxfa.jumps.controls.base import flatten
+from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.learning.balance import imbalance
+from jaxfa.learning.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.hosts import from_first_host
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import LEAD, Scales, clone_rows, job_sweeps, row_steps
 from jaxfa.runs.settings import ROWS
 from jaxfa.runs.starts import mixed, refreshed, selected

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxfa.analysis.series import LADDER, Lineages, Series, Shape
-from jaxfa.cloning.rows import Schedule
+from jaxfa.core.rows import Schedule
 from jaxfa.errors import SettingError
-from jaxfa.models.measures import has_integrand
+from jaxfa.host.journal import Journal
+from jaxfa.jumps.models.measures import has_integrand
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales
 from jaxfa.runs.settings import Settings
 

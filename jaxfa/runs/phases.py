@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxfa.analysis.checks import APART, Contest
 from jaxfa.analysis.coexistence import weigh
-from jaxfa.cloning.population import Population
-from jaxfa.cloning.rows import Rows, Schedule
-from jaxfa.runs.deadline import PHASES
+from jaxfa.core.population import Population
+from jaxfa.core.rows import Rows, Schedule
+from jaxfa.host.deadline import PHASES
+from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.scales import Scales, drawn, first_interval
 
 ROWS = 32  # in a crossing time

@@ -13,14 +13,14 @@ from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.estimators import Estimates, averages_from, estimate_from
 from jaxfa.analysis.series import Series
 from jaxfa.errors import RunError
-from jaxfa.models.validation import check_model
-from jaxfa.potentials.base import flatten
-from jaxfa.potentials.custom import as_potential
+from jaxfa.host.journal import Journal
+from jaxfa.jumps.controls.base import flatten
+from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.jumps.models.validation import check_model
 from jaxfa.result import FiniteTime, History, Result, result_type
 from jaxfa.runs.attempts import Report, measure
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.finite_time import finite_times
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.learning import learn, prepare_learning
 from jaxfa.runs.measuring import Measuring, Plan
 from jaxfa.runs.phases import contest_of, find_phases, first_population, settling_time

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from jaxfa.cloning.population import MAX_STEPS, Population
-from jaxfa.cloning.resampling import MOST_STRATA
-from jaxfa.cloning.rows import Schedule
-from jaxfa.cloning.strata import Strata
 from jaxfa.compilation import compiling
+from jaxfa.core.population import MAX_STEPS, Population
+from jaxfa.core.resampling import MOST_STRATA
+from jaxfa.core.rows import Schedule
+from jaxfa.core.strata import Strata
 from jaxfa.errors import SettingError
-from jaxfa.models.base import Model
-from jaxfa.models.validation import check_model
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.validation import check_model
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import FEWEST_LEARNERS, ROWS, Settings
 

@@ -16,19 +16,19 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from jaxfa.errors import FileError
-from jaxfa.models.fingerprint import Fingerprint, fingerprint_of, is_own
+from jaxfa.host.deadline import Deadline
+from jaxfa.host.devices import count_cores, find_devices
+from jaxfa.host.hosts import failing_together
+from jaxfa.host.journal import Journal
+from jaxfa.host.sharing import side_by_side, teachers
+from jaxfa.jumps.models.fingerprint import Fingerprint, fingerprint_of, is_own
 from jaxfa.result import Result
 from jaxfa.runs.attempts import Report
-from jaxfa.runs.deadline import Deadline
-from jaxfa.runs.devices import count_cores, find_devices
 from jaxfa.runs.engine import Engine, clock_rate_at
-from jaxfa.runs.hosts import failing_together
 from jaxfa.runs.identity import describe_model, digest
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import Settings, check_memory, key_data_of
-from jaxfa.runs.sharing import side_by_side, teachers
 
 
 def point_key(key_data: np.ndarray, s: float, replica: int) -> np.ndarray:

@@ -11,19 +11,19 @@ import numpy as np
 
 from jaxfa.analysis.series import LAGS
 from jaxfa.compilation import is_key
-from jaxfa.dynamics.process import kernel_for
 from jaxfa.errors import SettingError, require_finite, require_integer, require_positive
-from jaxfa.feedback.parameters import MAX_PARAMETERS
-from jaxfa.feedback.rules import UPDATES
-from jaxfa.memory import available_bytes
-from jaxfa.models.base import Model
-from jaxfa.models.fingerprint import forget_stale_code
-from jaxfa.models.hamiltonian import Hamiltonian
-from jaxfa.models.measures import Measure, has_integrand, measures_of
-from jaxfa.models.validation import check_shapes, require_times
-from jaxfa.potentials.base import Control, Potential, flatten
-from jaxfa.potentials.catalogue import named_control
-from jaxfa.potentials.custom import as_potential
+from jaxfa.host.memory import available_bytes
+from jaxfa.jumps.controls.base import Control, Potential, flatten
+from jaxfa.jumps.controls.catalogue import named_control
+from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.jumps.kernels.process import kernel_for
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.fingerprint import forget_stale_code
+from jaxfa.jumps.models.hamiltonian import Hamiltonian
+from jaxfa.jumps.models.measures import Measure, has_integrand, measures_of
+from jaxfa.jumps.models.validation import check_shapes, require_times
+from jaxfa.learning.parameters import MAX_PARAMETERS
+from jaxfa.learning.rules import UPDATES
 
 MAX_CLONES = 2**22
 ACCELERATOR_SITES, ACCELERATOR_CLONES = 2**20, 2**14

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxfa.cloning.rows import Schedule
-from jaxfa.models.base import Model
+from jaxfa.core.rows import Schedule
+from jaxfa.jumps.models.base import Model
 from jaxfa.runs.engine import Engine, Label, Stream
 from jaxfa.runs.scales import LEAD, Scales, row_steps
 from jaxfa.runs.settings import ROWS

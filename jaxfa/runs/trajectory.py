@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxfa.cloning.genealogy import whole_lines
-from jaxfa.cloning.population import MAX_STEPS
-from jaxfa.cloning.rows import Schedule
+from jaxfa.core.genealogy import whole_lines
+from jaxfa.core.population import MAX_STEPS
+from jaxfa.core.rows import Schedule
 from jaxfa.errors import SettingError, require_finite, require_integer
-from jaxfa.memory import available_bytes
-from jaxfa.models.base import Model
+from jaxfa.host.devices import find_devices
+from jaxfa.host.journal import Journal
+from jaxfa.host.memory import available_bytes
+from jaxfa.jumps.models.base import Model
 from jaxfa.result import Result
-from jaxfa.runs.devices import find_devices
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.identity import require_model_of
-from jaxfa.runs.journal import Journal
 from jaxfa.runs.phases import find_phases, first_population
 from jaxfa.runs.scales import measure_scales
 from jaxfa.runs.settings import key_data_of, resolve

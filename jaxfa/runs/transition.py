@@ -9,11 +9,11 @@ import numpy as np
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.coexistence import Crossing, Replicas, Span
-from jaxfa.cloning.genealogy import sum_along
-from jaxfa.cloning.population import MAX_STEPS
-from jaxfa.cloning.rows import Rows, Schedule
-from jaxfa.dynamics.step import BURST
+from jaxfa.core.genealogy import sum_along
+from jaxfa.core.population import MAX_STEPS
+from jaxfa.core.rows import Rows, Schedule
 from jaxfa.errors import RunError
+from jaxfa.jumps.kernels.step import BURST
 from jaxfa.result import Transition
 from jaxfa.runs.direct import SEARCH_EFFORT, Search, scan_peak
 from jaxfa.runs.engine import Engine, Stream

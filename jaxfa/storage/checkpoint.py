@@ -14,11 +14,11 @@ from typing import Any
 
 import jax
 
-from jaxfa.atomic import remove_leftovers, require_writable
 from jaxfa.errors import FileError
-from jaxfa.runs.hosts import failing_together, from_every_host
-from jaxfa.runs.journal import Journal
-from jaxfa.runs.signals import Interrupted, on_stop_signals
+from jaxfa.host.atomic import remove_leftovers, require_writable
+from jaxfa.host.hosts import failing_together, from_every_host
+from jaxfa.host.journal import Journal
+from jaxfa.host.signals import Interrupted, on_stop_signals
 from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.

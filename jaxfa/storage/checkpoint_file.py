@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfa.atomic import write_atomically
 from jaxfa.errors import FileError
-from jaxfa.runs.journal import Entry
+from jaxfa.host.atomic import write_atomically
+from jaxfa.host.journal import Entry
 from jaxfa.storage.migrations import migrated
 
 FILE_NAME = "checkpoint.zip"

@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from jaxfa.atomic import require_writable, write_atomically
 from jaxfa.errors import FileError, JaxfaError, SettingError
+from jaxfa.host.atomic import require_writable, write_atomically
 from jaxfa.result import Result, Transition
 from jaxfa.storage.checksum import NOTICE, checked_content, with_checksum
 from jaxfa.storage.layout import FORMAT, FORMAT_VERSION, Saved, from_dataset, points_of, to_dataset

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
-from jaxfa.potentials.base import flatten
-from jaxfa.potentials.domain import DomainPotential
+from jaxfa.host.journal import Entry, to_entry
+from jaxfa.jumps.controls.base import flatten
+from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.runs.direct import Search
-from jaxfa.runs.journal import Entry, to_entry
 from jaxfa.runs.measuring import Measuring, Plan
 
 BLOCKS = 256  # in every measuring run

@@ -12,7 +12,7 @@ from jaxfa.cli.models import make_model
 from jaxfa.cli.options import make_parser
 from jaxfa.runs.identity import describe_model
 from tests.commands import call
-from tests.models.examples import TableRing
+from tests.jumps.models.examples import TableRing
 from tests.reference import model_of, table
 
 OWN = """

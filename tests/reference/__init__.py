@@ -5,14 +5,14 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxfa.models.constrained import East, FredricksonAndersen
-from jaxfa.models.exclusion import Exclusion
-from jaxfa.models.ising import Ising
-from jaxfa.models.lattice import Lattice
-from jaxfa.models.lattice_east import LatticeEast
-from jaxfa.models.lattice_exclusion import LatticeExclusion
-from jaxfa.models.lattice_fa import LatticeFA
-from jaxfa.models.zero_range import ZeroRange
+from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.ising import Ising
+from jaxfa.jumps.models.lattice import Lattice
+from jaxfa.jumps.models.lattice_east import LatticeEast
+from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
+from jaxfa.jumps.models.lattice_fa import LatticeFA
+from jaxfa.jumps.models.zero_range import ZeroRange
 
 
 class RingRow(NamedTuple):

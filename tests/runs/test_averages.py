@@ -10,7 +10,7 @@ from jaxfa.analysis.checks import check_finals
 from jaxfa.analysis.series import Series, Shape
 from jaxfa.runs.measuring import _finals
 from tests.commands import MODEL, RUN, call, small_scan
-from tests.models.examples import Queue
+from tests.jumps.models.examples import Queue
 from tests.statistics import assert_within
 
 KEY = jax.random.key(0)

@@ -53,7 +53,7 @@ def test_an_error_below_round_off_is_given_up():
 def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
     # On this clock a second passes whenever it is read.
     clock = itertools.count()
-    monkeypatch.setattr("jaxfa.runs.deadline.now", lambda: float(next(clock)))
+    monkeypatch.setattr("jaxfa.host.deadline.now", lambda: float(next(clock)))
     monkeypatch.setattr("jaxfa.runs.engine.CALL_WORK", 3e7)
     result = short(max_seconds=300, **goal)
     assert codes(result) == ["target-missed"] and 150 < next(clock) < 340 and result.settings["time"] < 1e8

@@ -22,7 +22,7 @@ sys.exit(main())
 AGREEING = """
 import numpy as np
 from jaxfa import SettingError
-from jaxfa.runs.hosts import failing_together, from_first_host
+from jaxfa.host.hosts import failing_together, from_first_host
 
 first = np.array([[-0.0, 1 / 3, np.nan]])
 agreed = from_first_host(first + 1 if rank else first)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from tests.models.examples import Contact
+from tests.jumps.models.examples import Contact
 from tests.reference import lattice_rows
 from tests.statistics import assert_agrees
 

@@ -14,16 +14,17 @@ from hypothesis import strategies as st
 import jaxfa
 from jaxfa import estimation, exact
 from jaxfa.analysis.estimators import estimate_from
-from jaxfa.cloning.rows import Schedule
-from jaxfa.runs import session, sharing
+from jaxfa.core.rows import Schedule
+from jaxfa.host import sharing
+from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
 from jaxfa.runs.scales import Scales, measure_scales, row_steps
 from jaxfa.runs.settings import check_memory, usual_clones
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
-from tests.models.examples import Queue
-from tests.models.faults import faulty
+from tests.jumps.models.examples import Queue
+from tests.jumps.models.faults import faulty
 from tests.statistics import SIGMAS, assert_agrees, assert_frequencies
 
 KEY = jax.random.key(0)

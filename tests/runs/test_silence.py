@@ -12,12 +12,12 @@ import jaxfa
 from jaxfa import exact
 from jaxfa.analysis.checks import check_bound, check_staying
 from jaxfa.analysis.estimators import Estimates
-from jaxfa.feedback.rules import Rule
+from jaxfa.learning.rules import Rule
 from jaxfa.runs.learning import Learning, guarded_round
 from jaxfa.runs.scales import least_relaxation, measure_scales
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
-from tests.models.examples import Queue
-from tests.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
+from tests.jumps.models.examples import Queue
+from tests.jumps.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
 from tests.reference import ring_rows
 from tests.statistics import SIGMAS, assert_agrees
 

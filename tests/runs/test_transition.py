@@ -7,7 +7,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from tests.models.examples import Queue
+from tests.jumps.models.examples import Queue
 from tests.reference import table
 from tests.statistics import SIGMAS, assert_agrees
 

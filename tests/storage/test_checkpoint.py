@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxfa
+from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.journal import Journal
 from jaxfa.storage import checkpoint, checkpoint_file
 from jaxfa.storage.checkpoint import open_checkpoint
 from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint

@@ -16,9 +16,9 @@ import jaxfa
 from jaxfa.analysis.checks import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
-from jaxfa.atomic import write_atomically
-from jaxfa.models.fingerprint import Fingerprint
-from jaxfa.potentials.edge import EdgePotential
+from jaxfa.host.atomic import write_atomically
+from jaxfa.jumps.controls.edge import EdgePotential
+from jaxfa.jumps.models.fingerprint import Fingerprint
 from jaxfa.result import FiniteTime, History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
 

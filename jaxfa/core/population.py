@@ -1,0 +1,158 @@
+"""The population loop: advance the clones, weigh them, resample them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxfa.core import resampling
+from jaxfa.core.randomness import subkey
+from jaxfa.jumps.kernels.process import Process
+from jaxfa.jumps.kernels.schedule import finish, take
+from jaxfa.jumps.kernels.step import Walkers
+from jaxfa.jumps.models.base import Model
+
+MAX_STEPS = 2**24  # in one call, so that float32 counts steps and jumps exactly
+CROSSING_SPREAD = 0.4  # the most spread that one jump of each clone is blamed for, by crossing between strata
+
+
+class Population(NamedTuple):
+    """The clones, along the first axis of each array. The weights have mean 1."""
+
+    configs: Array
+    log_weights: Array
+
+
+class Record(NamedTuple):
+    """What happened during one call of `advance` or `evolve`."""
+
+    log_growth: Array  # log of the factor by which the total weight grew; not finite if the call failed
+    ancestors: Array  # for each clone at the end, the clone at the start that it descends from
+    observable: Array  # for each clone at the end, what its lineage added to A
+    jumps: Array  # jumps really made in each place of the population
+    spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
+    mergers: Array  # the chance that two clones have the same parent, summed over the intervals
+
+
+Carry = tuple[Array, Any, Array, Record, Array]
+
+
+class Selection(NamedTuple):
+    """How the clones are resampled at the end of an interval."""
+
+    taken: Array | bool  # if false, parents are drawn but the clones go on with their weights
+    stratify: Callable[[Callable[[], Array]], Array] | None = None  # the strata, given a way to get the configurations
+    reweigh: Callable[[Array], Array] = lambda log_weights: log_weights  # to those by which parents are drawn
+
+
+def make_population(model: Model, key: Array, clones: int, extent: Array | float | None = None) -> Population:
+    """Equally weighted clones from `model.initial`, or from `model.confined` with one extent or one per clone."""
+    keys = jax.random.split(key, clones)
+    if extent is None:
+        return Population(jax.vmap(model.initial)(keys).astype(jnp.int32), jnp.zeros(clones))
+    extents = jnp.broadcast_to(jnp.asarray(extent, float), clones)
+    return Population(jax.vmap(model.confined)(keys, extents).astype(jnp.int32), jnp.zeros(clones))
+
+
+def resample(population: Population, key: Array) -> tuple[Population, Array]:
+    """Copy and remove clones in proportion to their weights. Also return each new clone's parent."""
+    parents = resampling.select(key, population.log_weights)[0]
+    return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
+
+
+def _select(key: Array, log_weights: Array, strata: Array | None) -> tuple[Array, Array, Array, Array]:
+    """`resampling.select`. If `strata` has rows, each is a replica that is resampled by itself."""
+    if strata is None or strata.ndim == 1:
+        return resampling.select(key, log_weights, strata)
+    keys = jax.random.split(key, len(strata))
+    parents, shares, spread, mergers = jax.vmap(resampling.select)(keys, log_weights.reshape(strata.shape), strata)
+    firsts = jnp.arange(0, strata.size, strata.shape[1], dtype=jnp.int32)[:, None]
+    return (firsts + parents).ravel(), shares.ravel(), spread.mean(), mergers.mean()
+
+
+def advance(process: Process, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
+    """Let every clone take `steps` steps of T, at most 2^24, with no resampling."""
+    return evolve(process, population, key, steps, 1, select=False)
+
+
+def evolve(
+    process: Process,
+    population: Population,
+    key: Array,
+    steps: Array | int,
+    intervals: Array | int,
+    *,
+    select: Array | bool = True,
+    mesh: Mesh | None = None,
+) -> tuple[Population, Record]:
+    """Alternate `steps` steps of T with resampling, `intervals` times: at most 2^24 steps in all.
+
+    Then G = Λ [exp(log_growth / (steps × intervals)) - 1], for many steps and clones. With `select` false the
+    clones keep their weights instead of being resampled. With a `mesh` they are sharded over its devices.
+
+    If a weight is not a number, all weights vanish or there are too many steps, `log_growth` is not finite and
+    the loop stops, with the clones as they were at the failure.
+    """
+    return alternate(process, population, key, steps, intervals, Selection(select), mesh)[:2]
+
+
+def alternate(
+    process: Process,
+    population: Population,
+    key: Array,
+    steps: Array | int,
+    intervals: Array | int,
+    selection: Selection,
+    mesh: Mesh | None,
+) -> tuple[Population, Record, Array]:
+    """`evolve` under any selection. It also gives the parents that were drawn last, whether or not they were taken."""
+    clones = len(population.log_weights)
+    numbers, zeros = jnp.arange(clones, dtype=jnp.int32), jnp.zeros(clones)
+    steps = jnp.asarray(steps, float)
+
+    def interval(carry: Carry) -> Carry:
+        count, state, log_weights, record, _ = carry
+        move_key, select_key = subkey(key, count, 0), subkey(key, count, 1)
+        state = process.kernel.refresh(state)
+        survey = process.kernel.survey(state)
+        shift = jnp.sum(jax.nn.softmax(log_weights) * survey.weight_rate)
+        pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)
+        start = Walkers(state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers))
+        end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
+
+        strata, log_weights = None, end.log_weight
+        if selection.stratify is not None:
+            strata = selection.stratify(lambda: process.kernel.decode(end.state))
+            log_weights = jnp.where(strata.ravel() < 0, -jnp.inf, log_weights)
+        top = log_weights.max()
+        log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
+        drawn, shares, spread, mergers = _select(select_key, selection.reweigh(log_weights - log_mean), strata)
+        if strata is not None:
+            # Weights also spread when clones jump from one stratum to another, and no interval is too short for that.
+            most = jnp.var(end.log_weight - start.log_weight) + CROSSING_SPREAD * end.jumps.mean()
+            spread = jnp.where((strata.max() > 0) & (most < spread), most, spread)
+        selecting = selection.taken & jnp.isfinite(log_mean)
+        parents = jnp.where(selecting, drawn, numbers)
+        state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents)
+        record = Record(
+            record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
+            ancestors,
+            observable,
+            record.jumps + end.jumps,
+            record.spread + spread,
+            record.mergers + jnp.where(selecting, mergers, 0),
+        )
+        return count + 1, state, jnp.where(selecting, shares, log_weights - log_mean), record, drawn
+
+    def running(carry: Carry) -> Array:
+        return (carry[0] < intervals) & jnp.isfinite(carry[3].log_growth)
+
+    zero = jnp.zeros(())
+    allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
+    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
+    carry = (jnp.int32(0), process.kernel.encode(population.configs), population.log_weights, record, numbers)
+    _, state, log_weights, record, drawn = lax.while_loop(running, interval, carry)
+    return Population(process.kernel.decode(state).astype(population.configs.dtype), log_weights), record, drawn

@@ -1,0 +1,32 @@
+"""Sorting the clones by an order parameter."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfa.jumps.models.base import Model
+
+
+class Strata(NamedTuple):
+    """`count` equal ranges from `low` to `high`. The outer two go on to `floor` and `ceiling`, past which clones die.
+
+    Every field may be traced.
+    """
+
+    count: Any = 1
+    low: Any = 0.0
+    high: Any = 1.0
+    floor: Any = -float("inf")
+    ceiling: Any = float("inf")
+
+    def of(self, model: Model, configs: Any, clones: int) -> Array:
+        """The stratum of each clone, or -1 if it dies. `configs()` is called only if there are several."""
+
+        def sort() -> Array:
+            order = jax.vmap(model.order_parameter)(configs())
+            strata = jnp.clip(self.count * (order - self.low) / (self.high - self.low), 0, self.count - 1)
+            return jnp.where((order >= self.floor) & (order <= self.ceiling), strata, -1).astype(jnp.int32)
+
+        return lax.cond(self.count > 1, sort, lambda: jnp.zeros(clones, jnp.int32))

@@ -1,0 +1,1 @@
+"""Jump processes: their models, controls, kernels and exact solver."""

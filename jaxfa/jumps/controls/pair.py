@@ -1,0 +1,260 @@
+"""A control for any lattice: couplings between all pairs of sites."""
+
+import itertools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.base import Potential, Vectors, flatten
+from jaxfa.jumps.controls.knots import bends, crowded_knots, hats, interpolate
+from jaxfa.jumps.controls.pair_basis import Basis, basis_for
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.lattice import Lattice
+from jaxfa.jumps.models.local import LatticeModel, Move
+from jaxfa.jumps.models.ring import RingModel
+
+COUNT_KNOTS, STATE_KNOTS = 24, 16
+MOST_FIELDS, MOST_COUNTS = 2**15, 2**22  # beyond which the tables do not fit in memory
+MOST_LABELS = 12  # beyond which even the coarsest basis has too many parameters to learn
+FEW_COUNTS = 44  # below which the penalty on kinks falls no further
+FEW = 5  # entries, up to which a table is searched rather than indexed
+
+
+def local_form(model: Any) -> LatticeModel:
+    """A lattice model, or a ring model as one."""
+    return model.on_lattice() if isinstance(model, RingModel) else model
+
+
+def _entry(table: Array, index: Any) -> Array:
+    """`table[..., index]` entry by entry. An index out of range, as a forbidden move may have, gives any value."""
+    if table.shape[-1] <= FEW:
+        found = table[..., 0]
+        for number in range(1, table.shape[-1]):
+            found = jnp.where(index == number, table[..., number], found)
+        return found
+    starts = jnp.arange(0, table.size, table.shape[-1]).reshape(table.shape[:-1])
+    return table.ravel().at[starts + index].get(mode="clip", wrap_negative_indices=False)
+
+
+class PairTables(eqx.Module):
+    """A pair control written out. Each site carries one number n if states are ordered, and otherwise a 0 or a 1
+    for each state but the first. These are its channels, and the field is the couplings times all of them."""
+
+    couplings: Array  # [channel, site, channel, site], symmetric and 0 within a site
+    energies: Array  # φ by site and state
+    count_energies: Array  # h by channel and its sum over the sites
+    ordered: bool = eqx.field(static=True)
+
+    def channels(self, states: Array) -> list[Array]:
+        return [states] if self.ordered else [(states == 1 + k).astype(int) for k in range(len(self.couplings))]
+
+    def sums(self, flat: Array) -> tuple[Array, Array]:
+        """The field at each site, and the count, in each channel."""
+        values = jnp.stack(self.channels(flat))
+        return jnp.tensordot(self.couplings, values.astype(float), precision="highest"), values.sum(axis=1)
+
+    def bonds(self, lattice: Lattice) -> Array:
+        """The couplings among each site and its neighbours, as [slot, slot, site, channel, channel]. It is slot -1."""
+        places = np.c_[lattice.neighbours, np.arange(lattice.sites)].T
+        return self.couplings[:, places[:, None], :, places]
+
+    def count_changes(self, counts: Array, reach: int) -> Array:
+        """h(count + k) - h(count) for |k| ≤ `reach`, as [channel, k]. Any further axes of `counts` come last."""
+        steps = np.arange(-reach, reach + 1).reshape(-1, *[1] * (counts.ndim - 1))
+        pairs = zip(self.count_energies, counts, strict=True)
+        return jnp.stack([_entry(h, count + steps) - _entry(h, count) for h, count in pairs])
+
+    def reach(self, move: Move) -> int:
+        """The most that `move` can change a count by."""
+        return (1 + len(move.neighbours or ())) * (self.energies.shape[1] - 1 if self.ordered else 1)
+
+    def change(self, lattice: Lattice, bonds: Array, move: Move, flat: Array, field: Array, by_count: Array) -> Array:
+        """ΔU of one kind of move at every site. `by_count` is `count_changes` with this move's `reach`."""
+        change, steps = jnp.zeros(()), {}
+        for slot, new in ({-1: move.state} | (move.neighbours or {})).items():
+            places = np.maximum(lattice.neighbours[:, slot], 0) if slot >= 0 else slice(None)
+            old, energies = flat[places], self.energies[places]
+            steps[slot] = [a - b for a, b in zip(self.channels(jnp.asarray(new)), self.channels(old), strict=True)]
+            if energies.shape[1] == 2:
+                change += steps[slot][0] * (field[0, places] + (energies[:, 1] - energies[:, 0]))
+            else:
+                change += _entry(energies, jnp.asarray(new)) - _entry(energies, old)
+                change += sum(step * field[k, places] for k, step in enumerate(steps[slot]))
+        for first, second in itertools.combinations(steps, 2):
+            for (a, one), (b, other) in itertools.product(enumerate(steps[first]), enumerate(steps[second])):
+                change += one * other * bonds[first, second, :, a, b]
+        for k, table in enumerate(by_count):
+            change += _entry(table, self.reach(move) + sum(step[k] for step in steps.values()))
+        return change
+
+
+class _Shape(NamedTuple):
+    lattice: Lattice
+    states: int
+    ordered: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "_Shape":
+        local = local_form(model)
+        # Two states are always ordered. A ring's further slots do not matter to a control.
+        lattice = local.lattice if local is model else Lattice(local.lattice.shape)
+        return cls(lattice, int(local.states), bool(local.ordered) or local.states == 2)
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.ordered else self.states - 1
+
+    @property
+    def state_knots(self) -> np.ndarray:
+        return np.arange(self.states) if self.states <= STATE_KNOTS else crowded_knots(self.states - 1, STATE_KNOTS)
+
+    @property
+    def count_knots(self) -> np.ndarray:
+        return crowded_knots(self.lattice.sites * (self.states - 1 if self.ordered else 1), COUNT_KNOTS)
+
+    @property
+    def basis(self) -> Basis:
+        return basis_for(self.lattice, self.channels, len(self.state_knots) - 1)
+
+
+class PairPotential(Potential):
+    """U = Σ_{i<j} J_ij n_i n_j + Σ_i φ_i(n_i) + h(Σ n_i), which is linear in its parameters.
+
+    If states have no order, J_ij depends on the pair of states, and there is an h for the count of each state.
+    """
+
+    kind: ClassVar[str] = "pair"
+    layout: ClassVar = {"pair": ("pair_parameter", "the parameters of a pair control, end to end")}
+    updates: ClassVar = ("fixed-point", "lineage")
+    near: Array
+    far: Array
+    sites: Array
+    counts: Array
+    shape: _Shape = eqx.field(static=True)
+
+    @classmethod
+    def _zero(cls, shape: _Shape) -> "PairPotential":
+        basis, channels, modes = shape.basis, shape.channels, shape.channels * shape.basis.far.shape[1]
+        sizes = (basis.near.shape[1], channels, channels), modes * (modes + 1) // 2
+        sizes += (basis.one_site.shape[1], len(shape.state_knots) - 1), (channels, len(shape.count_knots))
+        return cls(*map(jnp.zeros, sizes), shape=shape)
+
+    @staticmethod
+    def objection(model: Model) -> str | None:
+        if not isinstance(model, LatticeModel | RingModel):
+            return "the pair control needs a LatticeModel or a RingModel"
+        shape = _Shape.of(model)
+        too_many = shape.channels >= MOST_LABELS or shape.channels * shape.lattice.sites > MOST_FIELDS
+        if too_many or shape.count_knots[-1] > MOST_COUNTS:
+            return f"{shape.lattice.sites} sites of {shape.states} states are too many for the pair control"
+
+    @classmethod
+    def for_model(cls, model: Model, d: int | None) -> "PairPotential":
+        if d is not None:
+            raise SettingError("d", "has no meaning without a window or domain control")
+        return cls._zero(_Shape.of(model))
+
+    def check(self, model: Model) -> None:
+        if self.objection(model) or _Shape.of(model) != self.shape:
+            raise SettingError(
+                "control", f"this pair control is for {self.shape.states} states on {self.shape.lattice}"
+            )
+
+    @property
+    def table_size(self) -> int:
+        return (self.shape.channels * self.shape.lattice.sites) ** 2
+
+    def _far_matrix(self) -> Array:
+        """The upper triangle, as [channel, function, channel, function]."""
+        channels, functions = self.shape.channels, self.shape.basis.far.shape[1]
+        matrix = jnp.zeros((channels * functions,) * 2).at[np.triu_indices(channels * functions)].set(self.far)
+        return matrix.reshape(channels, functions, channels, functions)
+
+    def _count_values(self) -> Array:
+        """h at its knots: `counts`, less what the other terms give to sites that share that count evenly.
+
+        Among the counts that learning sees, h can cancel any such part of J and φ. Beyond them that part would grow
+        unchecked, and could draw the clones into a trap. This way the penalty on `counts` keeps the whole of U smooth.
+        """
+        shape, basis = self.shape, self.shape.basis
+        density, totals = shape.count_knots / shape.lattice.sites, basis.far.sum(axis=0)
+        square = jnp.einsum("m,aman,n->a", totals, self._far_matrix(), totals, precision="highest")
+        if self.near.size:
+            square += jnp.einsum("m,maa->a", basis.near_pairs, self.near, precision="highest")
+        levels = (
+            hats(shape.state_knots, density)[:, 1:].T[None]
+            if shape.ordered
+            else np.eye(shape.channels)[..., None] * density
+        )
+        linear = jnp.einsum("m,mk,akn->an", basis.one_site.sum(axis=0), self.sites, levels, precision="highest")
+        return self.counts - linear - square[:, None] * density**2
+
+    def _count_energies(self) -> Array:
+        knots = self.shape.count_knots
+        return jax.vmap(lambda values: interpolate(knots, values, int(knots[-1]) + 1))(self._count_values())
+
+    def __call__(self, config: Array) -> Array:
+        # Each term is a parameter times a feature, so that a gradient costs no more than the features.
+        shape, basis, flat = self.shape, self.shape.basis, jnp.ravel(config)
+        values = (flat[None] if shape.ordered else flat == jnp.arange(1, shape.states)[:, None]).astype(float)
+        levels = jnp.asarray(hats(shape.state_knots, np.arange(shape.states))[:, 1:])[flat]
+        energy = jnp.sum(self.sites * jnp.matmul(basis.one_site.T, levels, precision="highest"))
+        knots = len(shape.count_knots)
+        places = jnp.interp(values.sum(axis=1), shape.count_knots, np.arange(knots, dtype=float))
+        energy += jnp.sum(self._count_values() * jnp.maximum(1 - jnp.abs(places[:, None] - jnp.arange(knots)), 0))
+        if self.near.size:
+            energy += jnp.sum(
+                self.near * jnp.tensordot(basis.near.T, basis.correlations(values), 1, precision="highest")
+            )
+        modes = jnp.matmul(values, basis.far, precision="highest").ravel()
+        return energy + jnp.sum(self.far * jnp.outer(modes, modes)[np.triu_indices(len(modes))])
+
+    def tables(self) -> PairTables:
+        """J as `couplings`, φ as `energies` and h as `count_energies`."""
+        shape, basis = self.shape, self.shape.basis
+        half = jnp.einsum("im,ambn,jn->aibj", basis.far, self._far_matrix(), basis.far, precision="highest")
+        if self.near.size:
+            by_step = jnp.tensordot(basis.near, self.near, 1, precision="highest")
+            half += by_step.at[basis.steps()].get(mode="fill", fill_value=0).transpose(2, 0, 3, 1)
+        # A site's coupling to itself is part of φ.
+        own, states = jnp.einsum("aiai->ia", half), np.arange(shape.states)
+        levels = hats(shape.state_knots, states)[:, 1:]
+        energies = jnp.einsum("im,mk,nk->in", basis.one_site, self.sites, levels, precision="highest")
+        energies += own * states**2.0 if shape.ordered else jnp.pad(own, ((0, 0), (1, 0)))
+        couplings = jnp.where(jnp.eye(len(own), dtype=bool)[:, None], 0, half + half.transpose(2, 3, 0, 1))
+        return PairTables(couplings, energies, self._count_energies(), shape.ordered)
+
+    def changes(self, model: Model, config: Array) -> Array:
+        local, tables, flat = local_form(model), self.tables(), jnp.ravel(config)
+        (field, counts), bonds = tables.sums(flat), tables.bonds(local.lattice)
+        by_kind = [
+            tables.change(local.lattice, bonds, move, flat, field, tables.count_changes(counts, tables.reach(move)))
+            for move in local.rule_at(flat)[0]
+        ]
+        return jnp.stack(by_kind, axis=0 if local is model else 1).ravel()
+
+    def roughness(self) -> Array:
+        shape = self.shape
+        # U is extensive, so its curvature in the count falls with the size. A prior that knows this carries the slope
+        # on past the last count that learning saw. Flattening there would hide the tails of a wide distribution.
+        kink = max(shape.count_knots[-1], FEW_COUNTS) ** 0.5
+        smooth = [bends(shape.count_knots, values, 0.1, kink) for values in self.counts]
+        return jnp.concatenate([self.near.ravel(), self.far, self.sites.ravel(), *smooth])
+
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        lattice, states, ordered = self.shape
+        where = {"neighbours": lattice.neighbours.tolist()} if lattice.is_graph else {"shape": lattice.shape}
+        description = where | {"open": lattice.open, "states": states, "ordered": ordered}
+        return description, {"pair": np.asarray(flatten(self)[0], float)}
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> "PairPotential":
+        table = description.get("neighbours")
+        lattice = Lattice.from_neighbours(table) if table else Lattice(description["shape"], description["open"])
+        zeros, build = flatten(cls._zero(_Shape(lattice, description["states"], description["ordered"])))
+        return build(jnp.asarray(vectors["pair"][np.arange(len(zeros))]))

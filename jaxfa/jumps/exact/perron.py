@@ -1,0 +1,118 @@
+"""The top eigenvector of a tilted generator, with a small relative error in every entry.
+
+A Krylov eigensolver is accurate only relative to the largest entry, while U* and the mean at large s depend
+on entries that are far smaller, and may even underflow. So the unknown here is the logarithm ψ of the vector,
+and each step works with the rates that ψ controls, for which the eigenvector sought is nearly constant.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxfa.jumps.exact.poisson import Resolvent, Unresolved
+from jaxfa.jumps.exact.space import Graph
+
+_EPSILON = float(np.finfo(float).eps)
+# A step changes ψ by a bounded amount, so a long chain of states needs many. Small graphs can afford them.
+_MIN_STEPS, _MAX_STEPS, _STEPS_TIMES_JUMPS = 150, 3000, 10**7
+_MAX_SWEEPS, _MAX_RESCALINGS = 200, 20
+# The largest error in ψ that rounding may cause before the answer is refused.
+_MAX_ERROR = 1e-7
+
+
+@dataclasses.dataclass(frozen=True)
+class Tilted:
+    """The operator (W r)(C) = Σ_jumps rate [e^bias r(C') - r(C)] + potential(C) r(C)."""
+
+    graph: Graph
+    rate: np.ndarray
+    bias: np.ndarray
+    potential: np.ndarray
+
+    def transposed(self) -> "Tilted":
+        """The operator whose right eigenvectors are this one's left eigenvectors."""
+        graph, order = self.graph.reversed()
+        inflow = graph.total(self.rate[order]) - self.graph.total(self.rate)
+        return Tilted(graph, self.rate[order], self.bias[order], self.potential + inflow)
+
+    def controlled(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under U = -2ψ: the rates w_mod, V = (W e^ψ) / e^ψ, and the rounding error in V."""
+        exponent = self.bias + self.graph.change(psi)
+        rates = self.rate * np.exp(exponent)
+        # expm1 keeps the relative accuracy of V, and so of G, as s → 0.
+        excess = self.rate * np.expm1(exponent)
+        digits = np.abs(excess) + rates * (np.abs(self.bias) + np.abs(psi)[self.graph.target])
+        rounding = self.graph.total(digits) + self.graph.total(rates) * np.abs(psi) + np.abs(self.potential)
+        return rates, self.graph.total(excess) + self.potential, _EPSILON * rounding
+
+
+def log_eigenvector(
+    operator: Tilted, guess: np.ndarray | None = None, tick: Callable[[], object] = lambda: None
+) -> np.ndarray:
+    """ψ such that e^ψ is the positive right eigenvector of `operator`, by Noda's iteration.
+
+    That is inverse iteration with the shift max V, an upper bound on the eigenvalue. It converges from any
+    start, and quadratically in the end. It stops when V is constant to within rounding, which is the
+    eigenvalue equation, row by row.
+    """
+    graph = operator.graph
+    psi = np.zeros(graph.size) if guess is None else guess
+    loss = graph.total(operator.rate) - operator.potential
+    bound, last_step, polished = np.inf, 1.0, 0
+    for _ in range(min(_MAX_STEPS, _MIN_STEPS + _STEPS_TIMES_JUMPS // len(operator.rate))):
+        rates, growth, rounding = operator.controlled(psi)
+        bound = min(bound, (growth + rounding).max())
+        for _ in range(_MAX_RESCALINGS):
+            if (fall := _relax(graph, rates, bound, loss)) is None:
+                break
+            psi = psi + fall - (psi + fall).max()
+            rates, growth, rounding = operator.controlled(psi)
+            bound = min(bound, (growth + rounding).max())
+        if not np.isfinite(rounding).all():
+            break
+        # A row with little rounding error of its own still feels that of its neighbours, so it may never
+        # meet the first test. The second then ends the iteration.
+        polished += _is_constant(growth, rounding + _EPSILON * graph.total(rates))
+        if _is_constant(growth, rounding) or polished > 2:
+            _require_resolved(Resolvent(graph, rates), growth - growth[np.argmin(rounding)], rounding)
+            return psi
+        resolvent = Resolvent(graph, rates, np.maximum(bound - growth, 0))
+        change = resolvent.solve(growth - bound, float(np.clip(1e-3 * last_step**2, 1e-7, 1e-3)))
+        # An inexact solve cannot resolve a factor far below 1. Any positive vector is a valid iterate,
+        # and later steps make up the rest.
+        step = np.log1p(np.maximum(change, -0.999))
+        psi = psi + step - (psi + step).max()
+        last_step = np.ptp(step)
+        tick()
+    raise Unresolved
+
+
+def _is_constant(values: np.ndarray, rounding: np.ndarray) -> bool:
+    return (values - 8 * rounding).max() <= (values + 8 * rounding).min()
+
+
+def _relax(graph: Graph, rates: np.ndarray, bound: float, loss: np.ndarray) -> np.ndarray | None:
+    """The change in ψ from Jacobi sweeps, or None if they would change little.
+
+    They add only positive terms, so they settle entries that are too large by many orders of magnitude,
+    which a Krylov solve cannot do.
+    """
+    jumps, room = graph.matrix(rates), bound + loss
+    # No diagonal entry exceeds G, so `bound` is too high by at most the least `room`. States where that
+    # error or rounding would matter are held fixed.
+    usable = room > np.maximum(100 * room.min(), 1e-8 * np.abs(loss))
+    factor = np.ones(graph.size)
+    for _ in range(_MAX_SWEEPS):
+        fall = np.clip(np.where(usable, jumps @ factor / (room * factor), 1), 1e-100, 1)
+        if fall.min() > 0.9 or factor.min() < 1e-200:
+            break
+        factor *= fall
+    return np.log(factor) if factor.min() < 1 else None
+
+
+def _require_resolved(resolvent: Resolvent, residual: np.ndarray, rounding: np.ndarray) -> None:
+    """A small residual is not a small error when two eigenvalues nearly meet, so measure the response."""
+    noise = rounding * np.random.default_rng(0).standard_normal(len(rounding))
+    if not np.ptp(resolvent.solve(residual + noise, 1e-5)) <= _MAX_ERROR:
+        raise Unresolved

@@ -1,0 +1,186 @@
+"""The exact solution at one s, and what can be read from it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+from tqdm import tqdm
+
+from jaxfa.compilation import float64_on_cpu
+from jaxfa.errors import SettingError
+from jaxfa.jumps.exact import spectrum
+from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field
+from jaxfa.jumps.exact.evaluation import batches, map_configs, widened
+from jaxfa.jumps.exact.states import States, states_of
+from jaxfa.jumps.exact.tabulated import TabulatedPotential
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.fingerprint import forget_stale_code
+from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
+from jaxfa.jumps.models.measures import FINAL, measures_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """G(s) as `scgf`, with `mean` = -G'(s) and `variance` = G''(s).
+
+    The other members are computed on first use. `p_end`, `p_ave` and `potential` are float64 arrays with an
+    entry for each of `configs`, whether or not the solver used a symmetry.
+    """
+
+    model: Model
+    s: float
+    scgf: float
+    mean: float
+    variance: float
+    _states: States
+    _doob: Doob
+
+    @functools.cached_property
+    def gap(self) -> float:
+        """G less the next largest real part in the spectrum: the slowest rate of relaxation."""
+        return spectrum.full_gap(self._states, self._doob)
+
+    @functools.cached_property
+    def symmetric_gap(self) -> float:
+        """The gap among functions with the ring's symmetry, which sets the rate of switching between phases.
+
+        It equals `gap` if no symmetry was used, and is infinite if all configurations are equivalent.
+        """
+        return spectrum.symmetric_gap(self._states, self._doob)
+
+    @functools.cached_property
+    def _unfolded(self) -> tuple[np.ndarray, np.ndarray]:
+        configs, orbit = self._states.space.unfold()
+        # The array may belong to the cached state space.
+        configs.flags.writeable = False
+        return configs, orbit
+
+    @property
+    def _log_end(self) -> np.ndarray:
+        return (self._doob.log_end - np.log(self._states.space.multiplicity))[self._unfolded[1]]
+
+    @property
+    def configs(self) -> np.ndarray:
+        """Every configuration that the dynamics reaches, sorted with the last site most significant."""
+        return self._unfolded[0]
+
+    @functools.cached_property
+    def p_end(self) -> np.ndarray:
+        """The distribution at the final time of the biased trajectories (S2)."""
+        return np.exp(self._log_end)
+
+    @functools.cached_property
+    def p_ave(self) -> np.ndarray:
+        """The distribution at intermediate times (S3)."""
+        return np.exp(self._log_end - self.potential / 2)
+
+    @functools.cached_property
+    def potential(self) -> np.ndarray:
+        """U* = -2 log(p_ave / p_end) (S4). It stays finite and accurate where both of those underflow."""
+        return -2 * self._doob.log_right[self._unfolded[1]]
+
+    @functools.cached_property
+    def control(self) -> TabulatedPotential:
+        """U* as a function of the configuration, for use under `jit` and `vmap`."""
+        return TabulatedPotential(self.configs, self.potential)
+
+    def averages(self, measure: Any) -> dict[str, np.ndarray]:
+        """What `Result.averages` estimates, by name. `measure` is as for `jaxfa.scan`."""
+        config = jax.ShapeDtypeStruct(self.configs.shape[1:], np.int32)
+        with float64_on_cpu():
+            measures, found = measures_of(measure, config), {}
+            forget_stale_code(None, config, None, measures)
+        for name, function, _ in measures:
+            parts = batches(_call, widened(function), self.configs)
+            found[name] = np.asarray(sum(np.tensordot(self.p_ave[rows], values, 1) for rows, values in parts))
+        if "profile" in found and not isinstance(self.model, Hamiltonian):
+            found[FINAL] = np.einsum("c,c...->...", self.p_end, self.configs)
+        return found
+
+    def _values(self) -> dict[str, float]:
+        return {"s": self.s, "scgf": self.scgf, "mean": self.mean, "variance": self.variance}
+
+    def __repr__(self) -> str:
+        space = self._states.space
+        count, size = int(space.multiplicity.sum()), space.graph.size
+        reduced = f" ({size:,} up to symmetry)" if size < count else ""
+        title = f"Exact solution of {type(self.model).__name__} on {count:,} configurations{reduced}"
+        return "\n".join([title, *(f"  {name:<8} {value: .10g}" for name, value in self._values().items())])
+
+
+class GroundState(Solution):
+    """The `Solution` of a Hamiltonian. `p_ave` is the square of the wave function."""
+
+    @property
+    def energy(self) -> float:
+        return -self.scgf
+
+    def _values(self) -> dict[str, float]:
+        return {"energy": self.energy}
+
+
+def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = False) -> Solution:
+    """G(s) = the top eigenvalue of W_s[C, C'] = w(C→C') e^{-s a} - δ(C, C') [k(C) + s f(C)].
+
+    The states are those reached from `model.initial`, and are kept for later calls with an equal model.
+    Those of an absorbing model leave out the frozen ones. `symmetry=False` treats a ring like any other model.
+
+    >>> from jaxfa.jumps.models.constrained import FredricksonAndersen
+    >>> print(solve(FredricksonAndersen(L=3, c=0.3), s=0.5))  # doctest: +ELLIPSIS
+    Exact solution of FredricksonAndersen on 7 configurations (3 up to symmetry)
+      s         0.5
+      scgf     -0.3762795492
+      mean      0.44869629...
+      variance  ...
+    """
+    s = require_field(s)
+    states = states_of(model, progress, symmetry)
+    with tqdm(desc=f"s = {s:g}", unit=" steps", disable=not progress, leave=False) as bar:
+        doob = doob_transform(states, s, tick=bar.update)
+    return Solution(model, s, doob.scgf, doob.mean, doob.variance, states, doob)
+
+
+def ground_state(hamiltonian: Hamiltonian, *, progress: bool = False) -> GroundState:
+    """The lowest state in the sector of `hamiltonian.initial`."""
+    require_hamiltonian(hamiltonian)
+    return GroundState(**vars(solve(hamiltonian, FIELD, progress=progress)))
+
+
+def _call(control: Callable[[Array], Any], config: Array) -> Any:
+    return control(config)
+
+
+def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None = None) -> float:
+    """v = Σ p_end(C) w_mod(C→C') [h(C') - h(C)]², with p_end and h = p_ave / p_end those under `control`.
+
+    Cloning with N_c clones underestimates G by about v / (2 N_c). `control` maps a configuration to U, and
+    None means U = 0. It need not have any symmetry, so the sum runs over all configurations.
+
+    >>> from jaxfa.jumps.models.constrained import FredricksonAndersen
+    >>> solution = solve(FredricksonAndersen(L=12), s=-1.0)
+    >>> round(bias_coefficient(solution), 1), bias_coefficient(solution, solution.control) < 1e-20
+    (17.7, True)
+    """
+    space = solution._states.full
+    graph, configs = space.graph, solution.configs
+    with float64_on_cpu():
+        forget_stale_code(None, jax.ShapeDtypeStruct(configs.shape[1:], np.int64), widened(control))
+    potential = np.zeros(len(configs)) if control is None else map_configs(_call, widened(control), configs)
+    if potential.shape != (len(configs),) or not np.isfinite(potential).all():
+        raise SettingError("control", "must give one finite number for every configuration")
+
+    log_end = solution._log_end - potential / 2
+    normalisation = np.asarray(logsumexp(log_end))
+    log_h = (potential - solution.potential) / 2 + normalisation
+    log_flux = (log_end - normalisation)[graph.source] + np.log(space.rate)
+    log_flux -= solution.s * space.increment + graph.change(potential) / 2
+    # Far from U*, h spans more than the range of float64, so its differences are taken in logarithms.
+    larger = np.maximum(log_h[graph.source], log_h[graph.target])
+    with np.errstate(divide="ignore", over="ignore"):
+        log_difference = larger + np.log(-np.expm1(-np.abs(graph.change(log_h))))
+        return float(np.exp(log_flux + 2 * log_difference).sum())

@@ -1,0 +1,44 @@
+"""G at finite times."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+from scipy.special import logsumexp
+
+from jaxfa.jumps.exact.solution import solve
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.validation import require_times
+
+_STRETCH = 30.0  # jumps of the fastest state in the first stretch of time
+
+
+def finite_time(model: Model, s: float, times: Iterable[float], *, progress: bool = False) -> np.ndarray:
+    """(1/t) log <exp(-sA)> for each of `times`, from the stationary state of the unbiased dynamics.
+
+    With the top eigenvector r, this average is exp(tG) times that of r(start) / r(end) under the optimally controlled
+    dynamics. Those have bounded rates and a steady state, however large s and t are.
+    """
+    wanted = np.array(require_times(model, times))
+    biased, stationary = solve(model, s, progress=progress), solve(model, 0.0, progress=progress)
+    space, log_right = biased._states.space, biased._doob.log_right
+    rates = space.rate * np.exp(space.graph.change(log_right) - s * space.increment)
+    escape = space.graph.total(rates)
+    forward = sparse.csr_array((space.graph.matrix(rates) - sparse.diags_array(escape)).T)
+    log_start = stationary._doob.log_end + log_right
+    log_total = np.asarray(logsumexp(log_start))
+    shares, steady = np.exp(log_start - log_total), np.exp(biased._doob.log_end + log_right)
+
+    def log_end_term(shares: np.ndarray) -> float:
+        return float(np.asarray(logsumexp(-log_right, b=np.maximum(shares, 0))))
+
+    now, found, settled = 0.0, {}, False
+    for time in np.unique(wanted):
+        while now < time and not settled:
+            later = min(time, 2 * now + _STRETCH / escape.max())
+            shares, now = linalg.expm_multiply((later - now) * forward, shares), later
+            settled = np.abs(shares - steady).sum() < 1e-9 and math.isclose(log_end_term(shares), 0, abs_tol=1e-10)
+        found[time] = biased.scgf + (log_total + log_end_term(shares)) / time
+    return np.array([found[time] for time in wanted])

@@ -1,0 +1,111 @@
+"""What the population loop asks of a kernel, and the kernel that serves any model."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.jumps.controls.base import Control
+from jaxfa.jumps.controls.rates import controlled_rates
+from jaxfa.jumps.kernels.selection import pick
+from jaxfa.jumps.models.base import Model
+
+
+class Survey(NamedTuple):
+    """What a kernel finds out about each clone's configuration."""
+
+    escape_rate: Array  # k_mod
+    weight_rate: Array  # V = k_mod - k - s f
+    integrand: Array | None  # f, or None where it is known to be 0
+    broken: Array | None  # whether the model or the control is at fault here, or None if that shows as k_mod = 0
+    menu: Any  # whatever the kernel needs in order to choose a move
+
+
+class Kernel(eqx.Module):
+    """Controlled dynamics on some encoding of the configurations.
+
+    A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
+    Every kernel is built from a model, a control or None, s, and the part of s that tilts the rates.
+    """
+
+    # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
+    lanes: ClassVar[int] = 128
+    brief: ClassVar[bool] = False  # whether so few loops make a jump that two stages hold them all
+    patience: ClassVar[float] = 1.0  # lengthens turns and intervals, whose ends a large state makes dear
+
+    @staticmethod
+    def cost(sites: int, moves: int, controlled: bool) -> float:
+        """The work of one jump, roughly in nanoseconds of a CPU core. Budgets count this, and never seconds."""
+        return 36 + sites
+
+    @abc.abstractmethod
+    def encode(self, configs: Array) -> Any:
+        """The state for configurations that have the clones on their first axis."""
+
+    @abc.abstractmethod
+    def decode(self, state: Any) -> Array:
+        """The inverse of `encode`."""
+
+    def refresh(self, state: Any) -> Any:
+        """The state with any running sums made afresh, so that round-off cannot build up."""
+        return state
+
+    @abc.abstractmethod
+    def survey(self, state: Any) -> Survey:
+        """The rates out of each clone's configuration."""
+
+    @abc.abstractmethod
+    def choose(self, state: Any, menu: Any, uniform: Array) -> tuple[Any, Array | None]:
+        """A move for each clone, drawn in proportion to w_mod, and its increment, or None where all are 1."""
+
+    @abc.abstractmethod
+    def apply(self, state: Any, move: Any, go: Array) -> Any:
+        """The state after the clones for which `go` holds have made their move."""
+
+
+class GeneralKernel(Kernel):
+    """Evaluates the model and the control afresh at every jump."""
+
+    model: Model
+    control: Control | None
+    s: Array
+    tilt: Array
+
+    @staticmethod
+    def cost(sites: int, moves: int, controlled: bool) -> float:
+        return 2000 + moves * (30 + 3 * sites) if controlled else 300 + 4 * (moves + sites)
+
+    def encode(self, configs: Array) -> Array:
+        return jnp.moveaxis(configs, 0, -1)
+
+    def decode(self, state: Array) -> Array:
+        return jnp.moveaxis(state, -1, 0)
+
+    def survey(self, state: Array) -> Survey:
+        model = self.model
+        slack = 1 + 1e-6  # a rate that equals its bound may round either way
+
+        def one(config: Array) -> Survey:
+            rates, integrand = model.rates(config), model.integrand(config)
+            controlled = controlled_rates(model, self.control, self.tilt, config)
+            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate))
+            sound &= jnp.abs(integrand) <= slack * model.max_integrand
+            # A control that shuts an allowed move would cut configurations off from G.
+            sound &= jnp.all((controlled > 0) == (rates > 0))
+            weight_rate = jnp.sum(controlled - rates) - self.s * integrand
+            return Survey(controlled.sum(), weight_rate, integrand, ~sound, controlled)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state)
+
+    def choose(self, state: Array, menu: Array, uniform: Array) -> tuple[Array, Array]:
+        move, _ = pick(menu, uniform)
+        return move, jax.vmap(lambda config, move: self.model.increments(config)[move], in_axes=-1)(state, move)
+
+    def apply(self, state: Array, move: Array, go: Array) -> Array:
+        def one(config: Array, move: Array, go: Array) -> Array:
+            return jnp.where(go, self.model.apply(config, move).astype(config.dtype), config)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state, move, go)

@@ -1,0 +1,77 @@
+"""The uniformised operator T = 1 + W_s/Λ of a model under a control."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.jumps.controls.base import Control
+from jaxfa.jumps.controls.domain import DomainPotential
+from jaxfa.jumps.controls.edge import EdgePotential
+from jaxfa.jumps.controls.pair import PairPotential
+from jaxfa.jumps.controls.window import WindowPotential, window_fits
+from jaxfa.jumps.kernels.kernel import GeneralKernel, Kernel
+from jaxfa.jumps.kernels.lattice import LatticeKernel
+from jaxfa.jumps.kernels.ring.blocks import CODE_BITS
+from jaxfa.jumps.kernels.ring.domain import DomainKernel
+from jaxfa.jumps.kernels.ring.edge import EdgeKernel
+from jaxfa.jumps.kernels.ring.window import LongRingKernel, WindowKernel
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.constrained import is_plain_constrained
+from jaxfa.jumps.models.local import LatticeModel
+from jaxfa.jumps.models.ring import RingModel, all_windows
+
+LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
+
+
+class Process(eqx.Module):
+    """Everything that fixes one step of the clones. Build it with `make_process`.
+
+    `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1).
+    """
+
+    kernel: Kernel
+    clock_rate: Array
+    jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
+    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
+
+
+def kernel_for(model: Model, control: Control | None) -> Any:
+    """The class of the fastest kernel that serves this model and control."""
+    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | EdgePotential | None):
+        fits = window_fits(model, 0 if control is None else control.d, CODE_BITS)
+        if fits and isinstance(control, WindowPotential | None):
+            return WindowKernel if model.L < LONG_RING else LongRingKernel
+        if fits and is_plain_constrained(model):
+            return DomainKernel if isinstance(control, DomainPotential) else EdgeKernel
+    if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
+        return LatticeKernel
+    return GeneralKernel
+
+
+def clock_rate_of(model: Model, s: Array | float) -> Array:
+    """Twice a bound on k + s f, and more where the tilt speeds the moves up.
+
+    Steps without a jump are skipped, so a generous Λ adds no work. It keeps T close to continuous time.
+    """
+    config = model.initial(jax.random.key(0))
+    increments = model.increments(config)
+    if isinstance(model, RingModel):
+        rates, increments, _ = model.rule(all_windows(2 * model.reach + 1))
+        increments = jnp.where(rates > 0, increments, 0)
+    speed_up = jnp.exp(jnp.max(jnp.where(jnp.isfinite(increments), -s * increments, 0), initial=0))
+    return 2 * (model.rates(config).size * model.max_rate * speed_up + jnp.abs(s) * model.max_integrand)
+
+
+def make_process(model: Model, s: Array | float, control: Control | None = None) -> Process:
+    """Clones that jump at the rates w_mod of `control` (Eq. 5) and are weighted by K_mod (Eq. 6).
+
+    With no control this is standard cloning (Eq. 4): the model's own rates, and a weight exp(-s a) for a jump
+    with increment a. A local rule gets a fast kernel where its control allows one.
+    """
+    s = jnp.asarray(s, float)
+    tilt = jnp.zeros_like(s) if control is None else s
+    kernel = kernel_for(model, control)(model, control, s, tilt)
+    return Process(kernel, clock_rate_of(model, s), s - tilt, bool(model.absorbing))

@@ -1,0 +1,92 @@
+"""Choosing a move in proportion to its rate.
+
+Sums and searches are written out over slices, a few at a time. XLA then vectorises them across clones, which on
+a CPU is several times faster than its reductions and cumulative sums.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfa.core.fusion import look_up, overwrite, stored
+
+FAN_OUT = 10
+
+
+def add_up(terms: Sequence[Array]) -> Array:
+    """The sum of a short sequence."""
+    return functools.reduce(operator.add, terms)
+
+
+def _groups(values: Array) -> list[Array]:
+    """Cut `values` into a few rows of equal length, with zeros at the end. Each column is one group."""
+    depth = math.ceil(math.log(len(values), FAN_OUT) - 1e-9)
+    rows = math.ceil(len(values) ** (1 / depth))
+    columns = -(-len(values) // rows)
+    padded = jnp.pad(values, [(0, rows * columns - len(values))] + [(0, 0)] * (values.ndim - 1))
+    return [padded[row * columns : (row + 1) * columns] for row in range(rows)]
+
+
+def partial_sums(values: Array) -> list[Array]:
+    """`values`, then the sums of its groups, and so on until few are left."""
+    return [values] if len(values) <= FAN_OUT else [values, *partial_sums(stored(add_up(_groups(values))))]
+
+
+def total(values: Array) -> Array:
+    """The sum over the first axis."""
+    return add_up(list(partial_sums(values)[-1]))
+
+
+def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
+    """`pick` for a short sequence of rates."""
+    *reached, whole = itertools.accumulate(rates)
+    # A target strictly below the sum lies in a step of positive height, so no round-off leads to a forbidden move.
+    target = jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).eps) * whole
+    index, below, above = jnp.zeros_like(target, jnp.int32), jnp.zeros_like(target), whole
+    for rising, falling in zip(reached, reached[::-1], strict=True):
+        index, below = index + (rising <= target), jnp.where(rising <= target, rising, below)
+        above = jnp.where(falling > target, falling, above)
+    return index, (target - below) / (above - below)
+
+
+def _flat_places(values: Array, index: Array) -> Array:
+    return index * values.shape[1] + jnp.arange(values.shape[1], dtype=index.dtype)
+
+
+def entries(values: Array, index: Array) -> Array:
+    """Each clone's entries at its own `index`, where both have the clones on their last axis."""
+    if len(values) <= FAN_OUT:
+        found = values[0]
+        for row in range(1, len(values)):
+            found = jnp.where(index == row, values[row], found)
+        return found
+    return look_up(values.ravel(), _flat_places(values, index))
+
+
+def with_entries(values: Array, index: Array, new: Array) -> Array:
+    """`values` with `new` in place of those entries."""
+    return overwrite(values, _flat_places(values, index), new)
+
+
+def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:
+    """For each clone, an index drawn in proportion to its column of `rates`, and a fresh number left of `uniform`."""
+    return pick_by_sums(partial_sums(rates), uniform)
+
+
+def pick_by_sums(sums: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
+    """`pick`, from the `partial_sums` of the rates."""
+    rates, *coarser = sums
+    if not coarser:
+        return pick_among(list(rates), uniform)
+    rows = _groups(rates)
+    columns = len(rows[0])
+    column, uniform = stored(pick_by_sums(coarser, uniform))
+    members = column + columns * jnp.arange(len(rows), dtype=column.dtype)[:, None]
+    found = jnp.where(members < len(rates), entries(rates, jnp.minimum(members, len(rates) - 1)), 0)
+    row, uniform = pick_among(list(stored(found)), uniform)
+    return row * columns + column, uniform

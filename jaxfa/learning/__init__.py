@@ -1,0 +1,1 @@
+"""Rules that improve a control, for any dynamics. All of them are pure."""

@@ -1,0 +1,93 @@
+"""A round of learning as a pure function: from the rows that the clones made to a better control."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfa.core.genealogy import sum_along
+from jaxfa.core.rows import Rows
+from jaxfa.jumps.controls.base import Control, flatten
+from jaxfa.jumps.controls.window_rules import fixed_point_update, lineage_update
+from jaxfa.jumps.models.base import Model
+from jaxfa.learning.moments import moment_update
+from jaxfa.learning.parameters import Paths
+from jaxfa.learning.variance import LONG, SHORT, variance_update
+
+UPDATES = ("fixed-point", "lineage", "variance")
+FEWEST_ROUNDS, MOST_ROUNDS = 4, 40
+FEWEST_NONLINEAR_ROUNDS = 20  # a network's first steps are short, which must not pass for having settled
+WORSE = 4.0  # a rise in the variance that the noise of its estimate does not explain
+SETTLED = 0.05  # change in U/2 below which learning stops
+
+
+class Rule(eqx.Module):
+    """One of `UPDATES`. Its state is the control's parameters, and it needs rows from a schedule with its `hold`."""
+
+    update: str
+    damping: float | None
+    on_windows: bool  # whether "fixed-point" and "lineage" mean S11 and S10 as the paper has them
+
+    @property
+    def hold(self) -> int:
+        return SHORT * LONG if self.update == "variance" else 0 if self.on_windows else 1
+
+    def _improve(self, model: Any, control: Any, s: Array, paths: Paths, spacing: Array) -> Control:
+        if self.update == "variance":
+            return variance_update(model, control, s, paths, spacing)
+        if not self.on_windows:
+            # The paper's a = ½ makes S10 into S11, so that is the full step.
+            return moment_update(model, control, paths, 2 * (self.damping or 0.5))
+        if self.damping is None:
+            return fixed_point_update(model, control, paths)
+        return lineage_update(model, control, paths, self.damping)
+
+    def init(self, control: Control) -> Array:
+        return flatten(control)[0]
+
+    def step(self, model: Model, control: Control, s: Array, clock_rate: Array, rows: Rows) -> tuple[Array, Array]:
+        """The next parameters, the round's entries in `History`, and its change among clones that lie side by side."""
+        records, steps = rows.records, rows.steps.astype(float)
+        log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
+        paths = Paths(rows.configs.astype(jnp.int32), log_weights - log_weights.mean(), records.ancestors)
+        # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.
+        late = slice(len(steps) // 2, None)
+        growth = (records.log_growth + rows.log_weights.mean(axis=1))[late].sum() / steps[late].sum()
+        totals = sum_along(records.ancestors[late], log_weights[late])[1]
+        variance = totals.var() / steps[late].sum() if self.hold else records.spread.sum() / steps.sum()
+        step_rate = clock_rate * jnp.exp(growth)
+        improved = self._improve(model, control, s, paths, steps[0] / step_rate)
+        (before, build), after = flatten(control), flatten(improved)[0]
+        energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
+            jnp.stack([before, after])
+        )
+        changes = (energies[1] - energies[0]) / 2
+        spreads = changes.std(), jnp.diff(changes).std() / 2**0.5
+        return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, *spreads])
+
+
+def has_worsened(history: np.ndarray) -> bool:
+    """Whether an earlier control beats the latest both in its variance and in its growth, which bounds G from below.
+
+    The variance alone also rises when the clones find a phase that they had missed.
+    """
+    (*earlier, latest), (*variances, variance) = history.T[:2]
+    return bool(np.any((np.array(earlier) > latest) & (WORSE * np.array(variances) < variance)))
+
+
+def has_settled(history: np.ndarray, linear: bool, affordable: float = 0) -> bool:
+    """Whether the control has stopped changing, or has reached the floor set by the noise of learning.
+
+    Under that noise it may still be reaching out to rarer configurations, so it goes on if rounds are `affordable`.
+    """
+    if len(history) < (FEWEST_ROUNDS if linear else FEWEST_NONLINEAR_ROUNDS):
+        return False
+    _, variance, change = history.T
+    small = len(history) >= np.clip(affordable, 2 * FEWEST_ROUNDS, MOST_ROUNDS / 2) and change[-3:].max() < 6 * SETTLED
+    at_floor = small and change[-1] > change[-3] / 1.5
+    improving = variance[-1] < variance[-2] / 1.5 and variance[-1] > 1e-4 * variance[0]
+    improving |= has_worsened(history) and change[-1] > SETTLED / 4
+    return (change[-2:].max() < SETTLED or at_floor) and not improving or len(history) >= MOST_ROUNDS

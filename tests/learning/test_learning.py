@@ -1,0 +1,148 @@
+"""Every rule, judged by the exact variance v that its control leaves."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import exact
+from jaxfa.jumps.controls.base import flatten
+from jaxfa.learning.rules import Rule
+from jaxfa.runs.learning import Balancing, Learning, balancing_round, learning_round
+from jaxfa.runs.scales import measure_scales
+from tests.commands import engine_for
+from tests.controls import energies
+from tests.reference import ring_rows
+from tests.statistics import assert_agrees
+
+FA12, KEY = jaxfa.FredricksonAndersen(12, 0.3), jax.random.key(0)
+FA16, PEAK = jaxfa.FredricksonAndersen(16, 0.3), 0.131 / 16
+UPDATES = ["fixed-point", "lineage", "variance"]
+
+
+@functools.cache
+def active(update):
+    return jaxfa.estimate(FA12, -1, key=KEY, control="window", d=2, clones=100, time=7500, update=update)
+
+
+@functools.cache
+def coexisting(update):
+    return jaxfa.estimate(FA16, PEAK, key=KEY, time=5000, update=update)
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_each_update_gives_the_exact_answer_in_the_active_phase(update):
+    result, solution = active(update), exact.solve(FA12, -1)
+    assert abs(result.scgf - 10.5311186) < 1e-3 and not result.warnings
+    assert_agrees(result, solution.scgf, solution.mean)
+    # U = 0 has v = 17.7, and no window of range 1 gets below 0.14.
+    assert exact.bias_coefficient(solution, result.control) < 0.05
+    assert len(result.history.scgf) == result.settings["iterations"]
+    assert result.history.variance[-1] < result.history.variance[0] / 20
+
+
+@pytest.mark.parametrize("update", [*UPDATES[:2], pytest.param("variance", marks=pytest.mark.long)])
+def test_the_domain_control_beats_every_window_at_coexistence(update):
+    result, solution = coexisting(update), exact.solve(FA16, PEAK)
+    assert_agrees(result, solution.scgf, solution.mean)
+    assert exact.bias_coefficient(solution, result.control) < 1e-3  # the best window of range 4 leaves 1.5e-3
+    assert result.relaxation_time == pytest.approx(1 / solution.symmetric_gap, rel=0.3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("update", UPDATES)
+def test_the_edge_control_agrees_with_dmrg_and_cuts_the_noise_of_the_domain_control(update):
+    row = next(
+        row for row in ring_rows() if row.method == "dmrg" and row.model.L == 36 and round(36 * row.s, 4) == 0.12
+    )
+    options = {"key": KEY, "time": 10_000, "update": update}
+    edge, domain = (jaxfa.estimate(row.model, row.s, control=control, **options) for control in ("edge", "domain"))
+    assert_agrees(edge, row.scgf, row.mean)
+    assert edge.scgf_error < domain.scgf_error / 1.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("upset", [-10.0, 10.0])
+def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
+    solution, learned = exact.solve(FA16, PEAK), coexisting("fixed-point").control
+    parameters, build = flatten(learned)
+    lopsided = build(parameters + upset * flatten(learned.phase_order())[0])
+    order = energies(learned.phase_order(), solution.configs)
+
+    def imbalance(control):
+        clones = solution.p_end * np.exp(-energies(control, solution.configs) / 2)
+        return abs(np.average(order, weights=clones) - np.average(order, weights=solution.p_ave))
+
+    engine = engine_for(FA16, PEAK, lopsided, clones=400)
+    configs = np.random.default_rng(0).choice(solution.configs, 400, p=solution.p_ave).astype(np.int32)
+    scales, state = measure_scales(engine), Balancing(Learning(flatten(lopsided)[0], None, configs, 1.0), 1, 4.5)
+    while following := balancing_round(engine, scales, state):
+        state = following
+    assert imbalance(build(state.learning.parameters)) < imbalance(lopsided) / 3
+
+
+@pytest.mark.parametrize(("control", "update"), [*(("window", update) for update in UPDATES), ("domain", UPDATES[0])])
+def test_a_round_makes_few_transfers_between_host_and_device(control, update, monkeypatch, capfd):
+    model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
+    engine = engine_for(model, s, control, update=update, **options)
+    rule, scales = Rule(update, engine.settings.damping, control == "window"), measure_scales(engine)
+    configs = np.ones((engine.settings.learners, model.L), np.int32)
+    state = Learning(np.asarray(rule.init(engine.control)), np.zeros((1, 3)), configs, 1.0)
+    state = learning_round(engine, rule, scales, state)
+
+    # JAX logs what goes to a device. What comes back from a CPU it does not log, so that is counted here.
+    fetched, kind, get = [], type(engine.field), jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(map(id, jax.tree.leaves(tree))) or get(tree))
+    value = kind._value
+    monkeypatch.setattr(kind, "_value", property(lambda array: fetched.append(id(array)) or value.fget(array)))
+    capfd.readouterr()
+    with jax.transfer_guard("log_explicit"):
+        learning_round(engine, rule, scales, state)
+    sent = capfd.readouterr().err.count("host-to-device")
+    assert sent > 0 and fetched and sent + len(set(fetched)) <= 10
+
+
+OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", OTHER_MODELS, ids=str)
+def test_other_models_match_their_exact_values(row):
+    result = jaxfa.estimate(row.model, row.s, key=KEY, time=3000)
+    assert_agrees(result, row.scgf, row.mean)
+    assert result.scgf_error < 1e-3 and not result.warnings
+    solution = exact.solve(row.model, row.s)
+    assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 10
+
+
+@pytest.mark.long
+def test_a_current_is_learned_from_lineages_and_refuses_the_fixed_point():
+    row = next(row for row in OTHER_MODELS if row.name == "asep" and row.s < 0)
+    result, solution = (
+        jaxfa.estimate(row.model, row.s, key=KEY, time=3000, update="lineage"),
+        exact.solve(row.model, row.s),
+    )
+    assert_agrees(result, row.scgf, row.mean)
+    assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 10
+    with pytest.raises(jaxfa.SettingError, match="detailed balance"):
+        jaxfa.estimate(row.model, row.s, key=KEY, update="fixed-point")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", ring_rows(), ids=str)
+def test_default_runs_match_every_reference_value_on_rings(row):
+    result = jaxfa.estimate(row.model, row.s, key=KEY)
+    # The last digits of the values from DMRG and extrapolation are uncertain.
+    slack = (1e-9, 1e-8) if row.method == "diagonalisation" else (1e-6, 1e-2) if row.model.L == 48 else (1e-7, 1e-3)
+    assert abs(result.scgf - row.scgf) < 4 * np.hypot(result.scgf_error, slack[0])
+    assert abs(result.mean - row.mean) < 4 * np.hypot(result.mean_error, slack[1])
+
+
+def test_every_host_goes_on_with_the_first_host_s_control(monkeypatch):
+    engine = engine_for(FA12, -1.0, "window", d=2)
+    rule, configs = Rule("fixed-point", None, True), np.ones((100, 12), np.int32)
+    monkeypatch.setattr("jaxfa.runs.learning.from_first_host", lambda own: np.full_like(own, 0.25))
+    state = learning_round(engine, rule, measure_scales(engine), Learning(np.zeros(8), np.zeros((0, 3)), configs, 1.0))
+    assert (state.parameters == 0.25).all() and (state.history == 0.25).all()
