@@ -20,6 +20,7 @@ import numpy as np
 from baseline import gillespie
 from common import CORES, command, parser, reference, run
 from jax.sharding import Mesh
+from jaxfa.runs.scales import measure_scales
 
 import jaxfa
 from jaxfa.analysis.estimators import averages_from, estimate_from
@@ -27,7 +28,6 @@ from jaxfa.host.journal import Journal
 from jaxfa.result import with_error
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Measuring, burn_in, measure_on
-from jaxfa.runs.scales import measure_scales
 from jaxfa.runs.settings import resolve
 
 

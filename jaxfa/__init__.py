@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from jaxfa import analysis, cloning, exact, feedback, interface
     from jaxfa.analysis.rate_function import rate_function
     from jaxfa.errors import FileError, JaxfaError, ModelError, RunError, SettingError
-    from jaxfa.estimation import estimate, extend, ground_state, scan, transition
+    from jaxfa.estimation import estimate, extend, ground_state, scan, trajectory, transition
     from jaxfa.jumps.controls.domain import DomainPotential
     from jaxfa.jumps.controls.window import WindowPotential
     from jaxfa.jumps.models.base import Model
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from jaxfa.plotting import plot_trajectory
     from jaxfa.result import Result, Transition
     from jaxfa.runs.merging import merge
-    from jaxfa.runs.trajectory import trajectory
     from jaxfa.storage import load, save
 
 __all__ = [
@@ -112,7 +111,7 @@ _MODULES = {
     "rate_function": "analysis.rate_function",
     "save": "storage",
     "scan": "estimation",
-    "trajectory": "runs.trajectory",
+    "trajectory": "estimation",
     "transition": "estimation",
 }
 

@@ -10,16 +10,18 @@
 (50, 8)
 """
 
-from jaxfa.core.population import Population, Record, advance, evolve, make_population, resample
-from jaxfa.jumps.kernels.process import Process, make_process
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-__all__ = [
-    "Population",
-    "Process",
-    "Record",
-    "advance",
-    "evolve",
-    "make_population",
-    "make_process",
-    "resample",
-]
+from jaxfa.core.population import Population, Record, advance, evolve, resample
+from jaxfa.jumps.kernels.process import Process, make_process
+from jaxfa.systems import system_of
+
+__all__ = ["Population", "Process", "Record", "advance", "evolve", "make_population", "make_process", "resample"]
+
+
+def make_population(model: object, key: Array, clones: int, extent: Array | float | None = None) -> Population:
+    """Equally weighted clones from `model.initial`, or from `model.confined` with one extent or one per clone."""
+    extents = jnp.broadcast_to(jnp.asarray(jnp.nan if extent is None else extent, float), clones)
+    return Population(jax.vmap(system_of(model).start)(jax.random.split(key, clones), extents), jnp.zeros(clones))

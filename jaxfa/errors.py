@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -70,3 +71,13 @@ def require_fraction(setting: str, value: Any) -> float:
     if not 0 < number < 1:
         raise SettingError(setting, f"must lie strictly between 0 and 1, not {number:g}")
     return number
+
+
+def require_times(times: Any, is_mortal: bool) -> tuple[float, ...]:
+    """One time or several as floats, if the model has a stationary state from which to count them."""
+    if is_mortal:
+        raise SettingError("times", "count from the stationary state, which an absorbing model does not have")
+    is_several = isinstance(times, Iterable) and not isinstance(times, str) and getattr(times, "ndim", 1)
+    if not (found := tuple(require_positive("times", time) for time in (times if is_several else [times]))):
+        raise SettingError("times", "must hold at least one time")
+    return found

@@ -1,40 +1,54 @@
 """The verbs that run the cloning algorithm."""
 
-import dataclasses
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 from jax import Array
 
-from jaxfa.errors import SettingError
+from jaxfa.core.control import Control
+from jaxfa.core.identity import identify
+from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.host.devices import find_devices
-from jaxfa.jumps.controls.base import Control
-from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import GroundState, Result, Transition
-from jaxfa.runs.extension import extended, settings_for
-from jaxfa.runs.session import open_session
-from jaxfa.runs.settings import USUAL_CLONES, Settings, check_field, resolve, usual_clones
-from jaxfa.runs.transition import find_transition
-from jaxfa.storage.checkpoint import open_checkpoint
-from jaxfa.storage.checkpoint_file import read_checkpoint
+from jaxfa.runs.extension import extended, options_for
+from jaxfa.runs.session import Session, open_session
+from jaxfa.runs.settings import check_field, resolve
+from jaxfa.runs.trajectory import Trajectory, follow_lineage
+from jaxfa.runs.transitions.replicas import find_transition
+from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
+from jaxfa.systems import built_in_model, system_of
 
 
-def _with_usual_clones(settings: Settings, given: int, backend: str | None, checkpoint: Any) -> Settings:
-    if given is not USUAL_CLONES:
-        return settings
-    clones = usual_clones(find_devices(backend, None)[0].platform, settings.size)
-    # Version 0.1.0 had the same default everywhere, and its checkpoints must still carry on.
-    if clones != settings.clones and checkpoint is not None and (saved := read_checkpoint(Path(checkpoint))):
-        clones = settings.clones if saved.identity["clones"] == settings.clones else clones
-    return dataclasses.replace(settings, clones=clones)
+def _session(
+    model: Any,
+    task: dict[str, Any],
+    key: Any,
+    backend: str | None = None,
+    devices: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> contextlib.AbstractContextManager[Session]:
+    system, found = system_of(model), find_devices(backend, devices)
+    settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
+    journal = functools.partial(open_checkpoint, checkpoint)
+    return open_session(settings, task, key, found, devices is not None, journal, progress)
 
 
-def estimate(model: Model, s: float, *, key: Array, **options: Any) -> Result:
+def _require_model_of(result: Result, session: Session, setting: str) -> None:
+    saved, settings = result.model_identity, session.settings
+    is_comparable = settings.shapes == result.settings.get("measured shapes", {})
+    saved = saved if is_comparable else saved._replace(values=None)
+    if difference := saved.difference(identify(settings.system, settings.measures, saved)):
+        raise SettingError(setting, f"the model has changed since the run, or is another: {difference}")
+
+
+def estimate(model: Any, s: float, *, key: Array, **options: Any) -> Result:
     """G(s) = lim (1/τ) log <exp(-s A)> and the mean -G'(s), by cloning with feedback. The options are `scan`'s.
 
     >>> import jax, jaxfa
@@ -47,11 +61,11 @@ def estimate(model: Model, s: float, *, key: Array, **options: Any) -> Result:
 
 
 def scan(
-    model: Model,
+    model: Any,
     s: Iterable[float],
     *,
     key: Array,
-    clones: int = USUAL_CLONES,
+    clones: int | None = None,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -75,9 +89,9 @@ def scan(
 
     Args:
         key: fixes every random number.
-        clones: the population size, N_c. The default is 400 on a CPU, and enough to fill a GPU or a TPU.
-        time: the length τ of the measuring run; learning and burn-in come on top. By default it is chosen from the
-            rate of jumps, and raised if it proves short of the relaxation time.
+        clones: the size of one population, N_c. It begins at 400 on a CPU, or at enough to fill a GPU or a TPU.
+        time: the length τ of the measuring run, which four populations share; learning and burn-in come on top. By
+            default it is chosen from the rate of jumps. The run raises either if it was left open and proves short.
         control: "off" for standard cloning, "window", "domain", "edge", "pair", or a potential to start from: any
             Equinox module that maps a configuration to U. The default is chosen by the model.
         d: the range of the window, 4 by default or the widest that fits the ring.
@@ -101,13 +115,9 @@ def scan(
     fields = [check_field(value) for value in s]
     if isinstance(model, Hamiltonian) and (times is not None or any(value != FIELD for value in fields)):
         raise SettingError("model", "is a Hamiltonian, which has no field s and no time; use ground_state")
-    wishes = {"error": error, "max_seconds": max_seconds, "measure": measure, "times": times}
-    settings = resolve(model, clones, time, control, d, update, iterations, damping, **wishes)
-    if settings.times and max_seconds is not None:
-        raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
-    settings = _with_usual_clones(settings, clones, backend, checkpoint)
-    journal = functools.partial(open_checkpoint, checkpoint)
-    with open_session(settings, {"s": sorted(fields)}, key, backend, devices, journal, progress) as session:
+    options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
+    options |= {"damping": damping, "error": error, "max_seconds": max_seconds, "measure": measure, "times": times}
+    with _session(model, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress, **options) as session:
         return session.run(fields, on_result=on_result)
 
 
@@ -122,7 +132,7 @@ def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> Gro
 
 def extend(
     result: Result,
-    model: Model | None = None,
+    model: Any = None,
     *,
     time: float | None = None,
     error: float | None = None,
@@ -136,20 +146,41 @@ def extend(
     """`result` after `time` more, or once G has this `error`. It goes on from its control and its population.
 
     A `model` of your own must be given again, and so must functions of your own in `measure`. The result's seed fixes
-    the random numbers. A result that was merged, or read from a file of format 1, is pooled with a new run instead.
+    the random numbers. A result that has no blocks to add to, such as a merged one, is pooled with a new run instead.
     """
-    settings = settings_for(result, model, measure, time, error=error, max_seconds=max_seconds)
+    if not isinstance(result, Result):
+        raise SettingError("result", f"must be the result of cloning at one field, not {type(result).__name__}")
+    if (time is None) == (error is None):
+        raise SettingError("time", "give either more time or the error to reach")
+    options = options_for(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
+    if model is None and (model := built_in_model(result.model_identity)) is None:
+        raise SettingError("model", f"must be given again, since a result does not hold its {result.settings['model']}")
     key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}
-    journal = functools.partial(open_checkpoint, checkpoint)
-    with open_session(settings, task, key, backend, devices, journal, progress) as session:
-        return extended(session, result)
+    with _session(model, task, key, backend, devices, checkpoint, progress, **options) as session:
+        if session.settings.shapes != (shapes := result.settings.get("measured shapes", {})):
+            raise SettingError("measure", f"must be what the run measured, which is {', '.join(shapes) or 'nothing'}")
+        _require_model_of(result, session, "model")
+        # The jumps so far give each extension random numbers of its own.
+        with session.engine(result.s, result.jumps + 1) as engine:
+            return extended(engine, result, session.described, session.journal)
+
+
+def trajectory(
+    model: Any, result: Result, *, key: Array, time: float, frames: int = 1000, backend: str | None = None
+) -> Trajectory:
+    """`frames` snapshots of a surviving lineage over about `time`, with the field, control and clones of `result`."""
+    time, frames = require_finite("time", time), require_integer("frames", frames, 1, 10**7)
+    with _session(model, {}, key, backend, **options_for(result, ())) as session:
+        _require_model_of(result, session, "result")
+        with session.engine(result.s, 0) as engine:
+            return follow_lineage(engine, result, time, frames)
 
 
 def transition(
-    model: Model,
+    model: Any,
     *,
     key: Array,
-    clones: int = USUAL_CLONES,
+    clones: int | None = None,
     time: float | None = None,
     control: str | Control | None = None,
     d: int | None = None,
@@ -169,8 +200,7 @@ def transition(
     """
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
-    settings = resolve(model, clones, time, control, d, update, iterations, damping)
-    settings = _with_usual_clones(settings, clones, backend, checkpoint)
-    journal = functools.partial(open_checkpoint, checkpoint)
-    with open_session(settings, {"s": "transition"}, key, backend, devices, journal, progress) as session:
+    options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
+    where = backend, devices, checkpoint, progress
+    with _session(model, {"s": "transition"}, key, *where, **options, damping=damping) as session:
         return find_transition(session)

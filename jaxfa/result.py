@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
-from jaxfa.jumps.models.fingerprint import Fingerprint
+from jaxfa.core.identity import Identity, model_fields
 
 
 class History(NamedTuple):
@@ -39,6 +39,8 @@ def with_error(value: float, error: float) -> str:
     >>> with_error(-0.0220616, 4.2e-6)
     '-0.0220616 ± 0.0000042'
     """
+    if math.isnan(value):
+        return "withheld"
     if not (0 < error < math.inf):
         return f"{value:.8g} ± {error:g}"
     decimals = max(0, 1 - math.floor(math.log10(error)))
@@ -62,22 +64,33 @@ class Result:
     control: Any  # the potential that was used, or None for standard cloning
     history: History
     settings: dict[str, Any]  # the model's parameters and every setting, given or chosen, as plain values
-    # Files of format 1 have none of the rest.
     variance: float = math.nan  # G''(s)
     variance_error: float = math.nan
     averages: dict[str, Average] = dataclasses.field(default_factory=dict)  # of what `measure` asked for, by name
     finite_time: tuple[FiniteTime, ...] = ()  # for each of `times`
     # With the control, these are all that is needed to go on.
-    population: np.ndarray | None = None  # the clones at the end, equally weighted
+    population: np.ndarray | None = None  # the clones of all populations at the end, equally weighted
     series: Series | None = None
-    fingerprint: Fingerprint | None = None  # of the user's own code
+    identity: Identity | None = None
+
+    @property
+    def model_identity(self) -> Identity:
+        """`identity`, with the fields that the settings give."""
+        return (self.identity or Identity({}))._replace(fields=model_fields(self.settings))
+
+    @property
+    def withheld(self) -> tuple[str, ...]:
+        """The quantities that the run cannot stand behind. They are NaN, and `warnings` says why."""
+        finite = ("finite_time",) * any(math.isnan(each.scgf) for each in self.finite_time)
+        return (*self.settings.get("withheld values", ()), *finite)
 
     def _lines(self) -> list[str]:
         return [
             f"s    = {self.s:.8g}",
             f"G    = {with_error(self.scgf, self.scgf_error)}",
             f"mean = {with_error(self.mean, self.mean_error)}",
-            *[f"G''  = {with_error(self.variance, self.variance_error)}"] * math.isfinite(self.variance),
+            *[f"G''  = {with_error(self.variance, self.variance_error)}"]
+            * (math.isfinite(self.variance) or "variance" in self.withheld),
             *(f"G at time {each.time:g} = {with_error(*each[1:3])}" for each in self.finite_time),
         ]
 
@@ -106,6 +119,27 @@ def result_type(settings: dict[str, Any]) -> type[Result]:
     return GroundState if settings.get("ground state") else Result
 
 
+def result_from(
+    s: float, summary: dict[str, Any], described: dict[str, Any], control: Any, history: np.ndarray, *kept: Any
+) -> Result:
+    """The result for what a finished point has reported. `kept` is its population and its series."""
+    fields = {name: summary[name] for name in ("scgf_raw", "mean_raw", "relaxation_time", "jumps")}
+    for name in ("scgf", "mean", "variance"):
+        fields[name], fields[f"{name}_error"] = map(float, summary[name])
+    return result_type(described)(
+        s=s,
+        **fields,
+        averages={name: Average(*np.array(pair)) for name, pair in summary["averages"].items()},
+        warnings=tuple(Caution(*pair) for pair in summary["warnings"]),
+        finite_time=tuple(map(FiniteTime.from_json, summary.get("finite_time", ()))),
+        control=control,
+        history=History(*history.T),
+        settings=described | {"iterations": len(history)} | summary["settings"],
+        population=kept[0],
+        series=kept[1],
+    )
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Transition:
     """The peak of the susceptibility, found by cloning: κ = G''(s_c) / sites². Errors are standard errors."""
@@ -116,7 +150,6 @@ class Transition:
     kappa_error: float
     warnings: tuple[Caution, ...]
     points: tuple[Result, ...]  # the runs across the peak or on each side of it, in order of s
-    # Files of format 1 do not have these.
     jump: float = math.nan  # in the mean, from one phase to the other
     jump_error: float = math.nan
     coupling: float = math.nan  # t: the two top eigenvalues differ by 2t at s_c

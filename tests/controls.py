@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfa.jumps.controls.base import flatten
+from jaxfa.core.control import flatten
 
 
 def scrambled(control, scale=0.3, seed=0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfa
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.plotting import draw
 from jaxfa.result import FiniteTime, History

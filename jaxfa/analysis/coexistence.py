@@ -11,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-GROUPS = 40  # in the jackknife
+from jaxfa.analysis.pooling import pool
+from jaxfa.core.clock import Clock
+
+FEWEST_REPLICAS = 32  # whose scatter gives an error. The jackknife has as many groups
 
 
 class Replicas(NamedTuple):
@@ -70,7 +73,7 @@ class Span(NamedTuple):
     early: int
     late: int
     steps: int  # in a row
-    clock_rate: float
+    clock: Clock
 
 
 def _slow_rates(replicas: Replicas, span: Span, s: float) -> tuple[float, float, float]:
@@ -81,11 +84,11 @@ def _slow_rates(replicas: Replicas, span: Span, s: float) -> tuple[float, float,
     (e, f), (g, h) = np.exp(early - np.diag(early))
     (a, b), (c, d) = np.exp(late - np.diag(early) - growth) @ [[h, -f], [-g, e]] / (e * h - f * g)
     steps = (span.late - span.early) * span.steps
-    rate = span.clock_rate * np.expm1((growth + np.log(a * d - b * c) / 2) / steps)
+    rate = span.clock.scgf((growth + np.log(a * d - b * c) / 2) / steps)
     # The eigenvalues are m (1 ± √x). Noise can make x negative, where artanh(√x)² goes on as -arctan(√-x)².
     x = ((a - d) ** 2 + 4 * b * c) / (a + d) ** 2
     squared = (np.arctanh(np.sqrt(complex(x))) ** 2).real
-    per_time = (span.clock_rate + rate) / steps
+    per_time = span.clock.step_rate(rate) / steps
     return rate, 4 * squared * per_time**2, np.log(d / a) * per_time
 
 
@@ -112,7 +115,12 @@ def crossing(replicas: Replicas, span: Span) -> Crossing:
 
 
 def jackknife(replicas: Replicas, span: Span) -> np.ndarray:
-    """`crossing` without each group of pairs in turn, scaled so that their standard deviation is its error."""
-    groups = np.arange(len(replicas.fields)) % GROUPS
+    """What each group of pairs says of the `crossing`, less the mean: these scatter as independent values would."""
+    groups = np.arange(len(replicas.fields)) % FEWEST_REPLICAS
     found = np.array([crossing(replicas.take(groups != group), span) for group in np.unique(groups)])
-    return (found - found.mean(axis=0)) * math.sqrt(len(found) - 1)
+    return (found.mean(axis=0) - found) * (len(found) - 1)
+
+
+def errors_of(groups: np.ndarray) -> np.ndarray:
+    """The errors from a `jackknife`. They are NaN if any group is needed in order to determine the value at all."""
+    return pool(groups).error + 0 * groups.sum(axis=0)

@@ -13,32 +13,38 @@ class LongRun(NamedTuple):
     freedom: Any
 
 
-def covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1. Time is the last axis."""
-    n = first.shape[-1]
-    spectra = (np.fft.rfft(x - x.mean(axis=-1, keepdims=True), 2 * n) for x in (first, second[..., ::-1]))
-    return np.fft.irfft(next(spectra) * next(spectra))[..., :-1] / n
+def covariances(first: np.ndarray, second: np.ndarray, shared: bool = False) -> np.ndarray:
+    """The covariance of first[t + k] and second[t], for k from 1 - n to n - 1.
+
+    The last two axes are the population and time. Each population is taken about its own mean, or about a `shared` one.
+    """
+    n, axes = first.shape[-1], (-2, -1) if shared else -1
+    spectra = (np.fft.rfft(x - x.mean(axis=axes, keepdims=True), 2 * n) for x in (first, second[..., ::-1]))
+    return np.fft.irfft((next(spectra) * next(spectra)).mean(axis=-2))[..., :-1] / n
 
 
-def long_run_variance(series: np.ndarray, width: int) -> LongRun:
-    """n times the variance of the mean of n values along the last axis, which stay correlated for `width` at least.
+def long_run_variance(series: np.ndarray, width: int, shared: bool = False) -> LongRun:
+    """n times the variance of one population's mean of n values, which stay correlated for `width` at least.
 
     This is the larger of two estimates. Geyer's initial positive sequence finds its own window, but noise can end it
     before a faint slow tail. A flat-topped window of the given width takes that tail in.
     """
-    n = series.shape[-1]
-    auto, lags = covariances(series, series)[..., n - 1 :], np.arange(n)
+    series = np.atleast_2d(series)
+    populations, n = series.shape[-2:]
+    centred = n * (populations if shared else 1)
+    longest = min(centred // 4, n - 1)
+    auto, lags = covariances(series, series, shared)[..., n - 1 :], np.arange(n)
     pairs = auto[..., : n // 4 * 2 : 2] + auto[..., 1 : n // 4 * 2 : 2]
     positive = np.cumprod(pairs > 0, axis=-1).sum(axis=-1, keepdims=True)
 
     def estimate(window: np.ndarray) -> LongRun:
-        span = 2 * window.sum(axis=-1) - 1
+        span = 2 * np.sum(window * (1 - lags / n), axis=-1) - 1
         # Subtracting the sample mean lowers every covariance by the variance of that mean.
-        variance = (2 * np.sum(window * auto, axis=-1) - auto[..., 0]) / np.maximum(1 - span / n, 0.25)
-        return LongRun(np.maximum(variance, 0.0), n / (2 * np.sum(window**2.0, axis=-1) - 1))
+        variance = (2 * np.sum(window * auto, axis=-1) - auto[..., 0]) / np.maximum(1 - span / centred, 0.25)
+        return LongRun(np.maximum(variance, 0.0), populations * n / (2 * np.sum(window**2.0, axis=-1) - 1))
 
     own = estimate(lags < np.maximum(2 * positive, 1))
-    flat = estimate(np.clip(2 - 2 * lags / (min(width, n // 4) + 1), 0, 1))
+    flat = estimate(np.clip(2 - 2 * lags / (min(width, longest) + 1), 0, 1))
     return LongRun._make(np.where(own.variance >= flat.variance, a, b)[()] for a, b in zip(own, flat, strict=True))
 
 
@@ -51,13 +57,13 @@ def relaxation_blocks(means: np.ndarray, products: np.ndarray, ages: np.ndarray)
     """
     blocks = int(ages.max()) + 1
     covariance, noise = [], []
-    for lag in range(min(means.shape[1], blocks // 4)):
-        now, then = means[ages >= lag, 0], means[ages >= lag, lag]
-        terms = products[ages >= lag, lag] - now * then.mean() - now.mean() * then + now.mean() * then.mean()
+    for lag in range(min(means.shape[-1], blocks // 2)):
+        now, then = means[:, ages >= lag, 0], means[:, ages >= lag, lag]
+        terms = products[:, ages >= lag, lag] - now * then.mean() - now.mean() * then + now.mean() * then.mean()
         covariance.append(terms.mean())
-        noise.append(terms.std() / np.sqrt(len(terms)))
+        noise.append(terms.std() / np.sqrt(terms.size))
     # Differences of large sums leave round-off, which is no signal.
-    floor = 1e-12 * np.abs(products[:, 0]).mean()
+    floor = 1e-12 * np.abs(products[..., 0]).mean()
     seen = np.array(covariance[1:]) > np.maximum(3 * np.array(noise[1:]), floor)
     last = int(np.argmin(np.append(seen, False)))
     between = sum(covariance[1 : 1 + last])

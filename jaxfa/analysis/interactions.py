@@ -1,14 +1,14 @@
 """The effective interactions between up spins that a learned control describes."""
 
+import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfa.core.control import Control
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.jumps.controls.base import Control
-from jaxfa.jumps.models.ring import MAX_SITES
 
 
 class Couplings(NamedTuple):
@@ -39,7 +39,7 @@ def couplings(control: Control, L: int) -> Couplings:
     >>> couplings(WindowPotential(jax.numpy.array([0.0, 2.0, 0.0, 1.5])), L=10)
     Couplings(A=2.0, J12=-0.5, J13=0.0, C=0.0)
     """
-    far = require_integer("L", L, 6, MAX_SITES) // 2 + 1
+    far = require_integer("L", L, 6, sys.maxsize) // 2 + 1
     patterns = [(), (0,), (1,), (2,), (0, 1), (1, 2), (0, 2), (0, 1, 2)]
     none, left, middle, right, left_pair, right_pair, ends, three = _energies(
         control, L, (p + (far,) for p in patterns)
@@ -54,6 +54,6 @@ def couplings(control: Control, L: int) -> Couplings:
 
 def pair_potential(control: Control, L: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances 1 … L/2, and U of two up spins that far apart, relative to the farthest. Below 0 they attract."""
-    distances = np.arange(1, require_integer("L", L, 3, MAX_SITES) // 2 + 1)
+    distances = np.arange(1, require_integer("L", L, 3, sys.maxsize) // 2 + 1)
     energies = _energies(control, L, ((0, distance) for distance in distances.tolist()))
     return distances, energies - energies[-1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.scaling import ScalingFit, fit_scaling
 from jaxfa.errors import RunError
 
@@ -45,6 +45,23 @@ def outline(points: list, size: int) -> Peak:
         raise RunError(NO_PEAK) from failure
     # Eq. 11's susceptibility is half of its peak where B κ² L² (s - s_c)² = 2^(2/3) - 1.
     return Peak(fit.s_c, math.sqrt((2 ** (2 / 3) - 1) / fit.B) / (fit.kappa * size))
+
+
+def peak_fields(fit: ScalingFit, peak: Peak, size: int) -> dict[str, float]:
+    """The numbers of a `Transition`. Their errors include what the misfit of Eq. 11 can do to them."""
+    # Eq. 11 is the mean of two states that differ by this much.
+    jump, share = 2 * size / math.sqrt(fit.B), fit.B_error / fit.B
+    coupling = jump**2 / (4 * fit.kappa * size**2)
+    return {
+        "s_c": fit.s_c,
+        "s_c_error": math.hypot(fit.s_c_error, MISFIT / 2 * peak.half_width),
+        "kappa": fit.kappa,
+        "kappa_error": math.hypot(fit.kappa_error, MISFIT / 2 * fit.kappa),
+        "jump": jump,
+        "jump_error": jump * math.hypot(share / 2, MISFIT),
+        "coupling": coupling,
+        "coupling_error": coupling * math.hypot(share, fit.kappa_error / fit.kappa, 2 * MISFIT),
+    }
 
 
 def peak_warnings(fit: ScalingFit, points: list, covered: bool) -> tuple[Caution, ...]:

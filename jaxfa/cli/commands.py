@@ -24,7 +24,7 @@ from jaxfa.jumps.exact.solution import Solution
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
-from jaxfa.runs.direct import POINTS
+from jaxfa.runs.transitions.direct import POINTS
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.result import FiniteTime, GroundState, Result, Transition, with_error
 
 Row = dict[str, Any]

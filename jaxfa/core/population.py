@@ -9,14 +9,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxfa.core import resampling
+from jaxfa.core.propagator import Clones, Propagator, take
 from jaxfa.core.randomness import subkey
-from jaxfa.jumps.kernels.process import Process
-from jaxfa.jumps.kernels.schedule import finish, take
-from jaxfa.jumps.kernels.step import Walkers
-from jaxfa.jumps.models.base import Model
 
-MAX_STEPS = 2**24  # in one call, so that float32 counts steps and jumps exactly
-CROSSING_SPREAD = 0.4  # the most spread that one jump of each clone is blamed for, by crossing between strata
+MAX_STEPS = 2**24  # in one call, so that float32 counts steps and events exactly
+CROSSING_SPREAD = 0.4  # the most spread that one event of each clone is blamed for, by crossing between strata
 
 
 class Population(NamedTuple):
@@ -32,7 +29,7 @@ class Record(NamedTuple):
     log_growth: Array  # log of the factor by which the total weight grew; not finite if the call failed
     ancestors: Array  # for each clone at the end, the clone at the start that it descends from
     observable: Array  # for each clone at the end, what its lineage added to A
-    jumps: Array  # jumps really made in each place of the population
+    jumps: Array  # the events really made in each place of the population: jumps, or an integrator's steps
     spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
     mergers: Array  # the chance that two clones have the same parent, summed over the intervals
 
@@ -46,15 +43,6 @@ class Selection(NamedTuple):
     taken: Array | bool  # if false, parents are drawn but the clones go on with their weights
     stratify: Callable[[Callable[[], Array]], Array] | None = None  # the strata, given a way to get the configurations
     reweigh: Callable[[Array], Array] = lambda log_weights: log_weights  # to those by which parents are drawn
-
-
-def make_population(model: Model, key: Array, clones: int, extent: Array | float | None = None) -> Population:
-    """Equally weighted clones from `model.initial`, or from `model.confined` with one extent or one per clone."""
-    keys = jax.random.split(key, clones)
-    if extent is None:
-        return Population(jax.vmap(model.initial)(keys).astype(jnp.int32), jnp.zeros(clones))
-    extents = jnp.broadcast_to(jnp.asarray(extent, float), clones)
-    return Population(jax.vmap(model.confined)(keys, extents).astype(jnp.int32), jnp.zeros(clones))
 
 
 def resample(population: Population, key: Array) -> tuple[Population, Array]:
@@ -73,13 +61,13 @@ def _select(key: Array, log_weights: Array, strata: Array | None) -> tuple[Array
     return (firsts + parents).ravel(), shares.ravel(), spread.mean(), mergers.mean()
 
 
-def advance(process: Process, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
-    """Let every clone take `steps` steps of T, at most 2^24, with no resampling."""
+def advance(process: Propagator, population: Population, key: Array, steps: Array | int) -> tuple[Population, Record]:
+    """Let every clone take `steps` steps, at most 2^24, with no resampling."""
     return evolve(process, population, key, steps, 1, select=False)
 
 
 def evolve(
-    process: Process,
+    process: Propagator,
     population: Population,
     key: Array,
     steps: Array | int,
@@ -88,10 +76,10 @@ def evolve(
     select: Array | bool = True,
     mesh: Mesh | None = None,
 ) -> tuple[Population, Record]:
-    """Alternate `steps` steps of T with resampling, `intervals` times: at most 2^24 steps in all.
+    """Alternate `steps` steps with resampling, `intervals` times: at most 2^24 steps in all.
 
-    Then G = Λ [exp(log_growth / (steps × intervals)) - 1], for many steps and clones. With `select` false the
-    clones keep their weights instead of being resampled. With a `mesh` they are sharded over its devices.
+    For many steps and clones, `log_growth` over the number of steps gives G. With `select` false the clones
+    keep their weights instead of being resampled. With a `mesh` they are sharded over its devices.
 
     If a weight is not a number, all weights vanish or there are too many steps, `log_growth` is not finite and
     the loop stops, with the clones as they were at the failure.
@@ -100,7 +88,7 @@ def evolve(
 
 
 def alternate(
-    process: Process,
+    process: Propagator,
     population: Population,
     key: Array,
     steps: Array | int,
@@ -115,33 +103,28 @@ def alternate(
 
     def interval(carry: Carry) -> Carry:
         count, state, log_weights, record, _ = carry
-        move_key, select_key = subkey(key, count, 0), subkey(key, count, 1)
-        state = process.kernel.refresh(state)
-        survey = process.kernel.survey(state)
-        shift = jnp.sum(jax.nn.softmax(log_weights) * survey.weight_rate)
-        pace = steps * survey.escape_rate.mean() / (process.clock_rate + shift)
-        start = Walkers(state, numbers, zeros + steps, log_weights, record.observable, jnp.zeros_like(numbers))
-        end = finish(process, jnp.nan_to_num(shift), move_key, pace, start, mesh)
+        start = Clones(state, log_weights, record.observable)
+        end, events, log_shared = process.propagate(subkey(key, count, 0), start, steps, mesh)
 
-        strata, log_weights = None, end.log_weight
+        strata, log_weights, select_key = None, end.log_weights, subkey(key, count, 1)
         if selection.stratify is not None:
-            strata = selection.stratify(lambda: process.kernel.decode(end.state))
+            strata = selection.stratify(lambda: process.decode(end.state))
             log_weights = jnp.where(strata.ravel() < 0, -jnp.inf, log_weights)
         top = log_weights.max()
         log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
         drawn, shares, spread, mergers = _select(select_key, selection.reweigh(log_weights - log_mean), strata)
         if strata is not None:
-            # Weights also spread when clones jump from one stratum to another, and no interval is too short for that.
-            most = jnp.var(end.log_weight - start.log_weight) + CROSSING_SPREAD * end.jumps.mean()
+            # Weights also spread when clones move from one stratum to another, and no interval is too short for that.
+            most = jnp.var(end.log_weights - start.log_weights) + CROSSING_SPREAD * events.mean()
             spread = jnp.where((strata.max() > 0) & (most < spread), most, spread)
         selecting = selection.taken & jnp.isfinite(log_mean)
         parents = jnp.where(selecting, drawn, numbers)
         state, ancestors, observable = take((end.state, record.ancestors, end.observable), parents)
         record = Record(
-            record.log_growth + (log_mean + steps * jnp.log1p(shift / process.clock_rate)),
+            record.log_growth + (log_mean + log_shared),
             ancestors,
             observable,
-            record.jumps + end.jumps,
+            record.jumps + events,
             record.spread + spread,
             record.mergers + jnp.where(selecting, mergers, 0),
         )
@@ -153,6 +136,6 @@ def alternate(
     zero = jnp.zeros(())
     allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
     record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
-    carry = (jnp.int32(0), process.kernel.encode(population.configs), population.log_weights, record, numbers)
+    carry = (jnp.int32(0), process.encode(population.configs), population.log_weights, record, numbers)
     _, state, log_weights, record, drawn = lax.while_loop(running, interval, carry)
-    return Population(process.kernel.decode(state).astype(population.configs.dtype), log_weights), record, drawn
+    return Population(process.decode(state).astype(population.configs.dtype), log_weights), record, drawn

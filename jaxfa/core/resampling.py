@@ -58,7 +58,9 @@ def select(key: Array, log_weights: Array, strata: Array | None = None) -> tuple
     offspring = _systematic(key, expected)
     ends = jnp.zeros_like(offspring).at[jnp.cumsum(offspring)].add(1, mode="drop", wrap_negative_indices=False)
     places = jnp.cumsum(ends, dtype=jnp.int32)
-    mergers = jnp.mean(offspring * (offspring - 1.0)) / max(len(offspring) - 1, 1)
+    # Lineages count by their weights, so those that are split into a rare stratum hardly add to this.
+    weights = jnp.exp(jnp.minimum(shares - shares[places].max(), 0))
+    mergers = jnp.sum(offspring * (offspring - 1.0) * weights**2) / jnp.sum(offspring * weights) ** 2
     return order[places], shares[places], jnp.log1p(expected.var()), mergers
 
 

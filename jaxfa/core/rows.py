@@ -12,15 +12,11 @@ from jaxfa.core.population import MAX_STEPS, Population, Record, Selection, alte
 from jaxfa.core.randomness import subkey
 from jaxfa.core.resampling import softened
 from jaxfa.core.strata import Strata
-from jaxfa.jumps.controls.pair import local_form
-from jaxfa.jumps.kernels.process import Process
-from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.local import LatticeModel
-from jaxfa.jumps.models.ring import RingModel
+from jaxfa.core.system import System
 
 # Clones are resampled when their weights have spread by this much, as log(<w²>/<w>²). Splitting a heavy clone early
-# tames rare excursions, so the spread is kept near its lower bound while an interval still holds many jumps.
-LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_JUMPS = 0.04, 0.4, 8.0
+# tames rare excursions, so the spread is kept near its lower bound while an interval still holds many events.
+LEAST_SPREAD, MOST_SPREAD, SPREAD_TIMES_EVENTS = 0.04, 0.4, 8.0
 DEAD = -2.0  # a log weight whose square is next to nothing, and which leaves the spread of the others to be seen
 
 
@@ -37,6 +33,12 @@ class Schedule(NamedTuple):
     hold: Any = 0
     strata: Strata = Strata()
 
+    def as_arrays(self) -> "Schedule":
+        """With the same types whatever was given, so that one compiled loop serves every schedule."""
+        rows, steps, tune, lead, hold, count = map(np.int32, (*self[:2], *self[3:6], self.strata.count))
+        interval, *ranges = (np.asarray(x, jnp.result_type(float)) for x in (self.interval, *self.strata[1:]))
+        return Schedule(rows, steps, interval, tune, lead, hold, Strata(count, *ranges))
+
 
 class Rows(NamedTuple):
     """Time is the first axis of the first four. Rows past those asked for are not filled."""
@@ -52,29 +54,29 @@ class Rows(NamedTuple):
 
 def better_interval(interval: Array, length: Array, intervals: Array, record: Record, patience: Array) -> Array:
     """A new resampling interval, after `length` steps were cut into this many. `patience` lengthens it."""
-    jumps = jnp.maximum(record.jumps.mean() / intervals, 1)
-    target = jnp.clip(SPREAD_TIMES_JUMPS * patience**2 / jumps, LEAST_SPREAD, MOST_SPREAD)
+    events = jnp.maximum(record.jumps.mean() / intervals, 1)
+    target = jnp.clip(SPREAD_TIMES_EVENTS * patience**2 / events, LEAST_SPREAD, MOST_SPREAD)
     factor = jnp.clip(target * intervals / jnp.maximum(record.spread, 1e-9), 1 / 16, 4) ** 0.5
     # An interval that the row has cut short is no evidence for a shorter one, unless it was still too long.
     better = jnp.where(factor > 1, jnp.maximum(interval, factor * length / intervals), factor * (length // intervals))
     return jnp.clip(better, 1, MAX_STEPS)
 
 
-def blank_rows(model: Model, population: Population, capacity: int) -> Rows:
+def blank_rows(system: System, population: Population, capacity: int) -> Rows:
     """Room for this many rows."""
     configs, clones = population.configs, len(population.configs)
     zeros, numbers = jnp.zeros(clones), jnp.zeros(clones, jnp.int32)
     blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
     log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
     # Fresh memory is dear, and most calls never look at their snapshots.
-    is_narrow = isinstance(model, RingModel | LatticeModel) and local_form(model).states < 128
-    snapshots = jnp.broadcast_to(configs.astype(np.int8) if is_narrow else configs, (capacity + 1, *configs.shape))
+    snapshots = jnp.broadcast_to(configs.astype(system.snapshot_type or configs.dtype), (capacity + 1, *configs.shape))
     return Rows(snapshots, log_weights, records, lengths, population, zeros[0], jnp.array(True))
 
 
 def follow(
-    model: Model,
-    process: Process,
+    system: System,
+    s: Array,
+    control: Any,
     population: Population,
     key: Array,
     schedule: Schedule,
@@ -83,16 +85,16 @@ def follow(
     mesh: Mesh | None = None,
 ) -> Rows:
     """Run the clones through a schedule of at most `capacity` recorded rows, as `replicas` equal populations."""
-    clones = len(population.configs)
+    process, clones = system.propagator(s, control), len(population.configs)
     zeros, numbers, exploring = jnp.zeros(clones), jnp.arange(clones, dtype=jnp.int32), schedule.hold > 0
 
     def stratify(configs: Any) -> Array:
-        strata = schedule.strata.of(model, configs, clones)
+        strata = schedule.strata.of(system.order, configs, clones)
         return strata.reshape(replicas, -1) if replicas > 1 else strata
 
     def revived(log_weights: Array) -> Array:
         """An explorer that has died counts as one of little weight, that stayed where it was."""
-        return jnp.where(exploring & jnp.isneginf(log_weights), DEAD, log_weights) if process.absorbing else log_weights
+        return jnp.where(exploring & jnp.isneginf(log_weights), DEAD, log_weights) if process.is_mortal else log_weights
 
     def one_row(carry: tuple[Array, Array, Array, Rows]) -> tuple[Array, Array, Array, Rows]:
         row, pending, parents, rows = carry
@@ -106,10 +108,10 @@ def follow(
         start = Population(rows.last.configs[parents], jnp.where(exploring, 0, rows.last.log_weights))
         selection = Selection(jnp.logical_not(exploring), stratify, reweigh)
         end, record, drawn = alternate(process, start, subkey(key, row, 0), steps, intervals, selection, mesh)
-        if process.absorbing:
+        if process.is_mortal:
             dead = exploring & jnp.isneginf(end.log_weights)
             end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), revived(end.log_weights))
-        patience = jnp.where(schedule.strata.count > 1, 1, process.kernel.patience)
+        patience = jnp.where(schedule.strata.count > 1, 1, process.patience)
         interval = better_interval(rows.interval, schedule.steps, intervals, record, patience)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
         filled = rows.log_weights, rows.records, rows.steps
@@ -123,6 +125,6 @@ def follow(
         due = exploring & ((row < 0) | ((row + 1) % jnp.maximum(schedule.hold, 1) == 0))
         return row + 1, jnp.where(due, 0, pending + end.log_weights), jnp.where(due, drawn, numbers), rows
 
-    start = blank_rows(model, population, capacity)._replace(interval=jnp.asarray(schedule.interval, float))
+    start = blank_rows(system, population, capacity)._replace(interval=jnp.asarray(schedule.interval, float))
     first = -jnp.asarray(schedule.lead, jnp.int32), zeros, numbers, start
     return lax.while_loop(lambda carry: (carry[0] < schedule.rows) & carry[3].sound, one_row, first)[3]

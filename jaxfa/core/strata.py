@@ -1,12 +1,11 @@
 """Sorting the clones by an order parameter."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from jaxfa.jumps.models.base import Model
 
 
 class Strata(NamedTuple):
@@ -21,11 +20,11 @@ class Strata(NamedTuple):
     floor: Any = -float("inf")
     ceiling: Any = float("inf")
 
-    def of(self, model: Model, configs: Any, clones: int) -> Array:
+    def of(self, order_of: Callable[[Array], Array], configs: Any, clones: int) -> Array:
         """The stratum of each clone, or -1 if it dies. `configs()` is called only if there are several."""
 
         def sort() -> Array:
-            order = jax.vmap(model.order_parameter)(configs())
+            order = jax.vmap(order_of)(configs())
             strata = jnp.clip(self.count * (order - self.low) / (self.high - self.low), 0, self.count - 1)
             return jnp.where((order >= self.floor) & (order <= self.ceiling), strata, -1).astype(jnp.int32)
 

@@ -10,10 +10,6 @@ from jaxfa.host.hosts import from_first_host
 
 T = TypeVar("T")
 
-# The shares of a point's time by which its learning and its search for the winning phase end.
-LEARNING, PHASES = 0.45, 0.6
-LEAST_SECONDS = 1.0  # of measuring, however late it is
-
 
 @dataclasses.dataclass
 class Deadline:
@@ -21,28 +17,28 @@ class Deadline:
 
     seconds: float = math.inf
     start: float = dataclasses.field(default_factory=lambda: now())
-    pace: float = 0.0  # seconds for a jump, in the latest call
+    pace: float = 0.0  # seconds for an event, in the latest call
 
     def left(self) -> float:
         if self.seconds == math.inf:
             return math.inf
         return float(from_first_host(self.start + self.seconds - now()))
 
-    def passed(self, share: float) -> bool:
-        """Whether this share of the time is used up."""
-        return self.seconds < math.inf and self.left() <= (1 - share) * self.seconds
+    def is_half_over(self) -> bool:
+        """Learning and settling end then, which leaves the rest for measuring."""
+        return self.seconds < math.inf and self.left() <= self.seconds / 2
 
     def shared(self, points: int) -> "Deadline":
         """The deadline of the first among this many points."""
         return Deadline(self.left() / points)
 
-    def time(self, call: Callable[[], T], jumps: Callable[[T], int]) -> T:
-        """Make a call, and take the pace from the jumps in what it gives."""
+    def time(self, call: Callable[[], T], events: Callable[[T], int]) -> T:
+        """Make a call, and take the pace from the events in what it gives."""
         if self.seconds == math.inf:
             return call()
         began, found = now(), call()
-        self.pace = float(from_first_host((now() - began) / max(jumps(found), 1)))
+        self.pace = float(from_first_host((now() - began) / max(events(found), 1)))
         return found
 
-    def affordable_jumps(self, least_seconds: float = LEAST_SECONDS) -> float:
+    def affordable_events(self, least_seconds: float = 1.0) -> float:
         return max(self.left(), least_seconds) / self.pace if self.pace else math.inf

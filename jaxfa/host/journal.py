@@ -1,9 +1,11 @@
 """The progress of a run, as named sets of arrays from which it can carry on."""
 
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from types import NoneType
+from typing import Any, TypeVar, get_args
 
+import jax
 import numpy as np
 
 from jaxfa.errors import FileError
@@ -12,27 +14,38 @@ State = TypeVar("State", bound=tuple)
 Entry = dict[str, np.ndarray]
 
 
+def stacked(states: Sequence[Any]) -> Any:
+    """The states of several populations as one, whose arrays have them on their first axis."""
+    return jax.tree.map(lambda *parts: np.array(parts), *states)
+
+
+def unstacked(state: Any, place: int) -> Any:
+    return jax.tree.map(lambda part: part[place], state)
+
+
 def to_entry(state: Any, prefix: str = "") -> Entry:
+    """A field that is None is left out."""
     entry = {}
     for field, value in state._asdict().items():
         if isinstance(value, tuple):
             entry |= to_entry(value, f"{prefix}{field}.")
-        else:
+        elif value is not None:
             entry[prefix + field] = np.asarray(value, order="C")
     return entry
 
 
 def _from_entry(kind: Any, entry: Entry, prefix: str = "") -> Any:
     def field_value(field: str) -> Any:
-        if prefix + field not in entry:
-            if not hasattr(nested := kind.__annotations__[field], "_fields"):
-                raise FileError(
-                    f"the checkpoint has no {prefix}{field}, so another version of jaxfa made it; "
-                    "finish the run with that version, or use another folder"
-                )
-            return _from_entry(nested, entry, f"{prefix}{field}.")
-        value = entry[prefix + field]
-        return value.item() if value.ndim == 0 else value
+        name, annotation = prefix + field, kind.__annotations__[field]
+        if name in entry:
+            return entry[name].item() if entry[name].ndim == 0 else entry[name]
+        if any(other.startswith(f"{name}.") for other in entry):
+            return _from_entry(next(iter(get_args(annotation)), annotation), entry, f"{name}.")
+        if NoneType not in get_args(annotation):
+            raise FileError(
+                f"the checkpoint has no {name}, so another version of jaxfa made it; "
+                "finish the run with that version, or use another folder"
+            )
 
     return kind(*map(field_value, kind._fields))
 

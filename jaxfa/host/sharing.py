@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
+
 T = TypeVar("T")
 
 
@@ -34,12 +36,17 @@ def side_by_side(
     """
     lessons, free, numbers = [Future() for _ in taught_by], collections.deque(places[::-1]), range(len(taught_by))
     results: dict[int, T] = {}
+    # JAX keeps these for each thread, so the caller's would be lost.
+    contexts = {each: each.value for each in (jax.enable_x64, jax.default_matmul_precision, jax.numpy_rank_promotion)}
 
     def task(number: int) -> None:
         place, teacher = free.pop(), taught_by[number]
         try:
             lesson = first if teacher is None else lessons[teacher].result()
-            results[number] = work(number, place, lesson, lessons[number].set_result)
+            with contextlib.ExitStack() as stack:
+                for context, value in contexts.items():
+                    stack.enter_context(context(value))
+                results[number] = work(number, place, lesson, lessons[number].set_result)
         except BaseException as failure:
             if not lessons[number].done():
                 lessons[number].set_exception(failure)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfa.jumps.controls.base import Control, flatten
-from jaxfa.jumps.models.base import Model
+from jaxfa.core.control import Control, flatten
+from jaxfa.core.system import System
 from jaxfa.learning.parameters import Paths, damped_solve, gram, roughness_matrix, trusted_step
 
 PRIOR = 5.0  # weight of the control's roughness, in stretches
@@ -42,7 +42,7 @@ def _moments(features: Callable[[Array], Array], paths: Paths, excess: Array) ->
     return (drift - jnp.outer(mean, fallen)) / 2, spread - jnp.outer(mean, total), correlation
 
 
-def moment_update(model: Model, control: Control, paths: Paths, damping: Array | float = 1.0) -> Any:
+def moment_update(system: System, control: Control, paths: Paths, damping: Array | float = 1.0) -> Any:
     """A Newton step towards the control under which selection leaves the means of F = ∂U/∂θ unchanged.
 
     S10 and S11 stop when weighting the clones no longer alters the frequencies of the windows. For other features
@@ -66,4 +66,4 @@ def moment_update(model: Model, control: Control, paths: Paths, damping: Array |
     matrix = drift + spread / (HORIZON * len(log_weights))
     prior = PRIOR * roughness_matrix(control)
     pull = -2 * correlation / power - gram(prior, parameters)
-    return trusted_step(model, control, damping * damped_solve(matrix, prior, pull), paths)
+    return trusted_step(system, control, damping * damped_solve(matrix, prior, pull), paths)

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.jumps.controls.base import Control, flatten
-from jaxfa.jumps.controls.custom import as_potential
-from jaxfa.jumps.controls.rates import potential_changes
-from jaxfa.jumps.models.base import Model
+from jaxfa.core.control import Control, flatten
+from jaxfa.core.custom import as_potential
+from jaxfa.core.system import System
 
 MAX_PARAMETERS = 4096  # the rules solve dense linear systems of this size
 TRUST = 2.5  # the most that one update may alter ΔU of any sampled move
@@ -49,7 +48,7 @@ def damped_solve(matrix: Array, prior: Array, vector: Array, ridge: float = 1e-5
     return scale * jnp.linalg.solve(scaled, scale * vector)
 
 
-def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> Any:
+def trusted_step(system: System, control: Control, step: Array, paths: Paths) -> Any:
     """The control after `step`, shortened if it would alter the rates too much on the paths.
 
     The steps are linear estimates, while the rates are exponential in U.
@@ -58,9 +57,7 @@ def trusted_step(model: Model, control: Control, step: Array, paths: Paths) -> A
     configs = paths.configs[len(paths.configs) // 16]
 
     def changes(parameters: Array) -> Array:
-        return jax.vmap(lambda config: potential_changes(model, build(parameters), config, model.rates(config)))(
-            configs
-        )
+        return jax.vmap(lambda config: system.steering(build(parameters), config))(configs)
 
     before, predicted = jax.jvp(changes, (parameters,), (step,))
     length = TRUST / jnp.maximum(jnp.abs(predicted).max(), TRUST)

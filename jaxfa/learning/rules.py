@@ -1,5 +1,6 @@
 """A round of learning as a pure function: from the rows that the clones made to a better control."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.control import Control, flatten
 from jaxfa.core.genealogy import sum_along
 from jaxfa.core.rows import Rows
-from jaxfa.jumps.controls.base import Control, flatten
-from jaxfa.jumps.controls.window_rules import fixed_point_update, lineage_update
-from jaxfa.jumps.models.base import Model
+from jaxfa.core.system import System
 from jaxfa.learning.moments import moment_update
 from jaxfa.learning.parameters import Paths
 from jaxfa.learning.variance import LONG, SHORT, variance_update
@@ -29,44 +29,40 @@ class Rule(eqx.Module):
 
     update: str
     damping: float | None
-    on_windows: bool  # whether "fixed-point" and "lineage" mean S11 and S10 as the paper has them
+    own: Callable | None = None  # the system's own form of "fixed-point" and "lineage", for a resampled population
 
     @property
     def hold(self) -> int:
-        return SHORT * LONG if self.update == "variance" else 0 if self.on_windows else 1
+        return SHORT * LONG if self.update == "variance" else 0 if self.own else 1
 
-    def _improve(self, model: Any, control: Any, s: Array, paths: Paths, spacing: Array) -> Control:
+    def _improve(self, system: System, control: Any, s: Array, paths: Paths, spacing: Array) -> Control:
         if self.update == "variance":
-            return variance_update(model, control, s, paths, spacing)
-        if not self.on_windows:
-            # The paper's a = ½ makes S10 into S11, so that is the full step.
-            return moment_update(model, control, paths, 2 * (self.damping or 0.5))
-        if self.damping is None:
-            return fixed_point_update(model, control, paths)
-        return lineage_update(model, control, paths, self.damping)
+            return variance_update(system, control, s, paths, spacing)
+        if self.own:
+            return self.own(system.model, control, paths, self.damping)
+        # The paper's a = ½ makes S10 into S11, so that is the full step.
+        return moment_update(system, control, paths, 2 * (self.damping or 0.5))
 
-    def init(self, control: Control) -> Array:
-        return flatten(control)[0]
-
-    def step(self, model: Model, control: Control, s: Array, clock_rate: Array, rows: Rows) -> tuple[Array, Array]:
+    def step(self, system: System, s: Array, control: Control, rows: Rows) -> tuple[Array, Array]:
         """The next parameters, the round's entries in `History`, and its change among clones that lie side by side."""
-        records, steps = rows.records, rows.steps.astype(float)
+        records, steps, clock = rows.records, rows.steps.astype(float), system.clock(s)
         log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
-        paths = Paths(rows.configs.astype(jnp.int32), log_weights - log_weights.mean(), records.ancestors)
+        configs = rows.configs.astype(rows.last.configs.dtype)
+        paths = Paths(configs, log_weights - log_weights.mean(), records.ancestors)
         # The second half is nearer the steady state. Its sums along lineages show the variance of the slow modes too.
         late = slice(len(steps) // 2, None)
         growth = (records.log_growth + rows.log_weights.mean(axis=1))[late].sum() / steps[late].sum()
         totals = sum_along(records.ancestors[late], log_weights[late])[1]
         variance = totals.var() / steps[late].sum() if self.hold else records.spread.sum() / steps.sum()
-        step_rate = clock_rate * jnp.exp(growth)
-        improved = self._improve(model, control, s, paths, steps[0] / step_rate)
+        step_rate = clock.step_rate(clock.scgf(growth))
+        improved = self._improve(system, control, s, paths, steps[0] / step_rate)
         (before, build), after = flatten(control), flatten(improved)[0]
         energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
             jnp.stack([before, after])
         )
         changes = (energies[1] - energies[0]) / 2
         spreads = changes.std(), jnp.diff(changes).std() / 2**0.5
-        return after, jnp.stack([clock_rate * jnp.expm1(growth), variance * step_rate, *spreads])
+        return after, jnp.stack([clock.scgf(growth), variance * step_rate, *spreads])
 
 
 def has_worsened(history: np.ndarray) -> bool:

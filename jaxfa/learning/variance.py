@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfa.jumps.controls.base import Control, flatten
-from jaxfa.jumps.controls.custom import as_potential
-from jaxfa.jumps.controls.rates import weight_rate
-from jaxfa.jumps.models.base import Model
+from jaxfa.core.control import Control, flatten
+from jaxfa.core.custom import as_potential
+from jaxfa.core.system import System
 from jaxfa.learning.parameters import Paths, damped_solve, gram, roughness_matrix, trusted_step
 
 SHORT = 16  # rows in a short stretch
@@ -28,7 +27,7 @@ def _residuals(short: Array) -> Array:
 
 
 def variance_update(
-    model: Model,
+    system: System,
     control: Control,
     s: Array | float,
     paths: Paths,
@@ -50,7 +49,7 @@ def variance_update(
     parameters, build = flatten(control)
 
     def integral(parameters: Array, configs: Array) -> Array:
-        return spacing * jax.vmap(lambda config: weight_rate(model, build(parameters), s, config))(configs).sum()
+        return spacing * jax.vmap(lambda config: system.weight_rate(s, build(parameters), config))(configs).sum()
 
     def stretches(rows: Array) -> Array:
         return rows.reshape(-1, SHORT, *rows.shape[1:])
@@ -66,7 +65,7 @@ def variance_update(
     prior = PRIOR * roughness_matrix(control)
     gradient, curvature = gram(jacobian, residuals) + gram(prior, parameters), gram(jacobian, jacobian)
     if as_potential(control).is_linear(paths.configs[0, 0]):
-        return trusted_step(model, control, -learning_rate * damped_solve(curvature, prior, gradient), paths)
+        return trusted_step(system, control, -learning_rate * damped_solve(curvature, prior, gradient), paths)
 
     import optax  # slow to import, and no built-in control needs it
 
@@ -82,4 +81,4 @@ def variance_update(
     )
     known = {"value": jnp.sum(residuals**2) / 2, "grad": gradient, "value_fn": loss}
     step, _ = descent.update(gradient, descent.init(parameters), parameters, **known)
-    return trusted_step(model, control, jnp.asarray(step), paths)
+    return trusted_step(system, control, jnp.asarray(step), paths)

@@ -7,102 +7,94 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from jaxfa.analysis import checks
-from jaxfa.analysis.estimators import estimate_from
-from jaxfa.analysis.finite_time import is_covered, log_z_at, pooled
+from jaxfa.analysis.coexistence import FEWEST_REPLICAS
+from jaxfa.analysis.diagnosis import uneven_starts
+from jaxfa.analysis.estimators import RELAXED
+from jaxfa.analysis.finite_time import is_covered, log_z_at, scgf_at
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
-from jaxfa.host.journal import Journal
+from jaxfa.host.journal import Journal, unstacked
 from jaxfa.result import FiniteTime
-from jaxfa.runs.attempts import PILOT, Report, measure
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.measuring import Measuring
-from jaxfa.runs.scales import Scales, first_interval, strata_between
+from jaxfa.runs.repairs import examine
+from jaxfa.runs.settings import SHARE
+from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call, strata_between
 
-ROWS = 16  # in which the steps so far double
-FEWEST_REPLICAS, MOST_REPLICAS = 24, 96
-GAP = 3  # relaxation times of the unbiased dynamics between two replicas' starts
-EARLY, EARLY_SWEEPS = 1 / 8, 16  # of the longest time, or sweeps, up to which U = 0 is tried too
-APART = 2  # standard deviations of the order parameter between the start and the end, beyond which strata help
+DOUBLING = 16  # rows in which the steps so far double
 
 
 class Replicas(NamedTuple):
-    starts: np.ndarray  # of the latest
+    starts: np.ndarray  # of the latest replica from each population
     log_z: np.ndarray  # [replica, under the control or under U = 0, time], and NaN where the second was not run
 
 
 def _strata(engine: Engine, start: np.ndarray, end: np.ndarray) -> Strata:
-    """Strata over the way from the stationary state to the biased one, if that is long."""
+    """Strata over the way from the stationary state to the biased one, if the two hardly overlap."""
     first, last = engine.order(start), engine.order(end)
-    if abs(first.mean() - last.mean()) <= APART * math.hypot(first.std(), last.std()):
+    if abs(first.mean() - last.mean()) <= first.std() + last.std():
         return Strata()
     edges = [order.mean() + sign * order.std() for order in (first, last) for sign in (-1, 1)]
     return strata_between(len(start), min(edges), max(edges))
 
 
-def _log_z(engine: Engine, scales: Scales, strata: Strata, starts: np.ndarray, replica: int, last: float) -> list:
+def _log_z(engine: Engine, sweep_time: float, strata: Strata, configs: np.ndarray, replica: int, last: float) -> list:
     """One replica's log of <exp(-sA)> at each time up to `last`."""
-    settings, clones, sweep = engine.settings, len(starts), scales.sweep_time * engine.clock_rate
-    count, means = min(ROWS, settings.capacity(clones)), engine.clock_rate * np.array(settings.times)
-    most = max((mean for mean in means if mean <= last * engine.clock_rate), default=0)
-    longest = engine.longest_call(settings.size / sweep, clones) // count
-    log_weights = -engine.potential(engine.control, starts) / 2
-    growth = np.asarray(logsumexp(log_weights)) - math.log(clones)
-    population, interval = Population._make((starts, log_weights - growth)), first_interval(sweep, settings.size) / 8
-    steps, log_z = np.zeros(1), np.zeros(1)
-    while most and not is_covered(steps, log_z, most):
-        length = max(1, int(min(steps[-1] / ROWS, longest, (most + 1) / (4 * ROWS) + 1)))
-        schedule = Schedule(count, length, max(interval, 1), tune=True, strata=strata)
-        rows = engine.fetch(population, (Stream.FINITE, replica, len(steps)), schedule)
+    times, clones, count = engine.settings.times, len(configs), min(DOUBLING, engine.settings.capacity(len(configs)))
+    most, longest = max((t for t in times if t <= last), default=0), longest_call(engine, sweep_time, clones) // count
+    log_weights = -engine.potential(configs) / 2
+    growth = np.logaddexp.reduce(log_weights) - math.log(clones)
+    population = Population._make((configs, log_weights - growth))
+    steps, log_z, interval = np.zeros(1), np.zeros(1), max(1, SHARE * first_interval(engine, sweep_time))
+    while most and not is_covered(steps, log_z, engine.clock, most):
+        length = max(1, int(min(steps[-1] / DOUBLING, longest, (most * engine.clock.rate + 1) / (4 * DOUBLING) + 1)))
+        schedule = Schedule(count, length, interval, tune=True, strata=strata)
+        rows = engine.fetch(population, (Stream.FINITE, 1, replica, len(steps)), schedule)
         growths = growth + np.cumsum(rows.records.log_growth, dtype=float)
-        ends = [engine.potential(engine.control, configs.astype(np.int32)) / 2 for configs in rows.configs[1:]]
-        log_z = np.r_[
-            log_z, growths + np.logaddexp.reduce(rows.log_weights + np.array(ends), axis=1) - math.log(clones)
-        ]
+        ends = rows.log_weights + np.array([engine.potential(row) for row in rows.configs[1:]]) / 2
+        log_z = np.r_[log_z, growths + np.logaddexp.reduce(ends, axis=1) - math.log(clones)]
         steps = np.r_[steps, steps[-1] + np.cumsum(rows.steps, dtype=float)]
         population, interval, growth = rows.last, float(rows.interval), growths[-1]
-    return [log_z_at(steps, log_z, mean) if mean <= most else math.nan for mean in means]
+    return [log_z_at(steps, log_z, engine.clock, time) if time <= most else math.nan for time in times]
 
 
 def finite_times(
-    engine: Engine, scales: Scales, biased: Measuring, journal: Journal, name: str, report: Report
+    engine: Engine, plain: Engine, starts: Starts, biased: Measuring, stationary: Measuring, journal: Journal, name: str
 ) -> list[FiniteTime]:
-    """G at the times of the settings. `biased` is the long-time run, and the replicas together last as long."""
-    settings, clones = engine.settings, len(biased.configs)
-    # A short run with no bias finds the stationary state, and the time in which it forgets itself.
-    plain = engine.unbiased().at(0.0, clones=clones, time=None, error=None, measures=(), effort=PILOT)
-    plain.key_data = plain.key_data + np.uint32(1)
-    stationary = measure(plain, scales, lambda: scales.start(1, clones), journal, name, lambda *_: None)
-    relaxed = estimate_from(stationary.series)
-    gap = GAP * max(relaxed.relaxation_time, scales.sweep_time) * plain.clock_rate
-    longest = plain.longest_call(stationary.series.jumps / (clones * relaxed.time * plain.clock_rate), clones)
-    strata = _strata(engine, stationary.configs, biased.configs)
-    wanted = np.clip(biased.plan.time / max(settings.times), FEWEST_REPLICAS, MOST_REPLICAS)
+    """G at the times of the settings. The replicas together last about as long as the `biased` run."""
+    times, clones, sweep_time = engine.settings.times, biased.series.shape.clones, starts.sweep_time
+    (limit, doubts), (relaxed, unrelaxed) = examine(engine, biased), examine(plain, stationary)
+    chains = np.array([drawn(unstacked(stationary.population, n), clones) for n in range(len(stationary.open_growth))])
+    strata = _strata(engine, chains[0], drawn(unstacked(biased.population, 0), clones))
+    gap = RELAXED / 2 * max(relaxed.relaxation_time, sweep_time) * plain.clock.rate
+    pace = stationary.series.events / (stationary.series.shape.clones * relaxed.time * plain.clock.rate)
+    calls = math.ceil(gap / plain.longest_call(pace, clones))
+    wanted = math.ceil(np.clip(biased.time / max(times), FEWEST_REPLICAS, 3 * FEWEST_REPLICAS))
     # Over a short time the end terms of a control cost more than it saves.
-    early = 0 if engine.control is None else max(EARLY * max(settings.times), EARLY_SWEEPS * scales.sweep_time)
-    kinds = (engine, math.inf), (engine.at(engine.s, control=plain.control), early)
+    early = max(SHARE * max(times), PATIENCE * sweep_time) * (engine.settings.control is not None)
+    kinds = (engine, math.inf), (engine.at(control=plain.settings.control), early)
 
     def step(state: Replicas) -> Replicas | None:
-        done, starts = len(state.log_z), state.starts
-        if done >= wanted:
+        if (done := len(state.log_z)) >= wanted:
             return None
-        report(f"replica {done + 1} of {math.ceil(wanted)}", 1.0)
-        for call in range(calls := math.ceil(gap / longest)):
-            starts = plain.fetch(starts, (Stream.FINITE, done, call), Schedule(1, math.ceil(gap / calls))).last.configs
-        both = [_log_z(kind, scales, strata, starts, done, last) for kind, last in kinds]
-        return Replicas(starts, np.vstack([state.log_z, [both]]))
+        engine.report(f"replica {done + 1} of {wanted}", 1.0)
+        configs = state.starts[0]
+        for call in range(calls):
+            configs = plain.fetch(configs, (Stream.FINITE, 0, done, call), Schedule(1, math.ceil(gap / calls))).last[0]
+        both = [_log_z(kind, sweep_time, strata, configs, done, last) for kind, last in kinds]
+        return Replicas(np.r_[state.starts[1:], [configs]], np.vstack([state.log_z, [both]]))
 
-    first = Replicas(stationary.configs, np.zeros((0, 2, len(settings.times))))
-    log_z, found = journal.loop(f"{name}/replicas", Replicas, lambda: first, step).log_z, []
-    unrelaxed, resolution = checks.check_length(relaxed, scales.sweep_time), estimate_from(biased.series).resolution
-    ends = checks.check_starts(engine.potential(engine.control, stationary.configs), len(log_z))
-    for time, columns in zip(settings.times, log_z.T, strict=True):
+    log_z, found = journal.loop(name, Replicas, lambda: Replicas(chains, np.zeros((0, 2, len(times)))), step).log_z, []
+    shared = [each.caution for each in unrelaxed] + [x.caution for x in doubts if x.caution.code == "rare-move"]
+    ends = uneven_starts(engine.potential(chains[0]), len(log_z))
+    for time, columns in zip(times, log_z.T, strict=True):
         # The scatter of log Z is known far better than that of Z, so choosing by it hardly favours a lucky error bar.
         best = int(np.nanargmin(columns.var(axis=1)))
-        scgf, error, uneven = pooled(columns[best], time, clones)
-        cautions = tuple(caution for caution in (unrelaxed, uneven, None if best else ends) if caution)
-        found.append(FiniteTime(time, scgf, math.hypot(error, resolution), cautions))
+        scgf, error, uneven = scgf_at(columns[best], time, clones)
+        cautions = tuple(filter(None, (*shared, uneven, None if best else ends)))
+        if (uneven or ends and not best) and "clones" in engine.settings.open:
+            scgf = error = math.nan
+        found.append(FiniteTime(time, scgf, math.hypot(error, limit.resolution), cautions))
     return found

@@ -1,70 +1,73 @@
-"""The burn-in, which also chooses the resampling interval, and the measuring run."""
+"""The burn-in, which also chooses the resampling interval and the blocks, and the measuring of those blocks."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxfa.analysis.series import LADDER, Lineages, Series, Shape
+from jaxfa.analysis.estimators import MERGERS
+from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
+from jaxfa.core.clock import Clock
+from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
+from jaxfa.core.strata import Strata
 from jaxfa.errors import SettingError
-from jaxfa.host.journal import Journal
-from jaxfa.jumps.models.measures import has_integrand
+from jaxfa.host.journal import Journal, stacked, unstacked
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.scales import Scales
-from jaxfa.runs.settings import Settings
+from jaxfa.runs.settings import POPULATIONS, SHARE, SNAPSHOT_ENTRIES, Settings
+from jaxfa.runs.starts import Starts, drawn, first_interval, least_relaxation
 
-FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 32, 256, 2**15
-MOST_SAMPLES = 2**23  # numbers in a series, which limits the blocks of a run that measures much
-# A longer run has more blocks, each with at most this chance that two lineages merge. That bounds the noise of the
-# bias correction, and the lags still span five relaxation times in any run whose genealogy has not collapsed.
-BLOCK_MERGERS = 0.02
-# The burn-in is a share of the measuring run. It is the smaller one if that holds many times what the phases took to
-# settle between them.
-BURN_IN, LEAST_BURN_IN, SETTLING_TIMES = 1 / 8, 1 / 64, 8
-MOST_WORK = 1e17  # steps of all clones together
-DEFAULT_INTERVALS = 20_000  # at most, in a run whose time is left open
-LONGEST_EXTENSION = 8  # of such a run, if it has to be made again
-DEFAULT_SWEEPS = 1e6  # in such a run at most, for clones that hardly ever jump
+FEWEST_BLOCKS, MOST_BLOCKS = (
+    16,
+    2**15,
+)  # in a population, and in all. A population usually has as many as there are lags
 
 
-class BurnIn(NamedTuple):
-    configs: np.ndarray
-    calls: int
-    elapsed: int  # steps
-    interval: float  # steps
-    recent: np.ndarray  # sums of the steps, the log growth, the jumps per clone and the mergers, which fade with age
+class Attempt(NamedTuple):
+    """One try at a measuring run, with the settings that a repair may have changed."""
 
-
-class Plan(NamedTuple):
-    """The shape of a measuring run."""
-
-    time: float
-    steps: int  # per interval
-    intervals: int  # per block
-    blocks: int
-    per_call: int  # intervals
+    number: int
+    clones: int
+    time: float | None
+    parameters: np.ndarray
+    strata: Strata
+    bound: float  # on G, from below
+    coexisting: float  # as in `Shape`
+    work: float = 0.0  # of the attempts before
+    budget: float = 0.0  # for the work of all, once the first has shown what a run costs
 
 
 class Measuring(NamedTuple):
-    configs: np.ndarray
-    plan: Plan
+    """The first axis of `population`, `open_growth` and `lineages` runs over the independent populations."""
+
+    attempt: Attempt
+    time: float  # that is planned
+    blocks: int  # that are planned for each population
+    per_call: int  # intervals
     done: int  # intervals
-    open_growth: float  # of the unfinished block
+    population: Population
+    open_growth: np.ndarray  # of the unfinished block
     lineages: Lineages
     series: Series
 
 
-def check_time(time: float, clock_rate: float, clones: int) -> None:
+class BurnIn(NamedTuple):
+    population: Population
+    calls: int
+    intervals: np.ndarray  # steps
+    recent: np.ndarray  # sums of the steps, the log growth, the events of a clone and the mergers, which fade with age
+    elapsed: int  # steps
+
+
+def check_time(time: float, clock: Clock, clones: int) -> None:
     """Refuse a time that cannot be cut into blocks, or that no machine would finish."""
-    if not 0 < clock_rate < math.inf:
+    if not 0 < clock.rate < math.inf:
         return  # the check of the model names the fault
-    shortest, longest = 2 * FEWEST_BLOCKS / clock_rate, MOST_WORK / (clones * clock_rate)
-    if time < shortest:
+    blocks, longest = POPULATIONS * FEWEST_BLOCKS, 1e17 / (clones * clock.rate)
+    if time < blocks / clock.rate:
         raise SettingError(
-            "time", f"{time:g} is too short to hold {FEWEST_BLOCKS} intervals, which need {shortest:.3g}"
+            "time", f"{time:g} is too short to hold {blocks} steps, which need {blocks / clock.rate:.3g}"
         )
     if time > longest:
         raise SettingError(
@@ -72,127 +75,132 @@ def check_time(time: float, clock_rate: float, clones: int) -> None:
         )
 
 
-def most_blocks(settings: Settings) -> int:
-    return int(np.clip(MOST_SAMPLES // (len(LADDER) * settings.entries + 1), USUAL_BLOCKS, MOST_BLOCKS))
+def most_blocks(settings: Settings, populations: int) -> int:
+    """In each population. Memory limits them in a run that measures much."""
+    affordable = SNAPSHOT_ENTRIES // (4 * len(LADDER) * settings.entries + 1)
+    return max(LAGS, min(affordable, MOST_BLOCKS) // populations)
 
 
-def intervals_per_call(engine: Engine, steps: int, jumps_per_step: float) -> int:
-    return int(np.clip(engine.longest_call(jumps_per_step, engine.settings.clones) // steps, 1, 2**14))
+def begin_measuring(
+    engine: Engine, attempt: Attempt, population: Any, series: Series, time: float, blocks: int
+) -> Measuring:
+    """The state that adds to `series` until each population has so many blocks."""
+    (populations, made), shape = series.log_growth.shape, series.shape
+    events = series.events / (populations * made * shape.clones * shape.block_steps) if made else 0.0
+    per_call = engine.longest_call(events, populations * shape.clones) // shape.interval
+    lineages = stacked(
+        [Lineages.start(shape.clones, engine.settings.entries, series.total / populations)] * populations
+    )
+    done, zeros = made * shape.block_steps // shape.interval, np.zeros(populations)
+    return Measuring(attempt, time, blocks, max(per_call, 1), done, population, zeros, lineages, series)
 
 
-def _plan(engine: Engine, state: BurnIn, time: float | None, scales: Scales) -> tuple[Plan, float]:
-    """The plan, and the steps of it that there is time for."""
-    settings, growth = engine.settings, state.recent[1] / state.recent[0]
-    jumps, mergers = np.maximum(state.recent[2:] / state.recent[0], 1e-300)
-    # A step of T lasts 1/(Λ + G).
-    step_rate = engine.clock_rate * math.exp(growth)
-    usual = min(settings.effort * settings.usual_jumps / jumps, DEFAULT_INTERVALS * state.interval) / step_rate
-    if time is None:
-        time = float(f"{min(usual, DEFAULT_SWEEPS * scales.sweep_time, 2.0**32 / step_rate):.2g}")
-    elif settings.time is None and settings.error is None:
-        # The clones may have moved to a phase in which time costs far more than in the attempt before.
-        time = min(time, float(f"{LONGEST_EXTENSION * usual:.2g}"))
-    total = min(time * step_rate, engine.deadline.affordable_jumps() / (jumps * settings.clones))
-    shortest = max(BLOCK_MERGERS / mergers, total / most_blocks(settings), state.interval)
-    block = max(1, min(total / USUAL_BLOCKS, shortest))
-    longest = engine.longest_call(jumps, settings.clones)
-    steps = max(1, math.floor(block / math.ceil(block / min(state.interval, longest))))
-    intervals = max(1, round(block / steps))
-    blocks = max(FEWEST_BLOCKS, round(time * step_rate / (steps * intervals)))
-    return Plan(time, steps, intervals, blocks, intervals_per_call(engine, steps, jumps)), total
-
-
-def begin_measuring(engine: Engine, configs: np.ndarray, plan: Plan, crossing_time: float = 0.0) -> Measuring:
-    settings, epsilon = engine.settings, float(np.finfo(engine.float).eps)
-    lengths = plan.steps, plan.steps * plan.intervals
-    crossing = float(crossing_time * engine.clock_rate)
-    shape = Shape(len(configs), *lengths, engine.clock_rate, epsilon, has_integrand(settings.model), crossing)
-    series = Series.empty(shape, settings.entries, (2 + settings.size) * settings.has_finals)
-    return Measuring(configs, plan, 0, 0.0, Lineages.start(len(configs), settings.entries), series)
-
-
-def with_entries(state: Measuring, entries: int) -> Measuring:
-    """The state with room for the samples of a time integral, which a checkpoint of format 1 did not take."""
-    series, lineages = state.series, state.lineages
-    if series.samples.shape[-1] == entries:
-        return state
-    samples, values = (np.full((*x.shape[:-1], entries), np.nan, np.float32) for x in (series.samples, lineages.values))
-    series = series._replace(samples=samples, shape=series.shape._replace(integrated=True))
-    return state._replace(series=series, lineages=lineages._replace(values=values))
+def _plan(engine: Engine, attempt: Attempt, state: BurnIn) -> tuple[float, float, int, int, int]:
+    """The time; and in steps, what one population has time for, its interval, its block and its longest call."""
+    settings, populations, interval = engine.settings, len(state.intervals), np.exp(np.log(state.intervals).mean())
+    steps, growth, events, mergers = state.recent.sum(axis=0)
+    step_rate, events = engine.clock.step_rate(engine.clock.scgf(growth / steps)), max(events / steps, 1e-300)
+    usual = settings.effort * settings.usual_events / max(events, 1.5 * settings.work.interval / interval)
+    time = attempt.time or float(f"{min(usual, 2.0**32) / step_rate:.2g}")
+    total = min(time * step_rate, engine.deadline.affordable_events() / (events * attempt.clones)) / populations
+    # A longer run has more blocks, in each of which two lineages seldom merge. That bounds the noise of the bias
+    # correction, and the lags still span five relaxation times in any run whose genealogy has not collapsed.
+    unmerged = 5 * MERGERS / LAGS * steps / max(mergers, 1e-300 * steps)
+    block = max(1, min(total / LAGS, max(unmerged, total / most_blocks(settings, populations), interval)))
+    longest = engine.longest_call(events, populations * attempt.clones)
+    interval = max(1, math.floor(block / math.ceil(block / min(interval, longest))))
+    return time, total, interval, interval * max(1, round(block / interval)), longest
 
 
 def burn_in(
-    engine: Engine,
-    configs: np.ndarray,
-    time: float | None,
-    scales: Scales,
-    journal: Journal,
-    name: str,
-    attempt: int,
-    report: Callable[[float], None],
-    settling_time: float = math.inf,
+    engine: Engine, starts: Starts, attempt: Attempt, configs: Any, settled_in: float, journal: Journal, name: str
 ) -> Measuring:
-    """The population once it has relaxed, about to be measured."""
-    clones = engine.settings.clones
-    count = min(4, engine.settings.capacity(clones))
+    """Populations that have relaxed from `configs`, for twice as long as it took them to settle."""
+    clones, count = attempt.clones, min(4, engine.settings.capacity(attempt.clones))
 
-    def start() -> BurnIn:
-        one_jump = max(1.0, scales.sweep_time * engine.clock_rate / engine.settings.size)
-        recent = np.array([1, 0, 1 / one_jump, 0])
-        return BurnIn(configs, 0, 0, min(one_jump, 2.0**20), recent)
+    def advance(place: int, state: BurnIn, steps: int) -> BurnIn:
+        schedule = Schedule(count, steps, state.intervals[place], tune=True, strata=attempt.strata)
+        label = Stream.BURN_IN, attempt.number, place, state.calls
+        rows = engine.fetch(unstacked(state.population, place), label, schedule)
+        sums = rows.steps, rows.records.log_growth, rows.records.jumps / clones, rows.records.mergers
+        recent = 0.85**count * state.recent[place] + [column.sum(dtype=float) for column in sums]
+        return BurnIn(rows.last, 0, rows.interval, recent, 0)
 
     def step(state: BurnIn) -> BurnIn | None:
-        plan, total = _plan(engine, state, time, scales)
-        goal = np.clip(SETTLING_TIMES * settling_time * engine.clock_rate, LEAST_BURN_IN * total, BURN_IN * total)
+        _, total, interval, _, longest = _plan(engine, attempt, state)
+        goal = np.clip(2 * settled_in * engine.clock.rate, SHARE**2 * total, SHARE * total)
         if state.elapsed >= goal and state.calls * count >= 24:
             return None
-        report(min(1.0, state.elapsed / goal))
-        length = min(int(goal) // 32, plan.steps * plan.per_call // count, state.elapsed)
-        schedule = Schedule(count, max(plan.steps, length), state.interval, tune=True)
-        rows = engine.fetch(state.configs, (Stream.BURN_IN, attempt, state.calls), schedule)
-        sums = rows.steps, rows.records.log_growth, rows.records.jumps / clones, rows.records.mergers
-        recent = 0.85**count * state.recent + [column.sum(dtype=float) for column in sums]
-        return BurnIn(
-            rows.last.configs, state.calls + 1, state.elapsed + int(rows.steps.sum()), float(rows.interval), recent
-        )
+        engine.report("burn-in", 0.2 + min(1.0, state.elapsed / goal) / 10)
+        steps = max(interval, min(int(goal) // 24, longest // count, state.elapsed))
+        following = stacked([advance(place, state, steps) for place in range(len(configs))])
+        return following._replace(calls=state.calls + 1, elapsed=state.elapsed + count * steps)
 
-    state = journal.loop(name, BurnIn, start, step)
-    return begin_measuring(engine, state.configs, _plan(engine, state, time, scales)[0], scales.crossing_time)
+    interval, work = first_interval(engine, starts.sweep_time), engine.settings.work
+    recent = np.tile([1, 0, work.sweep / (starts.sweep_time * engine.clock.rate), 0], (len(configs), 1))
+    population = Population._make((configs[:, np.arange(clones) % configs.shape[1]], np.zeros((len(configs), clones))))
+    first = BurnIn(population, 0, np.full(len(configs), min(interval, 2.0**20)), recent, 0)
+    state, settings = journal.loop(name, BurnIn, lambda: first, step), engine.settings
+    time, _, interval, block, longest = _plan(engine, attempt, state)
+    least = least_relaxation(engine, drawn(unstacked(state.population, 0), settings.learners), starts.sweep_time)
+    known = attempt.strata, starts.crossing_time, least, attempt.bound, attempt.coexisting
+    epsilon = float(np.finfo(engine.arguments[1].dtype).eps)
+    shape = Shape(clones, interval, block, engine.clock, epsilon, settings.system.has_excess, *known)
+    series = Series.empty(shape, len(configs), settings.entries, (2 + settings.size) * settings.has_finals)
+    steps, growth = state.recent.sum(axis=0)[:2]
+    blocks = round(time * engine.clock.step_rate(engine.clock.scgf(growth / steps)) / (block * len(configs)))
+    begun = begin_measuring(engine, attempt, state.population, series, time, max(FEWEST_BLOCKS, blocks))
+    return begun._replace(per_call=max(1, longest // interval))
 
 
-def _finals(configs: np.ndarray, energies: np.ndarray) -> np.ndarray:
+def _finals(engine: Engine, rows: Any, values: np.ndarray) -> np.ndarray:
     """Rows of `Series.finals`. The clones sample p_end exp(-U/2), so the weight exp(U/2) takes the control out."""
-    sums = [logsumexp(power * energies / 2, axis=1) - np.log(energies.shape[1]) for power in (1, 2)]
-    profiles = np.einsum("bi,bij->bj", softmax(energies / 2, axis=1), configs.reshape(*energies.shape, -1))
-    return np.column_stack([*sums, profiles])
+    if not engine.settings.has_finals:
+        return np.zeros((len(values), 0))
+    first = sum(each.size for each in engine.settings.measures if each.name < "profile")
+    log_weights = rows.log_weights + np.array([engine.potential(row) for row in rows.configs[1:]]) / 2
+    sums = [logsumexp(power * log_weights, axis=1) - np.log(log_weights.shape[1]) for power in (1, 2)]
+    profiles = values[..., first : first + engine.settings.size]
+    return np.column_stack([*sums, np.einsum("bi,bij->bj", softmax(log_weights, axis=1), profiles)])
 
 
-def measure_on(engine: Engine, attempt: int, state: Measuring) -> Measuring | None:
-    """The state after one more call, or None at the end. Counts and sums are kept here, in 64 bits.
+def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
+    """The state after one more call for each population, or None at the end. Counts and sums are kept in 64 bits.
 
     A call makes several whole blocks, or a part of one.
     """
-    plan, series, made = state.plan, state.series, len(state.series.ages)
-    left = plan.blocks - made
-    if made and series.jumps and engine.deadline.seconds < math.inf:
-        affordable = engine.deadline.affordable_jumps(0) * made / series.jumps
+    series, shape, made = state.series, state.series.shape, len(state.series.ages)
+    left, per_block = state.blocks - made, shape.block_steps // shape.interval
+    if engine.deadline.seconds < math.inf:
+        affordable = engine.deadline.affordable_events(0) * made / series.events if made and series.events else 0
         left = min(left, max(FEWEST_BLOCKS - made, int(min(left, affordable / 2))))
     if left <= 0:
         return None
-    intervals = min(plan.per_call, plan.intervals - state.done % plan.intervals)
-    count = min(plan.per_call // plan.intervals, engine.settings.capacity(len(state.configs)), left)
-    count = max(1, count if made or engine.deadline.seconds == math.inf else min(count, FEWEST_BLOCKS))
-    schedule = Schedule(count, intervals * plan.steps, plan.steps)
-    rows = engine.fetch(state.configs, (Stream.MEASURING, attempt, state.done), schedule)
-    records, state = rows.records, state._replace(configs=rows.last.configs, done=state.done + count * intervals)
-    growth = np.zeros(count) if engine.is_unweighted else state.open_growth + records.log_growth.astype(float)
-    jumps, mergers = int(records.jumps.sum(dtype=np.int64)), records.mergers.sum(dtype=float)
-    series = series._replace(jumps=series.jumps + jumps, mergers=series.mergers + mergers)
-    if state.done % plan.intervals:
-        lineages = state.lineages.extend(records.ancestors, records.observable)
-        return state._replace(open_growth=growth.item(), lineages=lineages, series=series)
-    values, energies = engine.sample(rows.configs[1:])
-    finals = _finals(rows.configs[1:], energies) if engine.settings.has_finals else np.zeros((count, 0))
-    lineages, tables = state.lineages.close(records.ancestors, records.observable, values)
-    later = Series._make((growth, *tables, finals, lineages.totals.mean() - series.total, 0, 0.0, series.shape))
-    return state._replace(open_growth=0.0, lineages=lineages, series=series.join(later))
+    engine.report("measuring", 0.3 + 0.7 * made / state.blocks)
+    intervals = min(state.per_call, per_block - state.done % per_block)
+    count = max(1, min(state.per_call // per_block, engine.settings.capacity(shape.clones), left))
+    schedule, done = Schedule(count, intervals * shape.interval, shape.interval, strata=shape.strata), state.done
+    is_exact = engine.is_unweighted and not engine.parameters.any() and engine.settings.update != "variance"
+
+    def advance(place: int) -> tuple:
+        label, lineages = (state.attempt.number, place, done), unstacked(state.lineages, place)
+        rows = engine.fetch(unstacked(state.population, place), (Stream.MEASURING, *label), schedule)
+        records, shares = rows.records, softmax(rows.log_weights.astype(float), axis=1)
+        growth = np.zeros(count) if is_exact else state.open_growth[place] + records.log_growth.astype(float)
+        sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float)
+        if (done + intervals) % per_block:
+            return rows.last, growth.item(), lineages.extend(records.ancestors, records.observable), *sums, 0.0, ()
+        values = np.array([engine.sample((Stream.SAMPLING, *label, n), row) for n, row in enumerate(rows.configs[1:])])
+        lineages, tables = lineages.close(records.ancestors, records.observable, values, shares)
+        tables = growth, *tables, _finals(engine, rows, values)
+        return rows.last, 0.0, lineages, *sums, shares[-1] @ lineages.totals, tables
+
+    population, growth, lineages, events, mergers, totals, tables = stacked(
+        list(map(advance, range(len(series.means))))
+    )
+    series = series._replace(events=series.events + int(events.sum()), mergers=series.mergers + mergers.sum())
+    if tables:
+        series = series.with_blocks(tables, lineages.age[0] - np.arange(count, 0, -1))._replace(total=totals.sum())
+    return state._replace(
+        done=done + count * intervals, population=population, open_growth=growth, lineages=lineages, series=series
+    )

@@ -1,41 +1,151 @@
-"""Populations to start from, which give every phase its chance."""
+"""The pool of starts, which lie far apart, and the scales of time that they show."""
 
-import jax
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
+from scipy.special import softmax
 
+from jaxfa.compilation import compiling
+from jaxfa.core.custom import as_potential
+from jaxfa.core.population import MAX_STEPS, Population
+from jaxfa.core.resampling import MOST_STRATA
 from jaxfa.core.rows import Schedule
-from jaxfa.jumps.models.base import Model
-from jaxfa.runs.engine import Engine, Label, Stream
-from jaxfa.runs.scales import LEAD, Scales, row_steps
-from jaxfa.runs.settings import ROWS
+from jaxfa.core.strata import Strata
+from jaxfa.errors import SettingError
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.settings import CALL_WORK, SHARE
 
-FRESH = 0.3  # the share of the clones that start each later round afresh
-FOUND = 0.2  # the share of fresh starts that go to each kind of configuration that the run has found for itself
-
-
-def _fresh(engine: Engine, scales: Scales, label: Label, extents: np.ndarray) -> np.ndarray:
-    configs, places = np.array(jax.device_get(engine.starts(label, extents))), np.arange(len(extents))
-    if type(engine.model).confined is Model.confined:
-        configs[extents < FOUND] = scales.start(0, len(extents))[extents < FOUND]
-    if scales.has_scouts:
-        configs[extents > 1 - FOUND] = scales.scouts[(places + label[2]) % len(scales.scouts)][extents > 1 - FOUND]
-    return configs
+PER_STRATUM = 10  # clones
+PATIENCE = 16  # sweeps for which the search for a second phase goes on at least, and for which a run waits for a move
 
 
-def mixed(engine: Engine, scales: Scales) -> np.ndarray:
-    """Fresh clones with every extent of activity."""
-    return _fresh(engine, scales, (Stream.FRESH, Stream.LEARNING, 0), np.linspace(1, 0, engine.settings.learners))
+class Starts(NamedTuple):
+    # [kind, clone]: the least active, typical ones, and the emptier and the fuller half of those that roamed
+    configs: np.ndarray
+    orders: np.ndarray  # the mean order parameter of each kind
+    spread: float  # of the order parameter among the typical ones
+    sweep_time: float  # in which every part of a typical configuration moves once
+    crossing_time: float  # in which one phase can invade the other, or 0 if the order parameter tells none apart
+
+    def strata(self, clones: int, kind: int = 1) -> Strata:
+        """From the least active to just past the typical ones, or on to this kind if it lies further."""
+        way = np.sign(self.orders[1] - self.orders[0])
+        beyond = max(self.spread, way * (self.orders[kind] - self.orders[1]))
+        return strata_between(clones, self.orders[0], self.orders[1] + way * beyond)
+
+    def of(self, kind: int, clones: int) -> np.ndarray:
+        return self.configs[kind, np.arange(clones) % self.configs.shape[1]]
 
 
-def refreshed(engine: Engine, scales: Scales, configs: np.ndarray, number: int) -> np.ndarray:
-    """The clones, with some replaced by such starts. They teach a control about phases that it would seldom see."""
-    fresh = round(len(configs) * FRESH)
-    extents = np.arange(len(configs)) % fresh / (fresh - 1)
-    starts = _fresh(engine, scales, (Stream.FRESH, Stream.LEARNING, number), extents)
-    return np.concatenate([starts[:fresh], configs[np.linspace(0, len(configs) - 1, len(configs) - fresh, dtype=int)]])
+def strata_between(clones: int, low: float, high: float) -> Strata:
+    return Strata(1 if low == high else max(1, min(clones // PER_STRATUM, MOST_STRATA)), float(low), float(high))
 
 
-def selected(engine: Engine, scales: Scales) -> np.ndarray:
-    """Such starts after soft selection, for long enough that one phase can invade the other."""
-    schedule = Schedule(0, row_steps(engine, scales), lead=LEAD + ROWS, hold=1)
-    return np.asarray(engine.run(mixed(engine, scales), (Stream.SELECTION, Stream.LEARNING, 0), schedule).last.configs)
+def first_interval(engine: Engine, sweep_time: float) -> float:
+    """Steps between resamplings until they are tuned: as few as an interval costs anyway."""
+    work = engine.settings.work
+    return float(np.clip(sweep_time * engine.clock.rate * work.interval / work.sweep, 1, MAX_STEPS))
+
+
+def longest_call(engine: Engine, sweep_time: float, clones: int) -> int:
+    """The most steps that typical clones should take in one call."""
+    return engine.longest_call(engine.settings.work.sweep / (sweep_time * engine.clock.rate), clones)
+
+
+def drawn(population: Any, clones: int) -> np.ndarray:
+    """Equally weighted configurations at the quantiles of a population's weights."""
+    reached = np.cumsum(softmax(population.log_weights.astype(float)))
+    return population.configs[np.searchsorted(reached, (np.arange(clones) + 0.5) / clones)]
+
+
+def tilted_rates(engine: Engine, configs: np.ndarray) -> np.ndarray:
+    """The rate of each kind of event in each configuration, with U = 0."""
+    events = engine.events(configs)
+    return events.rates * np.exp(np.minimum(events.log_gains, 600))
+
+
+def unbiased(engine: Engine) -> Engine:
+    """The model's own dynamics, on the same compiled loop if the control has a neutral form."""
+    control = engine.settings.control
+    return engine.at(0.0, control=None if control is None else as_potential(control).neutral())
+
+
+def _search_ends(plain: Engine, configs: np.ndarray, sweep_time: float, budget: float) -> list[np.ndarray]:
+    """Let strata lead the clones down the order parameter, until they have not got lower for a while."""
+    population: Any = Population._make((configs, np.zeros(len(configs))))
+    interval, sweep = first_interval(plain, sweep_time), sweep_time * plain.clock.rate
+    order, lowest, elapsed, improved, alive = plain.order(configs), configs, 0, 0, np.ones(len(configs), bool)
+    least = order.min()
+    while elapsed < min(budget, max(2 * improved, PATIENCE * sweep)):
+        weights = softmax(population.log_weights)
+        high = weights @ order + np.sqrt(weights @ (order - weights @ order) ** 2)
+        steps = int(np.clip(max(sweep, elapsed / 4) / 8, 1, MAX_STEPS))
+        strata = strata_between(len(configs), least - (high - least) / 4, high)
+        rows = plain.fetch(population, (Stream.SEARCH, 0, elapsed), Schedule(8, steps, interval, True, strata=strata))
+        population, interval, elapsed = rows.last, float(rows.interval), elapsed + 8 * steps
+        # A clone that has only just frozen is still there, and is no start.
+        order, alive = plain.order(population.configs), plain.events(population.configs).rates.any(axis=1)
+        if (reached := order[alive].min()) <= least or lowest is configs:
+            improved = elapsed if reached < least else improved
+            least, lowest = reached, population.configs[alive & (order == reached)]
+    typical = drawn(Population(*(part[alive] for part in population)), len(configs))
+    return [lowest[np.arange(len(configs)) % len(lowest)], typical]
+
+
+def _crossing_steps(plain: Engine, ends: list[np.ndarray], sweep: float, budget: float) -> float:
+    """Follow clones from both ends, until the two have closed half of their gap in the order parameter."""
+    second = np.arange(len(ends[0])) % 2
+    configs, elapsed, closed = np.array(ends)[second, np.arange(len(second))], 0, 0.0
+
+    def gap() -> float:
+        return np.subtract(*(plain.order(configs)[second == half].mean() for half in (0, 1)))
+
+    first = gap()
+    while first and closed < 1 / 2 and elapsed < budget:
+        steps = max(1, round(min(max(sweep, elapsed / 2), budget - elapsed)))
+        configs = plain.fetch(configs, (Stream.SEARCH, 1, elapsed), Schedule(1, steps, hold=1)).last.configs
+        elapsed, closed = elapsed + steps, min(1 - gap() / first, 1)
+    # A bias slows the fronts down, and one that has hardly moved cannot be extrapolated far.
+    return 2 * elapsed / max(closed, SHARE)
+
+
+def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda _: None) -> Starts:
+    """The model is checked first. While the loop compiles, `meanwhile` may compile other code for typical clones."""
+    settings, clones, plain = engine.settings, engine.settings.learners, unbiased(engine)
+    settings.system.check(configs := engine.starts((Stream.START, 1), np.full(clones, np.nan)))
+    if not 1e-12 < (rate := tilted_rates(engine, configs).sum(axis=1).mean()) < 1e25:
+        raise SettingError("s", f"at s = {engine.s:g} this model moves at rate {rate:.3g}, beyond the reach of float32")
+    compiled, arguments = plain.call(configs, (), Schedule(0, 0))
+    with compiling(compiled.lower(*arguments)):
+        meanwhile(configs)
+        moves = SHARE * CALL_WORK / (clones * settings.work.roaming)
+        roamed = engine.roamed((Stream.START, 2), configs, int(moves) + 1)
+    plain_rate = plain.events(configs).rates.sum(axis=1).mean()
+    sweep_time = settings.work.sweep / plain_rate
+    budget = min(longest_call(plain, sweep_time, clones), SHARE * (settings.time or np.inf) * plain.clock.rate)
+    if settings.system.confines:
+        ends = [engine.starts((Stream.START, 0), np.zeros(clones)), configs]
+    else:
+        ends = _search_ends(plain, configs, sweep_time, budget)
+    ranked = roamed[np.argsort(roamed.reshape(clones, -1).sum(axis=1), kind="stable")]
+    kinds = np.array([*ends, *np.split(np.repeat(ranked, 2, axis=0), 2)])
+    orders = np.array([plain.order(kind) for kind in kinds])
+    steps = (
+        0
+        if np.ptp(orders[:2].mean(axis=1)) == 0
+        else _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget)
+    )
+    crossing_time = steps / plain.clock.rate * plain_rate / rate
+    return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
+
+
+def least_relaxation(engine: Engine, configs: np.ndarray, sweep_time: float) -> float:
+    """A sweep, or the median wait for an allowed move if that is longer. The roaming starts stand for rarer moves.
+
+    A few fast moves can make all the events of a sweep while the rest stands still. Their noise also hides the slower
+    ones from the measured relaxation time.
+    """
+    rates = tilted_rates(engine, configs)
+    usual = np.sort(rates[rates * sweep_time * PATIENCE > 1])
+    return max(sweep_time, 1 / usual[len(usual) // 2]) if len(usual) else sweep_time

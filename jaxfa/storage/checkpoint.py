@@ -19,7 +19,7 @@ from jaxfa.host.atomic import remove_leftovers, require_writable
 from jaxfa.host.hosts import failing_together, from_every_host
 from jaxfa.host.journal import Journal
 from jaxfa.host.signals import Interrupted, on_stop_signals
-from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
+from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, read_header, write_checkpoint
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
@@ -140,3 +140,11 @@ def open_checkpoint(directory: str | os.PathLike | None, identity: dict[str, Any
                 journal.save()
         if journal.signal is not None:
             raise Interrupted(journal.signal, f"; progress is saved in {directory}, so run again to carry on")
+
+
+def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]:
+    """The clones and the built-in control with which the checkpoint in `directory` began, if it is for this model."""
+    header = None if directory is None else read_header(Path(directory))
+    if header is None or (saved := header["identity"]).get("model") != model:
+        return {}
+    return {"clones": saved["clones"]} | ({"control": saved["control"]} if saved["control"] == "off" else {})

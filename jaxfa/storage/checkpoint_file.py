@@ -21,7 +21,7 @@ from jaxfa.storage.migrations import migrated
 
 FILE_NAME = "checkpoint.zip"
 FORMAT = "jaxfa checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Contents(NamedTuple):
@@ -86,9 +86,13 @@ def read_checkpoint(directory: Path) -> Contents | None:
         return Contents(header["run_id"], header["identity"], migrated(header, entries))
 
 
-def read_run_id(directory: Path) -> str | None:
-    """The `run_id` of the folder's checkpoint, or None if it has none."""
+def read_header(directory: Path) -> dict[str, Any] | None:
+    """That of the folder's checkpoint, or None if it has none."""
     if not os.path.lexists(directory / FILE_NAME):
         return None
     with _opened(directory / FILE_NAME) as (_, header):
-        return header["run_id"]
+        return header
+
+
+def read_run_id(directory: Path) -> str | None:
+    return (read_header(directory) or {}).get("run_id")

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series, Shape
+from jaxfa.core.measures import FINAL
 from jaxfa.jumps.controls import catalogue
-from jaxfa.jumps.models.fingerprint import Fingerprint
-from jaxfa.jumps.models.measures import FINAL
 from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
 from jaxfa.storage.tables import padded, trimmed
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
+from jaxfa.core.control import flatten
 from jaxfa.host.journal import Entry, to_entry
-from jaxfa.jumps.controls.base import flatten
 from jaxfa.jumps.controls.domain import DomainPotential
-from jaxfa.runs.direct import Search
-from jaxfa.runs.measuring import Measuring, Plan
+from jaxfa.runs.measuring import Measuring
+from jaxfa.runs.transitions.direct import Search
 
 BLOCKS = 256  # in every measuring run
 

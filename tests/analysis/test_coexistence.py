@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from jaxfa.analysis.checks import Contest, check_phase
 from jaxfa.analysis.coexistence import Replicas, Span, crossing, jackknife, mixing
+from jaxfa.analysis.diagnosis import Contest, check_phase
 from jaxfa.analysis.estimators import Estimates
 
 S_C, MEANS, CLOCK, STEPS = 0.002, np.array([3.0, 20.0]), 100.0, 50_000

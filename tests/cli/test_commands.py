@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import jaxfa
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.result import Transition
 from jaxfa.runs import session
 from tests.commands import MODEL, OPTIONS, RUN, call, small_scan, spawn, wait

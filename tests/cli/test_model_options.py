@@ -6,11 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from jaxfa.runs.identity import describe_model
 
 import jaxfa
 from jaxfa.cli.models import make_model
 from jaxfa.cli.options import make_parser
-from jaxfa.runs.identity import describe_model
 from tests.commands import call
 from tests.jumps.models.examples import TableRing
 from tests.reference import model_of, table

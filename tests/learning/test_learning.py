@@ -5,13 +5,13 @@ import functools
 import jax
 import numpy as np
 import pytest
+from jaxfa.runs.scales import measure_scales
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.jumps.controls.base import flatten
+from jaxfa.core.control import flatten
 from jaxfa.learning.rules import Rule
 from jaxfa.runs.learning import Balancing, Learning, balancing_round, learning_round
-from jaxfa.runs.scales import measure_scales
 from tests.commands import engine_for
 from tests.controls import energies
 from tests.reference import ring_rows

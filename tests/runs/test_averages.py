@@ -6,7 +6,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.checks import check_finals
+from jaxfa.analysis.diagnosis import check_finals
 from jaxfa.analysis.series import Series, Shape
 from jaxfa.runs.measuring import _finals
 from tests.commands import MODEL, RUN, call, small_scan

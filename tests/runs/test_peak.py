@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from jaxfa.runs.direct import Search, scan_peak
 from scipy import stats
 
 from jaxfa import RunError
-from jaxfa.runs.direct import Search, scan_peak
 from jaxfa.runs.settings import Settings
 from tests.statistics import P_VALUE
 

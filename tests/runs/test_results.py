@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jaxfa.runs.scales import Scales, measure_scales, row_steps
 
 import jaxfa
 from jaxfa import estimation, exact
@@ -19,7 +20,6 @@ from jaxfa.host import sharing
 from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
-from jaxfa.runs.scales import Scales, measure_scales, row_steps
 from jaxfa.runs.settings import check_memory, usual_clones
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers

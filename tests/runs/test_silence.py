@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxfa.runs.scales import least_relaxation, measure_scales
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.checks import check_bound, check_staying
+from jaxfa.analysis.diagnosis import check_bound, check_staying
 from jaxfa.analysis.estimators import Estimates
 from jaxfa.learning.rules import Rule
 from jaxfa.runs.learning import Learning, guarded_round
-from jaxfa.runs.scales import least_relaxation, measure_scales
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.jumps.models.examples import Queue
 from tests.jumps.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases

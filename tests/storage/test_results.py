@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
+from jaxfa.jumps.models.fingerprint import Fingerprint
 
 import jaxfa
-from jaxfa.analysis.checks import Caution
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
 from jaxfa.host.atomic import write_atomically
 from jaxfa.jumps.controls.edge import EdgePotential
-from jaxfa.jumps.models.fingerprint import Fingerprint
 from jaxfa.result import FiniteTime, History, Result, Transition
 from tests.commands import call, small_scan, spawn, wait
 

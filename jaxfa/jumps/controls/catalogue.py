@@ -2,23 +2,24 @@
 
 from typing import Any
 
+from jaxfa.core.control import Control, Vectors
+from jaxfa.core.custom import Custom, filled
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.base import Control, Vectors
-from jaxfa.jumps.controls.custom import Custom, filled
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.window import WindowPotential
+from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.models.base import Model
 
 # The default is the first that suits the model. The edge control pays only where long runs are common, so it never is.
-BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential)}
+BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential, ZeroPotential)}
 LAYOUT = {name: entry for kind in (*BUILT_IN.values(), Custom) for name, entry in kind.layout.items()}
 
 
 def named_control(model: Model, name: str | None, d: int | None) -> Control | None:
     """U = 0 of the named kind, or None for "off"."""
-    name = name or next((name for name, kind in BUILT_IN.items() if kind.objection(model) is None), "off")
+    name = name or next(name for name, kind in BUILT_IN.items() if kind.objection(model) is None)
     if name == "off":
         if d is not None:
             raise SettingError("d", "has no meaning without a window or domain control")

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfa.compilation import placed
+from jaxfa.core.control import Potential, Vectors
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.base import Potential, Vectors
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats, interpolate
 from jaxfa.jumps.controls.window import WindowPotential
 from jaxfa.jumps.models.base import Model
@@ -122,10 +122,6 @@ class DomainPotential(Potential):
     def roughness(self) -> Array:
         parts = bends(gap_knots(self.L), self.gaps), bends(count_knots(self.L), self.counts)
         return jnp.concatenate([self.window.roughness(), *parts])
-
-    def phase_order(self) -> "DomainPotential":
-        share, zero = gap_knots(self.L) / (self.L - 1), self.zero(self.L, self.d)
-        return DomainPotential(zero.window, placed(share**2 * (3 - 2 * share)), zero.counts, self.L)
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:
         # Values at every integer keep the format free of the choice of knots. They are exact at the knots.

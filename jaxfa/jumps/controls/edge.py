@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.control import Potential, Vectors
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.base import Potential, Vectors
 from jaxfa.jumps.controls.domain import DomainPotential, gaps_beside
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats
 from jaxfa.jumps.models.base import Model
@@ -117,9 +117,6 @@ class EdgePotential(Potential):
         curves = jnp.pad(self.edges, ((0, 0), (1, 0), (0, 0))).swapaxes(1, 2).reshape(2 * PATTERNS, -1)
         own = jax.vmap(lambda curve: bends(edge_knots(self.domain.L), curve))(curves)
         return jnp.concatenate([self.domain.roughness(), own.ravel()])
-
-    def phase_order(self) -> "EdgePotential":
-        return EdgePotential(self.domain.phase_order(), jnp.zeros_like(self.edges))
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:
         description, vectors = self.domain.stored()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.control import Potential, Vectors, flatten
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.base import Potential, Vectors, flatten
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats, interpolate
 from jaxfa.jumps.controls.pair_basis import Basis, basis_for
 from jaxfa.jumps.models.base import Model

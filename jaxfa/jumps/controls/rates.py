@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.jumps.controls.base import Control
-from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.core.control import Control, Potential
 from jaxfa.jumps.models.base import Model
 
 
@@ -13,7 +12,9 @@ def potential_changes(model: Model, control: Control | None, config: Array, rate
     """U(C') - U(C) for every move, and 0 for a forbidden one, whose C' need not be a valid configuration."""
     if control is None:
         return jnp.zeros(rates.shape)
-    if (changes := as_potential(control).changes(model, config)) is None:
+    # A built-in control has a shortcut for all moves at once, on the models that it is made for.
+    shortcut = getattr(control, "changes", None) if isinstance(control, Potential) else None
+    if (changes := shortcut and shortcut(model, config)) is None:
 
         def after(move: Array, rate: Array) -> Array:
             return control(jnp.where(rate > 0, model.apply(config, move), config))

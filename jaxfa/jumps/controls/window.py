@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxfa.compilation import placed
+from jaxfa.core.control import Potential, Vectors
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.jumps.controls.base import Potential, Vectors
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.ring import RingModel, window_codes
 
@@ -95,9 +95,6 @@ class WindowPotential(Potential):
         if not window_fits(model, self.d):
             return None
         return self.change_table(model)[window_codes(config, *move_window(model, self.d))].ravel()
-
-    def follows_windows(self, model: Model) -> bool:
-        return window_fits(model, self.d)
 
     def roughness(self) -> Array:
         return self.phi

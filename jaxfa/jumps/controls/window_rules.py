@@ -76,3 +76,10 @@ def lineage_update(
     # A few prolific ancestors are worth far fewer independent sightings than their weights add up to.
     independent = (average - PSEUDO_COUNT) / jnp.mean(weights**2) + PSEUDO_COUNT
     return _project(model, control, table, independent)
+
+
+def window_update(model: RingModel, control: WindowPotential, paths: Paths, damping: float | None) -> WindowPotential:
+    """S10 if it has a damping, and otherwise S11."""
+    if damping is None:
+        return fixed_point_update(model, control, paths)
+    return lineage_update(model, control, paths, damping)

@@ -12,6 +12,8 @@ from scipy.special import logsumexp
 from tqdm import tqdm
 
 from jaxfa.compilation import float64_on_cpu
+from jaxfa.core.identity import function_program
+from jaxfa.core.measures import FINAL, measures_of
 from jaxfa.errors import SettingError
 from jaxfa.jumps.exact import spectrum
 from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field
@@ -19,9 +21,7 @@ from jaxfa.jumps.exact.evaluation import batches, map_configs, widened
 from jaxfa.jumps.exact.states import States, states_of
 from jaxfa.jumps.exact.tabulated import TabulatedPotential
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.fingerprint import forget_stale_code
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
-from jaxfa.jumps.models.measures import FINAL, measures_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +94,8 @@ class Solution:
         config = jax.ShapeDtypeStruct(self.configs.shape[1:], np.int32)
         with float64_on_cpu():
             measures, found = measures_of(measure, config), {}
-            forget_stale_code(None, config, None, measures)
+            for each in measures:
+                function_program(each.function, config)
         for name, function, _ in measures:
             parts = batches(_call, widened(function), self.configs)
             found[name] = np.asarray(sum(np.tensordot(self.p_ave[rows], values, 1) for rows, values in parts))
@@ -168,8 +169,9 @@ def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None 
     """
     space = solution._states.full
     graph, configs = space.graph, solution.configs
-    with float64_on_cpu():
-        forget_stale_code(None, jax.ShapeDtypeStruct(configs.shape[1:], np.int64), widened(control))
+    if control is not None:
+        with float64_on_cpu():
+            function_program(widened(control), jax.ShapeDtypeStruct(configs.shape[1:], np.int64))
     potential = np.zeros(len(configs)) if control is None else map_configs(_call, widened(control), configs)
     if potential.shape != (len(configs),) or not np.isfinite(potential).all():
         raise SettingError("control", "must give one finite number for every configuration")

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
+from jaxfa.core.identity import model_program
 from jaxfa.errors import JaxfaError, SettingError
 from jaxfa.jumps.exact import ring
 from jaxfa.jumps.exact.evaluation import map_configs, widened
@@ -18,10 +19,10 @@ from jaxfa.jumps.exact.search import require_room_for_search, search
 from jaxfa.jumps.exact.space import Space
 from jaxfa.jumps.exact.symmetry import RingGroup
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.fingerprint import forget_stale_code, is_own
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel
-from jaxfa.jumps.models.validation import check_model, check_shapes, fault, untraceable
+from jaxfa.jumps.models.validation import check_model, fault, untraceable
+from jaxfa.jumps.system import JumpSystem
 
 _CACHED_MODELS = 4
 _cache: dict[Any, "States"] = {}
@@ -69,7 +70,7 @@ def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> St
     leaves, structure = jax.tree.flatten(model)
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
     with float64_on_cpu():
-        code = forget_stale_code(widened(model), check_shapes(widened(model))[0]) if is_own(model) else None
+        code = model_program(JumpSystem(widened(model)))
     key = (structure, *contents, symmetry, code)
     if (states := _cache.pop(key, None)) is None:
         try:

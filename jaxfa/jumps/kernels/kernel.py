@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.jumps.controls.base import Control
+from jaxfa.core.control import Control
 from jaxfa.jumps.controls.rates import controlled_rates
 from jaxfa.jumps.kernels.selection import pick
 from jaxfa.jumps.models.base import Model

@@ -17,8 +17,8 @@ from jaxfa.jumps.controls.pair import PairPotential, PairTables, local_form
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.selection import add_up, entries, partial_sums, pick_among, pick_by_sums, total
 from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.local import LatticeModel, Site
-from jaxfa.jumps.models.measures import has_integrand
 
 CACHED_SITES = 2**14  # of all lanes together
 

@@ -6,8 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxfa.jumps.controls.base import Control
+from jaxfa.core.control import Control
+from jaxfa.core.propagator import Clones, Moved, Propagator
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
@@ -18,6 +20,8 @@ from jaxfa.jumps.kernels.ring.blocks import CODE_BITS
 from jaxfa.jumps.kernels.ring.domain import DomainKernel
 from jaxfa.jumps.kernels.ring.edge import EdgeKernel
 from jaxfa.jumps.kernels.ring.window import LongRingKernel, WindowKernel
+from jaxfa.jumps.kernels.schedule import finish
+from jaxfa.jumps.kernels.step import Walkers
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.constrained import is_plain_constrained
 from jaxfa.jumps.models.local import LatticeModel
@@ -26,8 +30,8 @@ from jaxfa.jumps.models.ring import RingModel, all_windows
 LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
 
 
-class Process(eqx.Module):
-    """Everything that fixes one step of the clones. Build it with `make_process`.
+class Process(Propagator):
+    """Steps of T. Build it with `make_process`.
 
     `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1).
     """
@@ -36,6 +40,31 @@ class Process(eqx.Module):
     clock_rate: Array
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
     absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
+
+    @property
+    def is_mortal(self) -> bool:
+        return self.absorbing
+
+    @property
+    def patience(self) -> float:
+        return self.kernel.patience
+
+    def encode(self, configs: Array) -> Any:
+        return self.kernel.encode(configs)
+
+    def decode(self, state: Any) -> Array:
+        return self.kernel.decode(state)
+
+    def propagate(self, key: Array, clones: Clones, steps: Array, mesh: Mesh | None) -> Moved:
+        state, log_weights = self.kernel.refresh(clones.state), clones.log_weights
+        survey, numbers = self.kernel.survey(state), jnp.arange(len(log_weights), dtype=jnp.int32)
+        shift = jnp.sum(jax.nn.softmax(log_weights) * survey.weight_rate)
+        pace = steps * survey.escape_rate.mean() / (self.clock_rate + shift)
+        remaining = jnp.full_like(log_weights, steps)
+        start = Walkers(state, numbers, remaining, log_weights, clones.observable, jnp.zeros_like(numbers))
+        end = finish(self, jnp.nan_to_num(shift), key, pace, start, mesh)
+        log_growth = steps * jnp.log1p(shift / self.clock_rate)
+        return Moved(Clones(end.state, end.log_weight, end.observable), end.jumps, log_growth)
 
 
 def kernel_for(model: Model, control: Control | None) -> Any:

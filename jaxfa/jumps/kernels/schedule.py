@@ -3,10 +3,12 @@
 A clone's random numbers depend on its number alone, so the schedule has no effect on what the clone does.
 """
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -15,27 +17,19 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfa.core.fusion import look_up, overwrite, staged, stored
-from jaxfa.jumps.kernels.process import Process
+from jaxfa.core.propagator import flat_places, take
 from jaxfa.jumps.kernels.step import BURST, Walkers, burst
+
+if TYPE_CHECKING:
+    from jaxfa.jumps.kernels.process import Process
 
 POOL = 512  # clones that share one set of lanes; their state stays in a core's cache
 LONG_SCAN = 8  # bursts
 
 
-def _flat_places(values: Array, clones: Array) -> Array:
-    # Indexing the flat array keeps XLA from choosing a transposed layout.
-    return jnp.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1) + clones
-
-
-def take(tree: Any, clones: Array) -> Any:
-    """The given clones of a pytree that has the clones on its last axis."""
-    clones = stored(clones)
-    return stored(jax.tree.map(lambda values: look_up(values.ravel(), _flat_places(values, clones)), tree))
-
-
 def _put(tree: Any, clones: Array, replacements: Any) -> Any:
     """The inverse of `take`, for clones that are all different."""
-    return jax.tree.map(lambda values, new: overwrite(values, _flat_places(values, clones), new), tree, replacements)
+    return jax.tree.map(lambda values, new: overwrite(values, flat_places(values, clones), new), tree, replacements)
 
 
 def _wrapped(places: Array, count: int) -> Array:

@@ -4,11 +4,13 @@ One step of T = 1 + W_s/Λ multiplies a clone's weight by 1 + V/Λ, and makes it
 k_mod / (Λ + V). Steps without a jump change nothing else, so their number is drawn at once from its geometric law.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +20,10 @@ from jax import Array, lax
 from jaxfa.core.fusion import stored
 from jaxfa.core.randomness import uniform_pair
 from jaxfa.jumps.kernels.kernel import Survey
-from jaxfa.jumps.kernels.process import Process
 from jaxfa.jumps.kernels.selection import add_up
+
+if TYPE_CHECKING:
+    from jaxfa.jumps.kernels.process import Process
 
 BURST = 8  # jumps in one scan
 _NODES = np.interp(np.polynomial.chebyshev.chebpts1(8), (-1, 1), (0.5**0.5 - 1, 2**0.5 - 1))

@@ -7,8 +7,8 @@ import pytest
 
 import jaxfa
 from jaxfa import Lattice
+from jaxfa.core.control import flatten
 from jaxfa.jumps.controls import catalogue
-from jaxfa.jumps.controls.base import flatten
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.rates import potential_changes
 from tests.controls import scrambled

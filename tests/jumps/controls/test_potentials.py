@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaxfa import DomainPotential, Exclusion, FredricksonAndersen, WindowPotential
 from jaxfa.analysis import couplings, pair_potential
-from jaxfa.jumps.controls.custom import as_potential
+from jaxfa.core.custom import as_potential
 from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.rates import potential_changes
 from tests.controls import energies, scrambled

@@ -13,7 +13,7 @@ from jaxfa.jumps.controls.window import WindowPotential
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.ring.blocks import Layout, in_rows, over_blocks, site_tables
 from jaxfa.jumps.kernels.selection import add_up, entries, pick, total, with_entries
-from jaxfa.jumps.models.measures import has_integrand
+from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.ring import RingModel
 
 BLOCK_SITES = 6

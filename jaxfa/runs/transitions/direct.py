@@ -7,24 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.peak import MISFIT, NO_PEAK, fit_peak, outline, peak_warnings
+from jaxfa.analysis.peak import NO_PEAK, fit_peak, outline, peak_fields, peak_warnings
 from jaxfa.errors import RunError
 from jaxfa.result import Result, Transition
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD
+from jaxfa.runs.settings import MAX_FIELD, SHARE
 
-SEARCH_EFFORT = 0.15  # of a full run, for each point of the search
-FEWEST_SCOUTS, MOST_SPLITS = 6, 12
-FORM_ERROR = 0.015  # what that misfit can do to κ, and to s_c in half-widths
-POINTS = 9  # in each pass across the peak
+POINTS = 9  # in each pass across the peak, and at most in any search for it
 SPAN = 1.3  # half-widths on each side of the peak; further out the scaling form no longer holds
-MOST_PASSES = 4
-WANTED_KAPPA, WANTED_S_C = 0.07, 0.007  # relative errors at which runs of open length stop
+WANTED = 0.05  # the relative error in κ at which a search of open length stops
 
 
 class Search(NamedTuple):
     first: float  # field
     fall: float  # the share of its value at s = 0 below which the mean has left the active phase
+
+
+def with_effort(session: Session, effort: float, time: float | None) -> Session:
+    """For runs that a fit rests on. They keep their numbers and their warnings, and only their time may grow."""
+    left_open = tuple(name for name in session.settings.open if name == "time")
+    settings = dataclasses.replace(session.settings, time=time, effort=effort, open=left_open)
+    return dataclasses.replace(session, settings=settings)
 
 
 def _nearest_control(points: list[Result], s: float) -> object:
@@ -33,9 +36,8 @@ def _nearest_control(points: list[Result], s: float) -> object:
 
 def _search(session: Session, search: Search) -> list[Result]:
     """Short runs from s = 0 to beyond the drop of the mean, and closer together within it."""
-    settings, points = session.settings, []
-    time = None if settings.time is None else settings.time / 4
-    quick = dataclasses.replace(session, settings=dataclasses.replace(settings, time=time, effort=SEARCH_EFFORT))
+    time, points = session.settings.time, []
+    quick = with_effort(session, SHARE, time and time / 4)
 
     def add(s: float) -> None:
         points.extend(quick.run([s], _nearest_control(points, s)))
@@ -58,9 +60,9 @@ def _search(session: Session, search: Search) -> list[Result]:
 
         return max(itertools.pairwise(points), key=slope)
 
-    for _ in range(MOST_SPLITS):
+    for _ in range(POINTS):
         low, high = steepest()
-        if low.mean - high.mean < drop / 3 and len(points) >= FEWEST_SCOUTS:
+        if low.mean - high.mean < drop / 3 and len(points) > POINTS / 2 + 1:
             break
         # G is nearly straight in each phase, so the two tangents cross close to the transition.
         crossing = (low.scgf - high.scgf - high.mean * (high.s - low.s)) / (low.mean - high.mean)
@@ -71,37 +73,24 @@ def _search(session: Session, search: Search) -> list[Result]:
 
 def scan_peak(session: Session, search: Search) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
-    size, scouts, points = session.settings.size, _search(session, search), []
-    peak = outline(scouts, size)
-    for number in range(1, MOST_PASSES + 1):
+    size, rough, points = session.settings.size, _search(session, search), []
+    peak, session = outline(rough, size), with_effort(session, 1, session.settings.time)
+    for is_last in (False, False, False, True):
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
-        points += session.run(fields.tolist(), _nearest_control(points or scouts, fields[0]))
-        placed, peak = peak, outline(scouts + points, size)
+        points += session.run(fields.tolist(), _nearest_control(points or rough, fields[0]))
+        placed, peak = peak, outline(rough + points, size)
         # Points from a pass that was too wide or off centre would bend the fit. The latest always count.
         near = [point for point in points[:-POINTS] if abs(point.s - peak.centre) <= 1.2 * SPAN * peak.half_width]
         used = sorted(near + points[-POINTS:], key=lambda point: point.s)
         try:
-            fit = fit_peak(used, [point for point in scouts + points if point not in used], size)
-        except RunError as failure:
-            if number == MOST_PASSES:
-                raise RunError(NO_PEAK) from failure
+            fit = fit_peak(used, [point for point in rough + points if point not in used], size)
+        except RunError:
             continue
-        covered = abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < 1.3
-        precise = fit.kappa_error < WANTED_KAPPA * fit.kappa and fit.s_c_error < WANTED_S_C * abs(fit.s_c)
-        if covered and (precise or session.settings.time is not None) or number == MOST_PASSES:
-            # Eq. 11 is the mean of two states that differ by this much.
-            jump, share = 2 * size / math.sqrt(fit.B), fit.B_error / fit.B
-            coupling = jump**2 / (4 * fit.kappa * size**2)
+        covered = (
+            abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < SPAN
+        )
+        if is_last or covered and (fit.kappa_error < WANTED * fit.kappa or session.settings.time is not None):
             return Transition(
-                jump=jump,
-                jump_error=jump * math.hypot(share / 2, MISFIT),
-                coupling=coupling,
-                coupling_error=coupling * math.hypot(share, fit.kappa_error / fit.kappa, 2 * MISFIT),
-                s_c=fit.s_c,
-                s_c_error=math.hypot(fit.s_c_error, FORM_ERROR * peak.half_width),
-                kappa=fit.kappa,
-                kappa_error=math.hypot(fit.kappa_error, FORM_ERROR * fit.kappa),
-                warnings=peak_warnings(fit, used, covered),
-                points=tuple(used),
+                **peak_fields(fit, peak, size), warnings=peak_warnings(fit, used, covered), points=(*used,)
             )
-    raise AssertionError("the last pass returns or raises")
+    raise RunError(NO_PEAK)

@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxfa.jumps.models.base import Model
-
 # Any Equinox module that maps one configuration to the scalar U. Its float arrays are its parameters.
 Control = Callable[[Array], Array]
 Vectors = dict[str, np.ndarray]
@@ -44,10 +42,6 @@ class Potential(eqx.Module):
     def restored(cls, description: dict[str, Any], vectors: Vectors) -> Any:
         """The inverse of `stored`. The vectors may be padded at the end."""
 
-    def changes(self, model: Model, config: Array) -> Array | None:
-        """U(C') - U(C) for every move at once, or None if there is no shortcut for this model."""
-        return None
-
     def is_linear(self, config: Array) -> bool:
         """Whether U is linear in the parameters. Only the shape of `config` is used."""
         return True
@@ -61,7 +55,7 @@ class Potential(eqx.Module):
         """Entries in the tables that it is written out to, if there can be enough to matter for the memory."""
         return 0
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Any) -> None:
         """Raise `SettingError` unless this control can serve `model`."""
 
     def describe(self) -> dict[str, Any]:
@@ -72,11 +66,3 @@ class Potential(eqx.Module):
         """A control that leaves the rates as they are. One of the same shape needs no new compilation."""
         parameters, build = flatten(self)
         return build(np.zeros(parameters.shape, parameters.dtype))
-
-    def follows_windows(self, model: Model) -> bool:
-        """Whether the frequencies of windows fix this control, as the paper's S10 and S11 need."""
-        return False
-
-    def phase_order(self) -> "Potential | None":
-        """A control of the same shape whose U rises from 0 in the active phase to 1 in the inactive one, if any."""
-        return None

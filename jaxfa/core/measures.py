@@ -9,9 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.errors import SettingError
-from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.local import LatticeModel
-from jaxfa.jumps.models.ring import RingModel
 
 FINAL = "final_profile"  # comes with the profile
 
@@ -77,11 +74,3 @@ def measures_of(measure: Any, config: Any) -> tuple[Measure, ...]:
 def measured(measures: tuple[Measure, ...], config: Array) -> Array:
     """All their values at one configuration, end to end."""
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(m.function(config), float)) for m in measures)])
-
-
-def has_integrand(model: Model) -> bool:
-    """Whether the model's observable may hold a time integral."""
-    for base in (RingModel, LatticeModel):
-        if isinstance(model, base):
-            return type(model).local_integrand is not base.local_integrand
-    return type(model).integrand is not Model.integrand

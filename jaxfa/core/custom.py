@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.control import Potential, Vectors, flatten
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.base import Potential, Vectors, flatten
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -1,0 +1,132 @@
+"""All that learning and the stages of a run know of a model. Each kind of dynamics has one subclass of `System`."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfa.core.clock import Clock
+from jaxfa.core.control import Control
+from jaxfa.core.propagator import Propagator
+
+
+class Workload(NamedTuple):
+    """What a clone costs. Budgets count this work and never seconds, so that a key fixes the result."""
+
+    event: float  # the work of one, roughly in nanoseconds of a CPU core
+    sweep: float  # the events in which every part of the system moves once
+    interval: float  # the events that an interval costs, however few it holds
+    roaming: float  # the work of one move of `System.roam`
+    memory: float  # bytes
+
+
+class Events(NamedTuple):
+    """What can happen in one configuration, with no control."""
+
+    rates: Array  # of each kind of event
+    log_gains: Array  # what each adds to the log weight
+    bound: Array  # a lower bound on G, such as the growth rate of a trajectory that stays here; or -inf
+
+
+class System(eqx.Module):
+    """A model as a sampler sees it. A configuration is one array. Methods that take one are traced by JAX."""
+
+    model: Any
+
+    @abc.abstractmethod
+    def blank(self) -> jax.ShapeDtypeStruct:
+        """The shape and the type of a configuration. This raises `ModelError` if the model cannot be traced."""
+
+    @abc.abstractmethod
+    def check(self, configs: np.ndarray) -> None:
+        """Raise `ModelError` if the model is faulty at any of these configurations."""
+
+    @abc.abstractmethod
+    def control(self, given: Any, d: int | None) -> Control | None:
+        """The checked control to begin with, for a name, a potential, or None for the default."""
+
+    @abc.abstractmethod
+    def workload(self, control: Control | None) -> Workload: ...
+
+    @abc.abstractmethod
+    def clock(self, s: Array) -> Clock: ...
+
+    @abc.abstractmethod
+    def propagator(self, s: Array, control: Control | None) -> Propagator: ...
+
+    @abc.abstractmethod
+    def start(self, key: Array, extent: Array) -> Array:
+        """A configuration whose activity has this extent, from 0 to 1. If that is NaN, it is the model's own start."""
+
+    @abc.abstractmethod
+    def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
+        """The configurations after at most so many moves of a walk that passes barriers which a run would not."""
+
+    @abc.abstractmethod
+    def order(self, config: Array) -> Array:
+        """A number that changes step by step on the way from one phase to another."""
+
+    @abc.abstractmethod
+    def events(self, s: Array, config: Array) -> Events: ...
+
+    @abc.abstractmethod
+    def steering(self, control: Control, config: Array) -> Array:
+        """What the control does to the dynamics here, as changes in U over one move. Learning limits their steps."""
+
+    @abc.abstractmethod
+    def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
+        """V, the rate at which the log weight grows under the control (Eq. 6)."""
+
+    @abc.abstractmethod
+    def behaviour(self, config: Array) -> Array:
+        """All that defines the dynamics and the observable here, as a vector. It tells two models apart."""
+
+    def fields(self) -> dict[str, Any]:
+        """Settings that describe the model, beyond its fields that are single numbers or strings."""
+        return {}
+
+    @property
+    def is_mortal(self) -> bool:
+        """Whether clones can die."""
+        return False
+
+    @property
+    def is_ground_state(self) -> bool:
+        """Whether the tilted generator is minus a Hamiltonian, whose trajectories have no end to measure."""
+        return False
+
+    @property
+    def confines(self) -> bool:
+        """Whether `start` heeds its extent. If not, a run searches for the least active configurations."""
+        return False
+
+    @property
+    def snapshot_type(self) -> Any:
+        """A type that holds a configuration in less room, if there is one."""
+        return None
+
+    @property
+    def has_excess(self) -> bool:
+        """Whether `excess` can differ from 0."""
+        return False
+
+    def excess(self, s: Array, clock: Clock, config: Array) -> Array:
+        """The rate at which the steps give A more variance than time itself would. Its average is taken off G''."""
+        return jnp.zeros(())
+
+    def log_equilibrium(self, config: Array) -> Array | None:
+        """log p_eq up to a constant, if the dynamics and the observable obey detailed balance."""
+        return None
+
+    def images(self, key: Array, config: Array) -> Array:
+        """Configurations that a symmetry makes exactly as likely as this one. Averages are taken over them."""
+        return config[None]
+
+    def own_rule(self, control: Control) -> Callable | None:
+        """A function of the model, control, paths and damping that serves this control in place of the moment rule."""
+        return None

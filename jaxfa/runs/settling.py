@@ -1,0 +1,125 @@
+"""From the pool of starts to populations that can be measured, and to the control under which to measure them.
+
+A population begins from each kind of start, under each control that competes. Strata let it keep every phase that it
+meets, so its growth is a lower bound on G that no later population may fall below.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxfa.analysis.correlation import long_run_variance
+from jaxfa.analysis.pooling import critical
+from jaxfa.core.custom import as_potential
+from jaxfa.core.population import Population
+from jaxfa.core.rows import Schedule
+from jaxfa.errors import RunError
+from jaxfa.host.journal import Journal, stacked
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.learning import Learned
+from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
+from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
+
+
+class Settling(NamedTuple):
+    """The first axis of each array is the kind of start."""
+
+    configs: np.ndarray
+    log_weights: np.ndarray
+    intervals: np.ndarray
+    rows: (
+        np.ndarray
+    )  # [row]: the steps, the log growth, the mean and the variance of the order, and the weights' spread
+
+
+class Settled(NamedTuple):
+    configs: np.ndarray  # [population, clone], equally weighted
+    parameters: np.ndarray
+    bound: float  # on G, from below
+    time: float  # that each population took
+    coexisting: bool  # whether some stayed in different phases, and grew alike
+
+
+class _Verdict(NamedTuple):
+    """What the later half of the rows says."""
+
+    sources: np.ndarray  # for each population: itself, or the winner if it is stuck in a losing phase
+    coexisting: bool
+    bound: float
+    ceiling: float  # the growth rate that the winner does not exceed
+    spread: float  # of the log weights, in a step
+
+
+def _verdict(engine: Engine, state: Settling) -> _Verdict:
+    steps, growth, means, variances, spread = np.moveaxis(state.rows[:, state.rows.shape[1] // 2 :], -1, 0)
+    rates, n = growth / steps, steps.shape[1]
+    noise = long_run_variance(rates[:, None], n // 8)
+    # A population also gains or loses a factor of order 1 as it forgets its start.
+    margins = critical(noise.freedom) * np.sqrt(noise.variance / n) + 1 / (2 * steps.sum(axis=1))
+    # While it is still forgetting, its growth falls from one quarter to the next.
+    lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
+    orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
+    apart = np.abs(orders - orders[best]) > width + width[best] + 1e-6 * abs(orders[best])
+    lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
+    bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
+    sources = np.where(lost, best, np.arange(len(lost)))
+    return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling, spread[best].sum() / steps[best].sum())
+
+
+def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: int) -> Settling:
+    """Go on, a crossing time a round, for as long as populations that grow alike are in different phases."""
+    settings, clones, count = engine.settings, starts.configs.shape[1], round(SHARE * ROWS)
+    cheap = SHARE * CALL_WORK / (clones * settings.work.sweep * settings.work.event) * starts.sweep_time
+    allowed = max(SHARE * 2 * (settings.time or np.inf), cheap) / POPULATIONS
+    duration = min(max(starts.crossing_time, starts.sweep_time), allowed / 2)
+    longest = longest_call(engine, starts.sweep_time, clones) // (2 * POPULATIONS)
+    steps = max(1, min(round(duration * engine.clock.rate / count), longest))
+
+    def advance(kind: int, state: Settling) -> Settling:
+        schedule = Schedule(count, steps, state.intervals[kind], tune=True, strata=starts.strata(clones, kind))
+        population = Population(state.configs[kind], state.log_weights[kind])
+        rows = engine.fetch(population, (Stream.SETTLING, kind, state.rows.shape[1]), schedule)
+        orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
+        means = np.sum(shares * orders, axis=1)
+        variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
+        new = np.column_stack([rows.steps, rows.records.log_growth, means, variances, rows.records.spread])
+        return Settling(*rows.last, rows.interval, np.r_[state.rows[kind], new])
+
+    def step(state: Settling) -> Settling | None:
+        done = state.rows.shape[1] // count
+        is_spent = done >= most_rounds or done * duration >= allowed or engine.deadline.is_half_over()
+        if done >= min(2, most_rounds) and (is_spent or not _verdict(engine, state).coexisting):
+            return None
+        engine.report("comparing starts", 0.2)
+        return stacked([advance(kind, state) for kind in range(POPULATIONS)])
+
+    intervals = np.full(POPULATIONS, first_interval(engine, starts.sweep_time))
+    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 5)))
+    return journal.loop(name, Settling, lambda: first, step)
+
+
+def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
+    """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
+    engine = engine.under(learned.parameters)
+    state = _settle(engine, starts, journal, f"{name}/learned", PATIENCE)
+    verdict = _verdict(engine, state)
+    bound = max(verdict.bound, *(engine.events(kind).bound.max() for kind in starts.configs))
+    if len(learned.history) and engine.settings.iterations is None and as_potential(engine.settings.control).neutral():
+        neutral = engine.under(0 * learned.parameters)
+        try:
+            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/neutral", 1))
+        except RunError:  # as when every clone of an absorbing model dies
+            rival = verdict
+        bound = max(bound, rival.bound)
+        if rival.bound > verdict.ceiling or rival.spread < verdict.spread / 2 and rival.ceiling > verdict.bound:
+            engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
+            verdict = _verdict(engine, state)
+    time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources
+    # With no weights no start can lose, and the least active ones may just not have had the time to catch up.
+    if is_early := engine.is_unweighted and time < 2 * starts.crossing_time:
+        sources[0] = 1
+    configs = [
+        drawn(Population(state.configs[kind], state.log_weights[kind]), state.configs.shape[1]) for kind in sources
+    ]
+    return Settled(np.array(configs), engine.parameters, float(bound), time, verdict.coexisting and not is_early)

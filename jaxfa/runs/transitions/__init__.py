@@ -1,0 +1,1 @@
+"""The peak of the susceptibility, by cloning."""
