@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfa.traces import SHELF, shelved
-
 # This pass cuts a long loop into parts by the number of cores, on which no bit may depend.
 PASSES, SPLITTING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 # XLA's older code generator for CPUs compiles in half the time. Its loops can be twice as slow.
+# Jaxlib 0.12.2 no longer has it, and `Compiled` then leaves the option out.
 SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -45,7 +44,7 @@ class Compiled:
     """
 
     def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
-        self.function, self.options = function, dict(options or {})
+        self.function, self.options = function, {"xla_gpu_deterministic_ops": True, **(options or {})}
         skipped = filter(None, [self.options.get(PASSES), SPLITTING])
         self.options[PASSES] = ",".join(skipped)
 
@@ -53,12 +52,10 @@ class Compiled:
     def jitted(self) -> Any:
         accepted = {name: value for name, value in self.options.items() if _is_accepted(name, value)}
         keywords: dict[str, Any] = {"compiler_options": accepted or None}
-        return eqx.filter_jit(shelved(self.function) if SHELF.is_in_use else self.function, **keywords)
+        return eqx.filter_jit(self.function, **keywords)
 
     def __call__(self, *args: Any) -> Any:
-        results = self.jitted(*args)
-        # A kept trace commits its results to the device, and JAX would compile again for arguments of that kind.
-        return placed(results) if SHELF.is_in_use else results
+        return self.jitted(*args)
 
     def lower(self, *args: Any) -> Any:
         """The trace for arguments like these. Its `compile` saves the first call that work."""

@@ -5,6 +5,7 @@ import pytest
 
 import jaxfa
 from jaxfa import compilation
+from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.interface import lattice, transition
 
 
@@ -15,7 +16,8 @@ def test_only_the_options_that_xla_accepts_reach_it(refused, accepted, monkeypat
     monkeypatch.setattr("equinox.filter_jit", lambda f, **keywords: given.append(keywords) or filter_jit(f, **keywords))
     repeat = compilation.Compiled(lambda x, times: jnp.tile(x, times), refused | accepted)
     assert repeat(np.arange(2), 2).tolist() == [0, 1, 0, 1]
-    assert given == [{"compiler_options": accepted | {compilation.PASSES: compilation.SPLITTING}}]
+    always = {compilation.PASSES: compilation.SPLITTING, "xla_gpu_deterministic_ops": True}
+    assert given == [{"compiler_options": accepted | always}]
 
 
 def placement():
@@ -53,3 +55,8 @@ def test_without_a_cpu_backend_float64_stays_on_the_default_device(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", absent)
     with compilation.float64_on_cpu():
         assert placement() == (None, True)
+
+
+def test_this_jaxlib_knows_every_option_that_has_no_known_end():
+    for name, value in (compilation.jit_unoptimised(abs).options | CPU_OPTIONS).items():
+        assert compilation._is_accepted(name, value) or name in compilation.SOON_COMPILED, name

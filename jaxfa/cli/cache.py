@@ -8,8 +8,6 @@ from pathlib import Path
 
 import jax
 
-from jaxfa.traces import SHELF
-
 
 def _processor() -> str:
     """A name for what this processor can do. The nodes of a cluster share a home folder, and may differ in that."""
@@ -32,4 +30,3 @@ def keep_compiled_code() -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            SHELF.open(Path(folder))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxfa
 from jaxfa.cli.own_model import own_model
-from jaxfa.cli.spelling import HAMILTONIANS, MODELS
+from jaxfa.cli.values import HAMILTONIANS, MODELS
 from jaxfa.errors import SettingError
 
 # The models that each option belongs to.

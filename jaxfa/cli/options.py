@@ -1,17 +1,17 @@
 """The commands' options."""
 
 import argparse
+import functools
 import re
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
-from jaxfa.cli.spelling import (
+from jaxfa.cli.values import (
     HAMILTONIANS,
     MODELS,
     assignment,
     doubt,
-    hamiltonian_name,
     measure_name,
     model_name,
     number,
@@ -215,7 +215,8 @@ def make_parser() -> Parser:
     ground = command("ground-state", "find the lowest energy of a quantum spin lattice")
     _add_method(ground, "cloning")
     group, names = ground.add_argument_group("Hamiltonian"), f"{', '.join(HAMILTONIANS)} or FILE.py:Name"
-    group.add_argument("--hamiltonian", type=hamiltonian_name, required=True, metavar="NAME", help=names)
+    hamiltonian = functools.partial(model_name, built_in=HAMILTONIANS)
+    group.add_argument("--hamiltonian", type=hamiltonian, required=True, metavar="NAME", help=names)
     _add_lattice(group)
     group.add_argument("--field", type=number, metavar="X", help="ising: the transverse field")
     _add_run(ground)

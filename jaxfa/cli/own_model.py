@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxfa.cli.printing import remark
-from jaxfa.cli.spelling import DASHES, doubt, number, whole_number
+from jaxfa.cli.values import DASHES, doubt, number, whole_number
 from jaxfa.errors import SettingError
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import Lattice

@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 Tree = TypeVar("Tree")
 
 # The CPU compiler drops barriers before it fuses, unless that pass is off. Only an outermost `jit` takes options.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def stored(tree: Tree) -> Tree:

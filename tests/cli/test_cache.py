@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import pytest
 
 from jaxfa.cli.cache import keep_compiled_code
-from jaxfa.traces import Shelf
 from tests.commands import spawn, wait
 
 
@@ -22,11 +21,9 @@ def test_the_user_s_cache_folder_is_used_unless_jax_is_told_otherwise(
     monkeypatch.setattr(
         "jaxfa.cli.cache.jax", SimpleNamespace(config=SimpleNamespace(values=settings, update=settings.__setitem__))
     )
-    monkeypatch.setattr("jaxfa.cli.cache.SHELF", shelf := Shelf())
     keep_compiled_code()
     made = [str(folder) for folder in tmp_path.glob("jaxfa/*")]
     assert len(made) == is_used and [settings["jax_compilation_cache_dir"]] == (made or [given])
-    assert [str(shelf.folder)] == (made or ["None"])
 
 
 @pytest.mark.long
@@ -35,6 +32,6 @@ def test_kept_code_changes_no_bit(tmp_path, monkeypatch):
     cold = wait(spawn(line, tmp_path))
     kept = sorted(tmp_path.iterdir())
     warm = wait(spawn(line, tmp_path))
-    assert sorted(tmp_path.iterdir()) == kept and any(file.suffix == ".trace" for file in kept)
+    assert sorted(tmp_path.iterdir()) == kept != []
     monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
     assert cold[:2] == warm[:2] == wait(spawn(line))[:2] and cold.status == 0
