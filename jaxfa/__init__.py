@@ -11,14 +11,12 @@ if TYPE_CHECKING:
     from jaxfa.jumps.controls.domain import DomainPotential
     from jaxfa.jumps.controls.window import WindowPotential
     from jaxfa.jumps.models.base import Model
-    from jaxfa.jumps.models.constrained import East, FredricksonAndersen
-    from jaxfa.jumps.models.exclusion import Exclusion
+    from jaxfa.jumps.models.east import East, LatticeEast
+    from jaxfa.jumps.models.exclusion import Exclusion, LatticeExclusion
+    from jaxfa.jumps.models.fa import FredricksonAndersen, LatticeFA
     from jaxfa.jumps.models.hamiltonian import Element, Hamiltonian, Heisenberg, TransverseIsing
     from jaxfa.jumps.models.ising import Ising
     from jaxfa.jumps.models.lattice import Lattice
-    from jaxfa.jumps.models.lattice_east import LatticeEast
-    from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
-    from jaxfa.jumps.models.lattice_fa import LatticeFA
     from jaxfa.jumps.models.local import LatticeModel, Move, Site
     from jaxfa.jumps.models.ring import RingModel
     from jaxfa.jumps.models.zero_range import ZeroRange
@@ -77,19 +75,19 @@ __all__ = [
 # JAX takes a second or more to import, so each name waits for its first use. Any other name is a submodule.
 _MODULES = {
     "DomainPotential": "jumps.controls.domain",
-    "East": "jumps.models.constrained",
+    "East": "jumps.models.east",
     "Element": "jumps.models.hamiltonian",
     "Exclusion": "jumps.models.exclusion",
     "FileError": "errors",
-    "FredricksonAndersen": "jumps.models.constrained",
+    "FredricksonAndersen": "jumps.models.fa",
     "Hamiltonian": "jumps.models.hamiltonian",
     "Heisenberg": "jumps.models.hamiltonian",
     "Ising": "jumps.models.ising",
     "JaxfaError": "errors",
     "Lattice": "jumps.models.lattice",
-    "LatticeEast": "jumps.models.lattice_east",
-    "LatticeExclusion": "jumps.models.lattice_exclusion",
-    "LatticeFA": "jumps.models.lattice_fa",
+    "LatticeEast": "jumps.models.east",
+    "LatticeExclusion": "jumps.models.exclusion",
+    "LatticeFA": "jumps.models.fa",
     "LatticeModel": "jumps.models.local",
     "Model": "jumps.models.base",
     "ModelError": "errors",

@@ -13,14 +13,12 @@ import numpy as np
 from jaxfa.compilation import is_key
 from jaxfa.errors import SettingError
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
-from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.east import East, LatticeEast
+from jaxfa.jumps.models.exclusion import Exclusion, LatticeExclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen, LatticeFA
 from jaxfa.jumps.models.hamiltonian import Heisenberg, TransverseIsing
 from jaxfa.jumps.models.ising import Ising
 from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.lattice_east import LatticeEast
-from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
-from jaxfa.jumps.models.lattice_fa import LatticeFA
 from jaxfa.jumps.models.zero_range import ZeroRange
 
 BUILT_IN = FredricksonAndersen, East, Exclusion, LatticeFA, LatticeEast, LatticeExclusion, ZeroRange, Ising

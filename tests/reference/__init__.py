@@ -5,13 +5,11 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
-from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.east import East, LatticeEast
+from jaxfa.jumps.models.exclusion import Exclusion, LatticeExclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen, LatticeFA
 from jaxfa.jumps.models.ising import Ising
 from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.lattice_east import LatticeEast
-from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
-from jaxfa.jumps.models.lattice_fa import LatticeFA
 from jaxfa.jumps.models.zero_range import ZeroRange
 
 

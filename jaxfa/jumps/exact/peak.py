@@ -92,7 +92,7 @@ class _Curve:
 def transition(model: Model, *, progress: bool = False) -> Transition:
     """Solve G'''(s_c) = 0 for the first maximum of G'' at s > 0, and give κ = G''(s_c) / sites².
 
-    >>> from jaxfa.jumps.models.constrained import FredricksonAndersen
+    >>> from jaxfa import FredricksonAndersen
     >>> peak = transition(FredricksonAndersen(L=12, c=0.3))
     >>> round(peak.s_c * 12, 4), round(peak.kappa, 4)
     (0.1296, 0.471)

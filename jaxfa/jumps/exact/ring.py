@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.jumps.exact.limits import require_memory, require_room
-from jaxfa.jumps.exact.space import Graph, Space, census
+from jaxfa.jumps.exact.space import Graph, Space
 from jaxfa.jumps.exact.symmetry import MAX_PACKED_SITES, RingGroup, is_mirror_symmetric, rotated
 from jaxfa.jumps.models.ring import RingModel, all_windows
 
@@ -54,7 +54,7 @@ def is_packable(model: RingModel) -> bool:
 
 def require_room_for_ring(model: RingModel, orbit: int) -> None:
     """Refuse a ring before any work if it knows that its orbits, of up to `orbit` members, will not fit."""
-    count, jumps = census(model)
+    count, jumps = model._census()
     require_room(count // orbit, count // orbit * jumps, model.L * (4 if is_packable(model) else 12))
 
 

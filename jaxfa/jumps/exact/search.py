@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.jumps.exact.limits import require_room, too_large
-from jaxfa.jumps.exact.space import Graph, Space, census
+from jaxfa.jumps.exact.space import Graph, Space
 from jaxfa.jumps.models.base import Model
 
 # The state space may be infinite, and these bounds end the search long before memory would.
@@ -58,7 +58,7 @@ def _padded(array: np.ndarray, rows: int) -> np.ndarray:
 
 def require_room_for_search(model: Model, sites: int) -> None:
     """Refuse a model before any work if it knows that it has too many states."""
-    count, jumps = census(model)
+    count, jumps = model._census()
     require_room(count, count * jumps, 12 * sites)
     if count > MAX_STATES:
         raise too_large(f"it has {count:,} states, and the search stops at {MAX_STATES:,}")

@@ -130,7 +130,7 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
     The states are those reached from `model.initial`, and are kept for later calls with an equal model.
     Those of an absorbing model leave out the frozen ones. `symmetry=False` treats a ring like any other model.
 
-    >>> from jaxfa.jumps.models.constrained import FredricksonAndersen
+    >>> from jaxfa import FredricksonAndersen
     >>> print(solve(FredricksonAndersen(L=3, c=0.3), s=0.5))  # doctest: +ELLIPSIS
     Exact solution of FredricksonAndersen on 7 configurations (3 up to symmetry)
       s         0.5
@@ -161,7 +161,7 @@ def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None 
     Cloning with N_c clones underestimates G by about v / (2 N_c). `control` maps a configuration to U, and
     None means U = 0. It need not have any symmetry, so the sum runs over all configurations.
 
-    >>> from jaxfa.jumps.models.constrained import FredricksonAndersen
+    >>> from jaxfa import FredricksonAndersen
     >>> solution = solve(FredricksonAndersen(L=12), s=-1.0)
     >>> round(bias_coefficient(solution), 1), bias_coefficient(solution, solution.control) < 1e-20
     (17.7, True)

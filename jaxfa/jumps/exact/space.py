@@ -7,16 +7,6 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from jaxfa.jumps.models.base import Model
-
-
-def census(model: Model) -> tuple[int, int]:
-    """The number of configurations and a low estimate of the jumps from each, or zeros if the model does not say.
-
-    A `_census` is never inherited, since a subclass may change the rule.
-    """
-    return vars(type(model)).get("_census", lambda _: (0, 0))(model)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxfa.compilation import float64_on_cpu, jit_unoptimised
-from jaxfa.errors import JaxfaError, SettingError
+from jaxfa.compilation import float64_on_cpu
+from jaxfa.errors import SettingError
 from jaxfa.jumps.exact import ring
 from jaxfa.jumps.exact.evaluation import map_configs, widened
 from jaxfa.jumps.exact.search import require_room_for_search, search
@@ -21,7 +21,7 @@ from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.fingerprint import forget_stale_code, is_own
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel
-from jaxfa.jumps.models.validation import check_model, check_shapes, fault, untraceable
+from jaxfa.jumps.models.validation import check_model, check_shapes, fault, starts_and_rates
 
 _CACHED_MODELS = 4
 _cache: dict[Any, "States"] = {}
@@ -97,18 +97,9 @@ def tilted_generator(model: Model, s: float) -> tuple[np.ndarray, sparse.csr_arr
     return space.representatives(), generator
 
 
-@jit_unoptimised
-def _draw_starts(model: Model) -> Any:
-    return jax.vmap(model.initial)(jax.random.split(jax.random.key(0), 8))
-
-
 def _starts(model: Model) -> np.ndarray:
-    try:
-        starts = np.asarray(_draw_starts(model))
-    except JaxfaError:
-        raise
-    except Exception as error:
-        raise untraceable(model, "initial", error) from error
+    check_shapes(model)
+    starts = np.asarray(starts_and_rates(model)[0])
     # Default integers are wide only because of float64 mode, which the caller is probably not in.
     return starts.astype(np.int32) if starts.dtype == np.int64 else starts
 

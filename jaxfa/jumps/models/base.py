@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfa.errors import ModelError
+
 # A type checker would take an abstract attribute for an argument of the constructor.
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -78,3 +80,27 @@ class Model(eqx.Module):
         Without `confined`, the second phase is looked for where it is least.
         """
         return self.rates(config).sum()
+
+    def _require_inherited(self, base: type, rule: str, advice: str) -> None:
+        for name in ("rates", "increments", "integrand", "apply", rule):
+            if getattr(type(self), name) is not getattr(base, name):
+                raise ModelError(
+                    f"{type(self).__name__}: a {base.__name__} is run from its local rule, so overriding {name} would "
+                    f"have no effect; {advice}"
+                )
+
+    def _census(self) -> tuple[int, int]:
+        """The number of configurations and a low estimate of the jumps from each, or zeros if they are unknown."""
+        return 0, 0
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
+        for name in ("_census",):
+            member, default = getattr(cls, name), getattr(Model, name)
+            if member is not default and _is_built_in(member) and not _is_built_in(cls):
+                setattr(cls, name, default)
+
+
+def _is_built_in(code: object) -> bool:
+    return getattr(code, "__module__", "").startswith("jaxfa.")

@@ -39,9 +39,7 @@ def require_connected(lattice: Lattice) -> None:
 
 def directions(lattice: Lattice) -> np.ndarray:
     """For each site and slot, 1 if the neighbour lies to the right, -1 if to the left, and otherwise 0."""
-    table = lattice.neighbours
-    sense = table - np.arange(lattice.sites)[:, None] if lattice.is_graph else np.r_[-1, 1, [0] * (table.shape[1] - 2)]
-    return np.where(table >= 0, np.sign(sense), 0).astype(np.int32)
+    return lattice.senses * (lattice.is_graph | (np.arange(lattice.neighbours.shape[1]) < 2))
 
 
 @functools.lru_cache(maxsize=8)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxfa.errors import ModelError, SettingError, require_finite
 from jaxfa.jumps.models.geometry import distances, require_connected
+from jaxfa.jumps.models.ising import bond_energy
 from jaxfa.jumps.models.local import LatticeModel, Move, Site
 
 FIELD = 1.0  # the s at which the tilted generator is -H
@@ -66,11 +67,6 @@ def require_hamiltonian(hamiltonian: object) -> None:
         raise SettingError("hamiltonian", f"must be a jaxfa.Hamiltonian, and is a {type(hamiltonian).__name__}")
 
 
-def _bond_energy(site: Site) -> Array:
-    """Half of Z Z', summed over the site's bonds."""
-    return (2 * site.state - 1) * (2 * site.neighbours.sum() - site.present.sum()) / 2
-
-
 class TransverseIsing(Hamiltonian):
     """H = -Σ_bonds Z Z' - field Σ X, in Pauli matrices. A site's state is (1 + Z)/2."""
 
@@ -84,7 +80,7 @@ class TransverseIsing(Hamiltonian):
         return jax.random.randint(key, self.lattice.shape, 0, 2)
 
     def diagonal(self, site: Site) -> Array:
-        return -_bond_energy(site)
+        return -bond_energy(site)
 
     def off_diagonal(self, site: Site) -> list[Element]:
         # Turning every spin about Z changes the sign of the field, and nothing that is measured.
@@ -113,15 +109,14 @@ class Heisenberg(Hamiltonian):
         return jax.random.permutation(key, np.arange(self.lattice.sites) % 2).reshape(self.lattice.shape)
 
     def diagonal(self, site: Site) -> Array:
-        return _bond_energy(site)
+        return bond_energy(site)
 
     def off_diagonal(self, site: Site) -> list[Element]:
-        # Turning one sublattice about Z makes the exchange negative. Each bond belongs to one of its two sites.
-        elements, graph = [], self.lattice.is_graph
-        for slot in range(len(site.present)) if graph else range(1, len(site.present), 2):
+        # Turning one sublattice about Z makes the exchange negative.
+        elements = []
+        for slot, once in self.lattice.bonds(site):
             there = site.neighbours[slot]
-            owned = jnp.asarray(self.lattice.neighbours)[site.index, slot] > site.index if graph else True
-            elements.append(Element(jnp.where(owned & (there != site.state), -2.0, 0.0), there, {slot: site.state}))
+            elements.append(Element(jnp.where(once & (there != site.state), -2.0, 0.0), there, {slot: site.state}))
         return elements
 
     def _census(self) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""What the models of hopping particles on a lattice share."""
+"""What the models of hopping particles share."""
 
 import math
 from typing import Any
@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfa.errors import SettingError, require_finite
-from jaxfa.jumps.models.base import AbstractVar
-from jaxfa.jumps.models.geometry import directions, heights, require_connected
-from jaxfa.jumps.models.local import LatticeModel, Site, require_lattice
+from jaxfa.jumps.models.base import AbstractVar, Model
+from jaxfa.jumps.models.geometry import heights, require_connected
+from jaxfa.jumps.models.lattice import Lattice
 
 
 def plain(value: Any) -> Any:
@@ -26,7 +26,7 @@ def require_rate(setting: str, rate: Any) -> None:
         raise SettingError(setting, f"a rate cannot be negative, and this one is {rate:g}")
 
 
-class Hopping(LatticeModel):
+class Hopping(Model):
     """Particles hop at rate `right` or `left` along axis 0, and at rate 1 each way along the others.
 
     On a graph every bond counts as axis 0, and runs to the right from its lower site number to its higher one.
@@ -35,41 +35,42 @@ class Hopping(LatticeModel):
     right: AbstractVar[float]
     left: AbstractVar[float]
     observable: AbstractVar[str]
+    _lattice: AbstractVar[Lattice]
 
     def __check_init__(self) -> None:
-        require_connected(require_lattice(self.lattice))
-
-    def _require_hops(self, walls: bool) -> None:
+        require_connected(self._lattice)
         require_rate("right", self.right)
         require_rate("left", self.left)
         if self.right == self.left == 0:
             raise SettingError("right", "with right and left both 0 no particle can move along axis 0")
-        if walls and 0 in (self.right, self.left):
+        if self._lattice.open and self._is_closed and 0 in (self.right, self.left):
             cause = "must be positive between closed ends, or the particles pile up at one of them for good"
             raise SettingError("left" if self.right else "right", cause)
         if self.observable not in ("activity", "current"):
             raise SettingError("observable", f"must be 'activity' or 'current', not {self.observable!r}")
 
-    def _direction(self, site: Site, slot: int) -> int | Array:
-        """1 if the neighbour in `slot` lies to the right, -1 if to the left, and otherwise 0."""
-        if self.lattice.is_graph:
-            return jnp.asarray(directions(self.lattice)[:, slot])[site.index]
-        return 2 * slot - 1 if slot < 2 else 0
+    @property
+    def _is_closed(self) -> bool:
+        """Whether the number of particles is fixed."""
+        return True
+
+    def _hop(self, steps_right: int) -> float:
+        return (self.left, 1.0, self.right)[steps_right + 1]
 
     def _counted(self, steps_right: ArrayLike) -> ArrayLike:
         return steps_right if self.observable == "current" else 1.0
 
     @property
     def _fastest_hop(self) -> float:
-        return max(self.right, self.left, 1.0 * (len(self.lattice.shape) > 1))
+        return max(self.right, self.left, 1.0 * (len(self._lattice.shape) > 1))
 
     def _drift_potential(self) -> np.ndarray | None:
         """The log weight of a particle at each site, with 0 the highest, if the hops obey detailed balance."""
         if self.observable != "activity" or 0 in (self.right, self.left):
             return None
         if self.right == self.left:
-            return np.zeros(self.lattice.sites)
-        if (height := heights(self.lattice)) is None:
+            return np.zeros(self._lattice.sites)
+        if (height := heights(self._lattice)) is None:
             return None
         potential = height * math.log(self.right / self.left)
         return potential - potential.max()

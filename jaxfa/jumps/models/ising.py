@@ -15,12 +15,17 @@ from jaxfa.jumps.models.local import LatticeModel, Move, Site
 _WARMING_ROUNDS = 64
 
 
+def bond_energy(site: Site) -> Array:
+    """Half of σσ', summed over the site's bonds, with σ = 2n - 1."""
+    return (2 * site.state - 1) * (2 * site.neighbours.sum() - site.present.sum()) / 2
+
+
 class Ising(LatticeModel):
     """The spin σ = 2n - 1 flips at rate 1 / (1 + exp(β ΔE)), with E = -Σ_bonds σσ' - field Σσ.
 
     The observable counts the flips ("activity"), or is the time integral of the "energy" or the "magnetisation".
 
-    >>> from jaxfa.jumps.models.lattice import Lattice
+    >>> from jaxfa import Lattice
     >>> float(Ising(Lattice(4), beta=0.4, field=0.5, observable="energy").integrand(jnp.array([1, 1, 1, 0])))
     -1.0
     """
@@ -36,19 +41,14 @@ class Ising(LatticeModel):
             cause = f"must be 'activity', 'energy' or 'magnetisation', not {self.observable!r}"
             raise SettingError("observable", cause)
 
-    def _spins(self, site: Site) -> tuple[Array, Array]:
-        """The site's spin, and the sum of its neighbours' spins."""
-        return 2 * site.state - 1, 2 * site.neighbours.sum() - site.present.sum()
-
     def moves(self, site: Site) -> list[Move]:
-        spin, around = self._spins(site)
-        rate = 1 / (1 + jnp.exp(2.0 * self.beta * spin * (around + self.field)))
+        rate = 1 / (1 + jnp.exp(self.beta * (4 * bond_energy(site) + 2 * self.field * (2 * site.state - 1))))
         return [Move(rate, 1 - site.state, increment=float(self.observable == "activity"))]
 
     def local_integrand(self, site: Site) -> Array | float:
-        spin, around = self._spins(site)
+        spin = 2 * site.state - 1
         if self.observable == "energy":
-            return -spin * (around / 2 + self.field)
+            return -bond_energy(site) - self.field * spin
         return spin if self.observable == "magnetisation" else 0.0
 
     @property

@@ -5,11 +5,15 @@ import functools
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.errors import SettingError, require_integer
+
+if TYPE_CHECKING:
+    from jaxfa.jumps.models.local import Site
 
 MAX_SITES = 16384
 
@@ -89,6 +93,27 @@ class Lattice:
         table = np.stack(slots, axis=1)
         table.flags.writeable = False
         return table
+
+    @functools.cached_property
+    def senses(self) -> np.ndarray:
+        """For each site and slot, 1 if the neighbour is ahead, -1 if it is behind, and 0 if there is none.
+
+        Ahead means up an axis, or on a graph towards the higher number.
+        """
+        table = self.neighbours
+        is_ahead = table > np.arange(self.sites)[:, None] if self.is_graph else np.arange(table.shape[1]) % 2 == 1
+        return (np.where(is_ahead, 1, -1) * (table >= 0)).astype(np.int32)
+
+    def bonds(self, site: "Site") -> list[tuple[int, Any]]:
+        """Pairs `(slot, once)`, by which a rule visits each bond once, on any lattice or graph.
+
+        `once` is true at one end of each bond. It is false at the other end, and where the slot is empty, so a rule
+        multiplies the bond's rate or term by it.
+        """
+        slots = range(self.neighbours.shape[1])
+        if self.is_graph:
+            return [(slot, jnp.asarray(self.senses[:, slot] > 0)[site.index]) for slot in slots]
+        return [(slot, site.present[slot] if self.open else True) for slot in slots[1::2]]
 
     @property
     def digest(self) -> str:

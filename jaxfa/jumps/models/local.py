@@ -69,12 +69,12 @@ class LatticeModel(Model):
     def __check_init__(self) -> None:
         require_lattice(self.lattice)
         require_integer("states", self.states, 2, MAX_STATES)
-        for name in ("rates", "increments", "integrand", "apply", "rule_at"):
-            if getattr(type(self), name) is not getattr(LatticeModel, name):
-                raise ModelError(
-                    f"{type(self).__name__}: a LatticeModel is run from its local rule, so overriding {name} would "
-                    "have no effect; override moves or local_integrand, or subclass Model for a rule that is not local"
-                )
+        advice = "override moves or local_integrand, or subclass Model for a rule that is not local"
+        self._require_inherited(LatticeModel, "rule_at", advice)
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self.lattice
 
     def _scalar(self, name: str, value: Any, dtype: Any) -> Array:
         value, whole = jnp.asarray(value), dtype is not float

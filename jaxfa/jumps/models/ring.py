@@ -66,18 +66,18 @@ class RingModel(Model):
     def __check_init__(self) -> None:
         require_integer("reach", self.reach, 0, MAX_REACH)
         require_integer("L", self.L, max(3, 2 * self.reach + 1), MAX_SITES)
-        for name in ("rates", "increments", "integrand", "apply", "rule"):
-            if getattr(type(self), name) is not getattr(RingModel, name):
-                raise ModelError(
-                    f"{type(self).__name__}: a RingModel is run from its local rule, so overriding {name} would have "
-                    "no effect; override a local_ method, or use LatticeModel if the rule differs from site to site"
-                )
+        advice = "override a local_ method, or use LatticeModel if the rule differs from site to site"
+        self._require_inherited(RingModel, "rule", advice)
         within = set(range(-self.reach, self.reach + 1))
         if not self.flips or not all(0 < len(kind) == len(within & set(kind)) for kind in self.flips):
             raise ModelError(
                 f"{type(self).__name__}: each entry of flips must hold distinct offsets within "
                 f"reach = {self.reach}, but flips is {self.flips}"
             )
+
+    @property
+    def _lattice(self) -> Lattice:
+        return Lattice(self.L)
 
     def rule(self, windows: Array | np.ndarray) -> tuple[Array, Array, Array]:
         """The rates, increments and integrand of each row of `windows`; the first two have a column per kind."""

@@ -41,7 +41,7 @@ def check_model(model: Model, configs: Array | np.ndarray) -> None:
     window too. A claim of detailed balance is checked on a bounded sample of the moves. Only an `absorbing` model may
     be frozen, and not at its start.
 
-    >>> from jaxfa.jumps.models.constrained import East
+    >>> from jaxfa import East
     >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))  # doctest: +ELLIPSIS
     Traceback (most recent call last):
     jaxfa.errors.ModelError: East: no move has a positive rate, so the dynamics is frozen at configuration [0 0 0 0]...
@@ -78,21 +78,20 @@ def check_model(model: Model, configs: Array | np.ndarray) -> None:
         if probe is not None:
             _check_balance(model, batch, probe)
     if model.absorbing:
-        starts, rates = jax.device_get(_starts_and_rates(model))
+        starts, rates = jax.device_get(starts_and_rates(model))
         _require(model, "initial must give a start that can move, but it is frozen", starts, rates.any(1))
 
 
 def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
     """The shape of a configuration and the number of moves. This only traces the model, so it is quick."""
-    try:
-        config = eqx.filter_eval_shape(lambda key: jnp.asarray(model.initial(key)), jax.random.key(0))
-    except Exception as error:
-        raise untraceable(model, "initial", error) from error
+
+    def shape_of(member: str, *arguments: Any) -> jax.ShapeDtypeStruct:
+        call = getattr(model, member)
+        return _traced(model, member, lambda: jax.eval_shape(lambda: jnp.asarray(call(jax.random.key(0), *arguments))))
+
+    config = shape_of("initial")
     moves = eqx.filter_eval_shape(_check_shapes, model, config).size
-    try:
-        confined = eqx.filter_eval_shape(lambda key: jnp.asarray(model.confined(key, jnp.ones(()))), jax.random.key(0))
-    except Exception as error:
-        raise untraceable(model, "confined", error) from error
+    confined = shape_of("confined", jnp.ones(()))
     if confined.shape != config.shape:
         raise ModelError(f"{type(model).__name__}: confined must give shape {config.shape}, not {confined.shape}")
     return config, moves
@@ -100,9 +99,7 @@ def check_shapes(model: Model) -> tuple[jax.ShapeDtypeStruct, int]:
 
 def count_sites(model: Model) -> int:
     """The number of entries in a configuration."""
-    if isinstance(model, RingModel | LatticeModel):
-        return int(model.L) if isinstance(model, RingModel) else model.lattice.sites
-    return check_shapes(model)[0].size
+    return model._lattice.sites if isinstance(model, RingModel | LatticeModel) else check_shapes(model)[0].size
 
 
 def require_times(model: Model, times: Any) -> tuple[float, ...]:
@@ -114,10 +111,15 @@ def require_times(model: Model, times: Any) -> tuple[float, ...]:
     return found
 
 
-def untraceable(model: Model, member: str, error: Exception) -> ModelError:
-    """The error for a member of `model` that raised `error` under JAX."""
-    reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-    return ModelError(f"{type(model).__name__}: {member} fails when JAX traces it ({reason})")
+def _traced(model: Model, member: str, call: Callable[[], Any]) -> Any:
+    """The value of `call`, with a failure blamed on that `member` of the model."""
+    try:
+        return call()
+    except JaxfaError:
+        raise
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise ModelError(f"{type(model).__name__}: {member} fails when JAX traces it ({reason})") from error
 
 
 def fault(model: Model, cause: str, config: np.ndarray, place: str = "configuration") -> ModelError:
@@ -141,12 +143,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
     """Raise while tracing if a member has the wrong shape or type. This is never compiled."""
 
     def checked(name: str, call: Callable[[], Any], *shapes: tuple[int, ...], kinds: str = "biuf") -> Array:
-        try:
-            value = jnp.asarray(call())
-        except JaxfaError:
-            raise
-        except Exception as error:
-            raise untraceable(model, name, error) from error
+        value = _traced(model, name, lambda: jnp.asarray(call()))
         if value.dtype.kind not in kinds:
             wanted = "integers" if kinds == "iu" else "real numbers"
             raise ModelError(f"{type(model).__name__}: {name} must give {wanted}, not {value.dtype}")
@@ -157,8 +154,7 @@ def _check_shapes(model: Model, config: Array) -> Array:
 
     if not isinstance(model.absorbing, bool):
         raise ModelError(f"{type(model).__name__}: absorbing must be True or False")
-    shape = (model.L,) if isinstance(model, RingModel) else config.shape
-    shape = model.lattice.shape if isinstance(model, LatticeModel) else shape
+    shape = model._lattice.shape if isinstance(model, RingModel | LatticeModel) else config.shape
     checked("initial", lambda: config, shape, kinds="iu")
     if isinstance(model, LatticeModel):
         checked("moves or local_integrand", lambda: model.rule_at(config)[1], (config.size,))
@@ -235,7 +231,8 @@ def _written(model: LatticeModel, config: Array) -> Array:
 
 
 @jit_unoptimised
-def _starts_and_rates(model: Model) -> tuple[Array, Array]:
+def starts_and_rates(model: Model) -> tuple[Array, Array]:
+    """A fixed sample of the model's starts, and the rates at each."""
     starts = jax.vmap(model.initial)(jax.random.split(jax.random.key(0), 32))
     return starts, jax.vmap(model.rates)(starts)
 

@@ -12,15 +12,15 @@ from jax import Array
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.jumps.models.geometry import directions
 from jaxfa.jumps.models.hopping import Hopping, plain
-from jaxfa.jumps.models.local import MAX_STATES, Move, Site, require_lattice
+from jaxfa.jumps.models.local import MAX_STATES, LatticeModel, Move, Site
 
 
-class ZeroRange(Hopping):
+class ZeroRange(LatticeModel, Hopping):
     """A site with n ≥ 1 particles sends one to each neighbour at 1 + b/n times the hop rate.
 
     The hop rates and the observables are those of `LatticeExclusion`. A dense system condenses if b > 2.
 
-    >>> from jaxfa.jumps.models.lattice import Lattice
+    >>> from jaxfa import Lattice
     >>> ZeroRange(Lattice(3), particles=3, b=3, left=0).rates(jnp.array([2, 0, 1])).tolist()
     [2.5, 0.0, 4.0]
     """
@@ -35,19 +35,23 @@ class ZeroRange(Hopping):
         require_integer("particles", self.particles, 1, MAX_STATES - 1)
         if require_finite("b", self.b) <= -1:
             raise SettingError("b", f"must be above -1, so that a lone particle can hop, not {self.b:g}")
-        self._require_hops(walls=require_lattice(self.lattice).open)
 
     @property
     def states(self) -> int:  # type: ignore
         return self.particles + 1
 
+    def _hops(self) -> np.ndarray:
+        """The hop rate from each site into each slot."""
+        return np.array([self.left, 1.0, self.right])[directions(self.lattice) + 1] * (self.lattice.neighbours >= 0)
+
     def moves(self, site: Site) -> list[Move]:
         leaving, moves = jnp.where(site.state > 0, 1 + self.b / jnp.maximum(site.state, 1), 0.0), []
+        steps, hops = directions(self.lattice), self._hops()
         for slot in range(len(site.present)):
-            along = self._direction(site, slot)
-            if isinstance(along, int) and not (self.left, 1.0, self.right)[along + 1]:
+            if self.lattice.is_graph:
+                hop, along = jnp.asarray(hops[:, slot])[site.index], jnp.asarray(steps[:, slot])[site.index]
+            elif not (hop := self._hop(along := 2 * slot - 1 if slot < 2 else 0)):
                 continue
-            hop = jnp.where(along == 0, 1.0, jnp.where(along > 0, self.right, self.left))
             moves.append(Move(hop * leaving, site.state - 1, {slot: site.neighbours[slot] + 1}, self._counted(along)))
         return moves
 
@@ -64,9 +68,9 @@ class ZeroRange(Hopping):
 
     def confined(self, key: Array, extent: Array) -> Array:
         # The condensate sits where it leaks least, and a fraction `extent` of the particles leave it.
-        hops = np.array([self.left, 1.0, self.right])[directions(self.lattice) + 1] * (self.lattice.neighbours >= 0)
+        home = int(self._hops().sum(1).argmin())
         scattered = jax.random.randint(key, (self.particles,), 0, self.lattice.sites)
-        places = jnp.where(np.arange(self.particles) < extent * self.particles, scattered, int(hops.sum(1).argmin()))
+        places = jnp.where(np.arange(self.particles) < extent * self.particles, scattered, home)
         return jnp.bincount(places, length=self.lattice.sites).astype(jnp.int32).reshape(self.lattice.shape)
 
     def _census(self) -> tuple[int, int]:

@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose
 from jaxfa import exact
 from jaxfa.errors import ModelError, SettingError
 from jaxfa.jumps.exact import states
-from jaxfa.jumps.models.constrained import FredricksonAndersen
+from jaxfa.jumps.models.fa import FredricksonAndersen, LatticeFA
 from jaxfa.jumps.models.ising import Ising
 from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.lattice_fa import LatticeFA
 from jaxfa.jumps.models.local import Move
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.zero_range import ZeroRange

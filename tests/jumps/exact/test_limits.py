@@ -11,8 +11,9 @@ import pytest
 from jaxfa import exact
 from jaxfa.errors import ModelError, SettingError
 from jaxfa.jumps.exact import search, states
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen
 from tests.jumps.models.examples import Queue, SquareFA
 from tests.jumps.models.faults import faulty
 

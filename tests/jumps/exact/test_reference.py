@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from jaxfa import exact
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen
 from tests.jumps.models.examples import OpenTASEP, Queue, SquareFA
 from tests.reference import ring_rows, table
 

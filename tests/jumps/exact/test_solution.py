@@ -11,8 +11,9 @@ from jaxfa import exact
 from jaxfa.jumps.exact import spectrum
 from jaxfa.jumps.exact.states import states_of, tilted_generator
 from jaxfa.jumps.exact.tabulated import TabulatedPotential
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen
 from tests.jumps.exact.oracle import dense_solution, moves
 from tests.jumps.models.examples import OpenTASEP, Queue, SquareFA, TableRing
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from jaxfa.jumps.models.constrained import East
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
 from tests.jumps.models.examples import Queue
 

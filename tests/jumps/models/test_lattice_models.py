@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import SettingError
+from jaxfa.jumps.models.east import LatticeEast
+from jaxfa.jumps.models.exclusion import LatticeExclusion
+from jaxfa.jumps.models.fa import LatticeFA
 from jaxfa.jumps.models.ising import Ising
 from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.lattice_east import LatticeEast
-from jaxfa.jumps.models.lattice_exclusion import LatticeExclusion
-from jaxfa.jumps.models.lattice_fa import LatticeFA
 from jaxfa.jumps.models.validation import check_model
 from jaxfa.jumps.models.zero_range import ZeroRange
 from tests.jumps.exact.oracle import moves

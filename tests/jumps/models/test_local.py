@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import ModelError, SettingError
-from jaxfa.jumps.models.constrained import East
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
 from jaxfa.jumps.models.lattice import Lattice
 from jaxfa.jumps.models.local import Move

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfa.errors import ModelError, SettingError
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen
 
 L = 7
 CONFIGS = np.random.default_rng(0).integers(0, 2, (32, L), dtype=np.int32)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from jaxfa.errors import ModelError
-from jaxfa.jumps.models.constrained import East, FredricksonAndersen
+from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
+from jaxfa.jumps.models.fa import FredricksonAndersen
 from jaxfa.jumps.models.validation import check_model
 from tests.jumps.models.examples import Queue, SquareFA
 from tests.jumps.models.faults import FAULTS, faulty
