@@ -4,6 +4,7 @@ import argparse
 import ast
 import contextlib
 import inspect
+import re
 import sys
 import traceback
 import types
@@ -14,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from jaxfa.cli.printing import remark
-from jaxfa.cli.values import DASHES, doubt, number, whole_number
+from jaxfa.cli.values import DASHES, doubt
 from jaxfa.errors import SettingError
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import Lattice
+
+KEYWORDS = {"true": "True", "false": "False", "none": "None"}
 
 
 @contextlib.contextmanager
@@ -40,13 +43,17 @@ def _load(file: str, name: str) -> type[Model]:
         source = Path(file).read_bytes()
     except OSError as error:
         raise SettingError("model", f"{file} cannot be read: {error.strerror}") from None
-    # Dataclasses look their module up by name, and the file may import others that lie beside it.
+    # Dataclasses look their module up by name.
     module = sys.modules["_jaxfa_own_model"] = types.ModuleType("_jaxfa_own_model")
     module.__file__ = file
-    if (folder := str(Path(file).resolve().parent)) not in sys.path:
+    # As for a script, the file's neighbours come first. Afterwards they must not hide a module that jaxfa imports.
+    sys.path.insert(0, folder := str(Path(file).resolve().parent))
+    try:
+        with _running(file):
+            exec(compile(source, file, "exec"), vars(module))
+    finally:
+        sys.path.remove(folder)
         sys.path.append(folder)
-    with _running(file):
-        exec(compile(source, file, "exec"), vars(module))
     kinds = {key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, Model)}
     if name not in kinds and len(alike := [key for key in kinds if key.lower() == name.lower()]) == 1:
         name = alike[0]
@@ -56,24 +63,42 @@ def _load(file: str, name: str) -> type[Model]:
     return kinds[name]
 
 
-def _value(text: str, annotation: Any) -> Any:
-    """`text` as the type of its field, or else as a Python literal, or else as it is."""
-    kind = annotation.__name__ if isinstance(annotation, type) else str(annotation)
-    if kind in ("float", "int", "str"):
-        return {"float": number, "int": whole_number, "str": str}[kind](text)
-    if text.lower() in ("true", "false"):
-        return text.lower() == "true"
-    if kind == "bool":
-        raise argparse.ArgumentTypeError(f"must be true or false, not {text!r}")
+def _array(literal: Any) -> np.ndarray:
+    """In NumPy, which keeps float64 for the exact solver."""
+    with contextlib.suppress(ValueError):
+        if (array := np.asarray(literal)).dtype.kind in "biuf":
+            return array * 1
+    raise argparse.ArgumentTypeError(f"must be numbers, as in 0.1,0.2, not {literal!r}")
+
+
+def _value(text: str, annotation: Any, module: str) -> Any:
+    """`text` as the type of its field: as a Python literal if that fits, or else as text, or as a tuple of one."""
+    # No other option needs this library, which is slow to import.
+    from pydantic import ConfigDict, TypeAdapter, ValidationError
+
     try:
-        value = ast.literal_eval(text.translate(DASHES))
-        if kind.endswith(("Array", "ndarray")):
-            return np.asarray(value) * 1
+        literal = ast.literal_eval(KEYWORDS.get(text.lower(), text.translate(DASHES)))
+        readings = [tuple(literal) if isinstance(literal, list) else literal, text, (literal,)]
     except (ValueError, SyntaxError, TypeError):
-        if kind.endswith(("Array", "ndarray")) or kind.startswith("tuple"):
-            raise argparse.ArgumentTypeError(f"must be numbers, as in 0.1,0.2, not {text!r}") from None
-        return text
-    return tuple(value) if isinstance(value, list) else value
+        readings = [text, text.translate(DASHES)]
+    if re.search("Array|ndarray", str(annotation)) and readings[0] is not None:
+        return _array(readings[0])
+    try:
+        # Under `from __future__ import annotations` it is text.
+        kind = eval(annotation, vars(sys.modules[module])) if isinstance(annotation, str) else annotation
+    except NameError as error:
+        raise argparse.ArgumentTypeError(f"has a type that its file does not define: {error}") from None
+    adapter = TypeAdapter(
+        tuple[Any if kind is inspect.Parameter.empty else kind], config=ConfigDict(arbitrary_types_allowed=True)
+    )
+    for reading in readings:
+        with contextlib.suppress(ValidationError):
+            return adapter.validate_python((reading,))[0]
+    raise argparse.ArgumentTypeError(f"must be of type {inspect.formatannotation(kind)}, not {text!r}")
+
+
+def _declarer(kind: type, field: str) -> type:
+    return next((base for base in kind.__mro__ if field in inspect.get_annotations(base)), kind)
 
 
 def _size(name: str, fields: Sequence[str], shape: Sequence[int] | None, open: bool) -> dict[str, Any]:
@@ -100,7 +125,7 @@ def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequenc
         if field in size or field == "lattice":
             raise SettingError("set", f"{field} is given by --shape or --L")
         try:
-            value = _value(text, fields[field].annotation)
+            value = _value(text, fields[field].annotation, _declarer(kind, field).__module__)
         except argparse.ArgumentTypeError as error:
             raise SettingError("set", f"{field} {error}") from None
         if notice := f"is given more than once, and {text} is used" if field in values else doubt(text, value):

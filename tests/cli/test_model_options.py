@@ -2,16 +2,18 @@
 
 import json
 import math
+import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxfa
 from jaxfa.cli.models import make_model
 from jaxfa.cli.options import make_parser
 from jaxfa.runs.identity import describe_model
-from tests.commands import call
+from tests.commands import call, spawn, wait
 from tests.jumps.models.examples import TableRing
 from tests.reference import model_of, table
 
@@ -92,6 +94,79 @@ def test_an_own_model_is_solved_with_its_fields_and_scaled_by_its_sites():
     assert [(row["s"], row["scgf"]) for row in done.rows] == [pytest.approx((-0.3, 6 * site))]
 
 
+FLIP = """
+{header}
+import typing
+import jax, jax.numpy as jnp, jaxfa
+
+class Flip(jaxfa.Model):
+    x: {annotation} = None
+    max_rate: float = 2.0
+    def initial(self, key): return jnp.zeros(1, int)
+    def rates(self, config): return jnp.full(1, {rate})
+    def apply(self, config, move): return 1 - config
+"""
+
+
+def write_flip(annotation="float", header="", rate="2.0 if self.x else 1.0", file="flip.py"):
+    Path(file).write_text(FLIP.format(annotation=annotation, header=header, rate=rate))
+
+
+@pytest.mark.parametrize("header", ["", "from __future__ import annotations"])
+@pytest.mark.parametrize(
+    ("annotation", "text", "value"),
+    [
+        ("bool | None", "no", False),
+        ("typing.Optional[bool]", "YES", True),
+        ("bool | None", "none", None),
+        ("bool", "False", False),
+        ("float | None", "1", 1.0),
+        ("float", "\N{MINUS SIGN}inf", -math.inf),
+        ("int | None", "1e3", 1000),
+        ("str", "007", "007"),
+        ("str | None", "true", "true"),
+        ("typing.Literal['a', 'b']", "b", "b"),
+        ("tuple[float, ...]", "1", (1.0,)),
+        ("tuple[tuple[int, ...], ...]", "[[1,0],[0,-1]]", ((1, 0), (0, -1))),
+        ("typing.Any", "0.5,2", (0.5, 2)),
+        ("jax.Array | None", "0.1,0.2", np.array([0.1, 0.2])),
+    ],
+)
+def test_a_field_is_read_by_its_annotation(header, annotation, text, value):
+    write_flip(annotation, header)
+    assert repr(made(f"--model flip.py:Flip --set x={text}").x) == repr(value)
+
+
+@pytest.mark.parametrize(
+    ("annotation", "text"),
+    [
+        ("bool | None", "maybe"),
+        ("float | None", "0,4"),
+        ("int | None", "1.5"),
+        ("typing.Literal['a', 'b']", "c"),
+        ("jax.Array", "a,b"),
+        ("jax.Array", "[[1],[2,3]]"),
+        ("'Undefined'", "1"),
+    ],
+)
+def test_a_value_that_does_not_fit_its_annotation_is_refused(annotation, text):
+    write_flip(annotation)
+    done = call(f"exact --s 1 --model flip.py:Flip --set x={text}")
+    assert done.status == 2 and "--set: x " in done.err
+
+
+def test_a_model_imports_its_own_neighbours_and_nothing_from_the_working_folder(monkeypatch):
+    for folder, rate in (("sub", 0.5), ("installed", 0.7), (".", 1.0)):
+        Path(folder).mkdir(exist_ok=True)
+        Path(folder, "params.py").write_text(f"RATE = {rate}")
+    Path("psutil.py").write_text("raise SystemExit('this is not the library')")
+    monkeypatch.setenv("PYTHONPATH", "installed", prepend=os.pathsep)
+    write_flip(header="import params", rate="params.RATE", file="sub/flip.py")
+    done = wait(spawn("exact --model sub/flip.py:Flip --s 1 --json"))
+    # The flips are a Poisson process.
+    assert [row["scgf"] for row in done.rows] == [pytest.approx(0.5 * math.expm1(-1))], done.err
+
+
 def test_a_run_of_an_own_model_is_shown_without_its_file():
     line = "run --model own.py:Spins --shape 2 3 --open --set up=1 --sL 0.6 --control off --clones 50 --time 20"
     done = call(f"{line} --out own.nc")
@@ -114,9 +189,9 @@ def test_a_run_of_an_own_model_is_shown_without_its_file():
         ("own.py:Spins --L 4", "--set: Spins needs up=VALUE"),
         ("own.py:Spins --L 2 --set up=1", "--L: must be from 3"),
         ("own.py:Spins --L 4 --set up", "--set: must be NAME=VALUE"),
-        ("own.py:Spins --L 4 --set up=0,4", "--set: up must be a number"),
-        ("own.py:Spins --L 4 --set up=1 weights=a,b", "--set: weights must be numbers"),
-        ("own.py:Spins --L 4 --set up=1 absorbing=no", "--set: absorbing must be true or false"),
+        ("own.py:Spins --L 4 --set up=0,4", "--set: up must be of type float"),
+        ("own.py:Spins --L 4 --set up=1 weights=a,b", "--set: weights must be of type tuple[float, ...]"),
+        ("own.py:Spins --L 4 --set up=1 absorbing=maybe", "--set: absorbing must be of type bool"),
         ("own.py:Spins --L 4 --set down=1", "--set: Spins has no field down; it has lattice, up"),
         ("own.py:Spins --L 4 --set up=-1", "own.py, line 13: AssertionError: up must be positive"),
         ("own.py:Ring --L 4 --c 0.2", "--c: belongs to the built-in models"),
