@@ -52,9 +52,22 @@ def test_averages_and_finite_times_get_their_panels(results):
     assert image.mask[3, 2] and image[3, 3] == averages["structure_factor"].value[1, 0]
 
 
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_is_replaced_only_on_request_and_keeps_its_mode(results, tmp_path, mode):
+    scan, image = tmp_path / "scan.nc", tmp_path / "scan.svg"
+    for file in (scan, image):
+        file.write_text("earlier")
+        file.chmod(mode)
+    jaxfa.save(scan, results[0], overwrite=True)
+    done = call(f"plot {scan} --out {image}")
+    assert done.status == 2 and "--out" in done.err and image.read_text() == "earlier"
+    assert call(f"plot {scan} --out {image} --overwrite").status == 0 and "<svg" in image.read_text()
+    assert scan.stat().st_mode & 0o777 == image.stat().st_mode & 0o777 == mode
+
+
 def test_an_image_cannot_replace_its_results(results, tmp_path):
     jaxfa.save(path := tmp_path / "scan.nc", results)
-    done = call(f"plot {path} --out {path}")
+    done = call(f"plot {path} --out {path} --overwrite")
     assert done.status == 2 and "--out" in done.err and ".png" in done.err
     assert len(jaxfa.load(path)) == 3
 

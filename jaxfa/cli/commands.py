@@ -221,5 +221,5 @@ def plot(args: Namespace) -> None:
     from jaxfa.plotting import save_figure
 
     with blaming("out"):
-        save_figure(args.out, saved)
+        save_figure(args.out, saved, args.overwrite)
     print_rows([{"image": args.out}], args.json)

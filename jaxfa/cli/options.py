@@ -250,4 +250,5 @@ def make_parser() -> Parser:
     add = command("plot", "draw what a result file holds").add_argument
     add("file", type=path, metavar="FILE")
     add("--out", type=path, metavar="IMAGE", required=True, help="a .png, .pdf or .svg file")
+    add("--overwrite", action="store_true", help="let --out replace a file")
     return parser

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import os
 import secrets
+import shutil
 from pathlib import Path
 
 from jaxfa.errors import FileError, RunError
@@ -58,11 +59,14 @@ def _move_without_replacing(scratch: Path, target: Path) -> None:
 
 
 def write_atomically(path: str | os.PathLike, content: bytes | memoryview, overwrite: bool) -> None:
-    """Give `path` this content all at once, and only when it has reached the disk."""
+    """Give `path` this content all at once, and only when it has reached the disk. A file keeps its mode."""
     target = Path(os.path.realpath(path))
     scratch = _scratch_beside(target)
     try:
         with open(scratch, "xb") as file:
+            # Before the content, which may be private. Some file systems, such as FAT, refuse to set a mode.
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                shutil.copymode(target, scratch)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -139,12 +139,12 @@ def draw(saved: Saved) -> Figure:
     return figure
 
 
-def save_figure(path: str | os.PathLike, saved: Saved) -> None:
-    """Draw into an image file, whose ending gives its format. An earlier image is replaced."""
+def save_figure(path: str | os.PathLike, saved: Saved, overwrite: bool = False) -> None:
+    """Draw into an image file, whose ending gives its format."""
     ending = Path(path).suffix.lower().removeprefix(".")
     if ending not in IMAGE_FORMATS:
         raise FileError(f"{path} must end in one of .{', .'.join(IMAGE_FORMATS)}")
-    require_writable(path, overwrite=True)
+    require_writable(path, overwrite)
     image = io.BytesIO()
     draw(saved).savefig(image, format=ending, dpi=150)
-    write_atomically(path, image.getbuffer(), overwrite=True)
+    write_atomically(path, image.getbuffer(), overwrite)
