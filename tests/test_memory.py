@@ -7,6 +7,7 @@ import pytest
 
 import jaxfa
 from jaxfa.host import memory
+from tests.commands import spawn, wait
 
 MB = 10**6
 
@@ -69,6 +70,21 @@ def test_the_exact_solver_refuses_what_the_job_cannot_hold(machine):
     slurm_job(machine, 75 * MB)
     with pytest.raises(jaxfa.SettingError, match="would not fit"):
         jaxfa.exact.solve(jaxfa.East(19, 0.27), 0.1)
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs Linux")
+@pytest.mark.parametrize("limit, use", [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_a_limit_of_the_process_counts(limit, use):
+    code = f"""
+import psutil
+from jaxfa.host.memory import available_bytes
+process = psutil.Process()
+process.rlimit(psutil.{limit}, (process.memory_info().{use} + {100 * MB},) * 2)
+print(free := available_bytes())
+bytearray(free - {5 * MB})
+"""
+    done = wait(spawn("", program=("-c", code)))
+    assert done.status == 0 and 95 * MB < int(done.out) <= 100 * MB, done.err
 
 
 def test_this_machine_has_some_memory():

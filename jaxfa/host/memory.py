@@ -48,9 +48,20 @@ def _room_in_cgroups() -> Iterator[int]:
             yield room
 
 
+def _room_in_process() -> Iterator[int]:
+    """Under `ulimit -v` and `ulimit -d`, which count what is mapped, whether or not it is in use."""
+    # Linux and FreeBSD have these.
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        used = process.memory_info()
+        for resource, use in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                yield limit - use
+
+
 def available_bytes(device: Any = None) -> int:
-    """The least of what the machine, every limit of SLURM or a container, and a local JAX `device` have free."""
-    room = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    """The least that is free on the machine, on a local JAX `device`, and under SLURM, a container or `ulimit`."""
+    room = [psutil.virtual_memory().available, *_room_in_cgroups(), *_room_in_process()]
     statistics = {} if device is None else device.memory_stats() or {}
     if statistics.get("bytes_limit", 0) > 0:
         room.append(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
