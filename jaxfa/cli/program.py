@@ -122,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     choose_platforms(args)
     if argv is None:
-        keep_compiled_code()
+        keep_compiled_code(distributed=getattr(args, "distributed", None) is not None)
         atexit.register(gc.freeze)
     status, message = _outcome(args)
     # Hosts mostly refuse the same input, and then the first speaks for all. But one alone may lack memory or a GPU.

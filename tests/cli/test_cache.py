@@ -1,5 +1,6 @@
 """Where the command line keeps compiled code."""
 
+import os
 from types import SimpleNamespace
 
 import pytest
@@ -24,6 +25,22 @@ def test_the_user_s_cache_folder_is_used_unless_jax_is_told_otherwise(
     keep_compiled_code()
     made = [str(folder) for folder in tmp_path.glob("jaxfa/*")]
     assert len(made) == is_used and [settings["jax_compilation_cache_dir"]] == (made or [given])
+
+
+def test_a_truncated_entry_is_replaced(tmp_path):
+    line = "exact --L 4 --s 0.1 --json"
+    first = wait(spawn(line, tmp_path))
+    sizes = {entry: entry.stat().st_size // 2 for entry in tmp_path.iterdir()}
+    for entry, size in sizes.items():
+        os.truncate(entry, size)
+    assert wait(spawn(line, tmp_path)) == first and first.status == 0
+    assert sizes and all(entry.stat().st_size > size for entry, size in sizes.items())
+
+
+def test_several_hosts_use_no_cache(tmp_path, monkeypatch):
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    code = "import jax, jaxfa.cli; jaxfa.cli.main(); print(jax.config.jax_enable_compilation_cache)"
+    assert wait(spawn("run --L 10 --s 0.1 --distributed slurm", tmp_path, ("-c", code))).out == "False\n"
 
 
 @pytest.mark.long
