@@ -11,8 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# This pass cuts a long loop into parts by the number of cores, on which no bit may depend.
-PASSES, SPLITTING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+PASSES = "xla_disable_hlo_passes"
+# No bit may depend on the number of XLA's threads, which follows the cores. The first of these passes cuts loops into
+# parts by it. So does YNNPACK with sums, and Eigen with the products that YNNPACK leaves to it, such as those into
+# which the second pass has folded a transpose.
+REPRODUCIBLE = {
+    PASSES: "cpu-parallel-task-assigner,transpose-folding",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_gpu_deterministic_ops": True,
+}
 # XLA's older code generator for CPUs compiles in half the time. Its loops can be twice as slow.
 # Jaxlib 0.12.2 no longer has it, and `Compiled` then leaves the option out.
 SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False}
@@ -44,9 +51,9 @@ class Compiled:
     """
 
     def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
-        self.function, self.options = function, {"xla_gpu_deterministic_ops": True, **(options or {})}
-        skipped = filter(None, [self.options.get(PASSES), SPLITTING])
-        self.options[PASSES] = ",".join(skipped)
+        self.function, self.options = function, REPRODUCIBLE | dict(options or {})
+        if options and PASSES in options:
+            self.options[PASSES] += f",{REPRODUCIBLE[PASSES]}"
 
     @functools.cached_property
     def jitted(self) -> Any:

@@ -7,6 +7,7 @@ import jaxfa
 from jaxfa import compilation
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.interface import lattice, transition
+from tests.commands import spawn, wait
 
 
 @pytest.mark.parametrize("refused", [{"xla_no_such_option": 1}, {"xla_cpu_prefer_vector_width": "wide"}])
@@ -16,8 +17,8 @@ def test_only_the_options_that_xla_accepts_reach_it(refused, accepted, monkeypat
     monkeypatch.setattr("equinox.filter_jit", lambda f, **keywords: given.append(keywords) or filter_jit(f, **keywords))
     repeat = compilation.Compiled(lambda x, times: jnp.tile(x, times), refused | accepted)
     assert repeat(np.arange(2), 2).tolist() == [0, 1, 0, 1]
-    always = {compilation.PASSES: compilation.SPLITTING, "xla_gpu_deterministic_ops": True}
-    assert given == [{"compiler_options": accepted | always}]
+    assert given == [{"compiler_options": accepted | compilation.REPRODUCIBLE}]
+    assert given[0]["compiler_options"]["xla_gpu_deterministic_ops"]
 
 
 def placement():
@@ -60,3 +61,31 @@ def test_without_a_cpu_backend_float64_stays_on_the_default_device(monkeypatch):
 def test_this_jaxlib_knows_every_option_that_has_no_known_end():
     for name, value in (compilation.jit_unoptimised(abs).options | CPU_OPTIONS).items():
         assert compilation._is_accepted(name, value) or name in compilation.SOON_COMPILED, name
+
+
+SUMS = """
+import numpy as np
+from jaxfa.compilation import Compiled
+
+a = np.random.default_rng(0).normal(size=(40_000, 60)).astype(np.float32)
+sums = Compiled(lambda a: [(a * a).sum(), a.sum(axis=0), a.reshape(3, -1).sum(axis=1), a.T @ a, a[:, 0] @ a])
+print([part.tolist() for part in sums(a)])
+"""
+RESULTS = """
+import jax, jaxfa
+
+ring, square = jaxfa.FredricksonAndersen(64), jaxfa.LatticeFA(jaxfa.Lattice((8, 8)))
+for model in (ring, square):
+    result = jaxfa.estimate(model, -0.1, key=jax.random.key(0), time=50, measure=["profile"], progress=False)
+    print(result.scgf, result.mean, result.averages["profile"].value.tolist())
+"""
+
+
+@pytest.mark.parametrize("code", [SUMS, pytest.param(RESULTS, marks=pytest.mark.long)], ids=["sums", "results"])
+def test_the_threads_of_xla_change_no_bit(code, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    found = []
+    for threads in ("1", "8"):
+        monkeypatch.setenv("PJRT_NPROC", threads)
+        found.append(wait(spawn("", program=("-c", code))))
+    assert found[0].status == 0 and found[0].out and found[0][:2] == found[1][:2]

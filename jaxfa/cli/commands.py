@@ -24,7 +24,6 @@ from jaxfa.jumps.exact.solution import Solution
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
-from jaxfa.runs.direct import POINTS
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
 
@@ -36,12 +35,12 @@ def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
     return [value / sites for value in args.sL]
 
 
-def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
+def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
     """The model, the keywords that `scan` and `transition` share, and the file for their results."""
     # Bad input should not wait for other hosts, but a user's file may start JAX, so it must follow the devices.
     model = make_model(args) if is_built_in(args) else None
     seed = require_integer("seed", args.seed or 0, 0, 2**64 - 1)
-    prepare_devices(args.devices, args.distributed, fields)
+    prepare_devices(args.devices, args.distributed)
     # This is jax.random.key(seed), except that it keeps the upper 32 bits whether or not float64 is enabled.
     key = jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
     out = OutFile(args.out, bool(args.overwrite), args.checkpoint)
@@ -49,8 +48,7 @@ def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[st
 
 
 def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishes: Any) -> None:
-    typed = vars(args).get("s") or vars(args).get("sL") or [FIELD]
-    model, keywords, out = _prepare_cloning(args, len(typed))
+    model, keywords, out = _prepare_cloning(args)
     values = fields(model)
     slots: list[Result | None] = [None] * len(values)
 
@@ -178,7 +176,7 @@ def transition(args: Namespace) -> None:
         peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
-    model, keywords, out = _prepare_cloning(args, POINTS)
+    model, keywords, out = _prepare_cloning(args)
     with blaming("checkpoint"):
         found = jaxfa.transition(model, **keywords)
     try:

@@ -15,7 +15,6 @@ from jaxfa.host.devices import MAX_DEVICES, start_backends
 SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 # Each CPU device is a thread. A few more than there are cores do no harm, but thousands would hang.
 MOST_DEVICES_PER_HOST = max(16, os.cpu_count() or 1)
-MOST_THREADS = 128
 PATIENCE = 5.0  # seconds for which a host that refuses waits for the others to do the same
 
 
@@ -57,12 +56,9 @@ def _connect(distributed: Host | str) -> None:
         )
 
 
-def prepare_devices(devices: int | None, distributed: Host | str | None, fields: int = 1) -> None:
-    """Make `devices` CPU devices over all hosts, with threads for this many `fields` at once, and join the hosts."""
+def prepare_devices(devices: int | None, distributed: Host | str | None) -> None:
+    """Make `devices` CPU devices over all hosts, and join the hosts."""
     hosts = _host_count(distributed)
-    # XLA cuts a product or a sum into a part for each thread, and by default has one for each core. The round-off would
-    # then depend on how many cores the job was given, so the job itself sets the number. Idle threads sleep.
-    os.environ.setdefault("PJRT_NPROC", str(min(fields if devices is None else 1, MOST_THREADS)))
     if devices is not None:
         require_integer("devices", devices, 1, min(MAX_DEVICES, hosts * MOST_DEVICES_PER_HOST))
         # JAX refuses once it has started, as under a caller of `main`. The run then reports any shortage.

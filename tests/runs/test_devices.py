@@ -72,8 +72,7 @@ def test_slurm_is_the_only_cluster_that_is_looked_for(monkeypatch):
     assert asked == {"cluster_detection_method": "slurm"} and updates["jax_num_cpu_devices"] == 3
 
 
-@pytest.mark.parametrize("devices, fields, threads", [(None, 1, 1), (None, 7, 7), (None, 10**4, 128), (1, 7, 1)])
-def test_the_job_and_not_the_machine_sets_the_threads_of_xla(devices, fields, threads, monkeypatch):
+def test_the_command_leaves_xla_its_threads_with_which_a_gpu_compiles(monkeypatch):
     monkeypatch.setattr(hardware.os, "environ", environment := {})
-    hardware.prepare_devices(devices, None, fields)
-    assert environment == {"PJRT_NPROC": str(threads)}
+    hardware.prepare_devices(None, None)
+    assert "PJRT_NPROC" not in environment
