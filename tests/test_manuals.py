@@ -73,7 +73,9 @@ def assert_prints(line, fields):
     assert all(row.keys() >= set(fields.split()) for row in done.rows)
 
 
-@pytest.mark.parametrize("line", [*WITHOUT_CLONING, *(pytest.param(x, marks=pytest.mark.long) for x in BY_CLONING)])
+@pytest.mark.parametrize(
+    "line", [*WITHOUT_CLONING, *(pytest.param(x, id=x, marks=pytest.mark.long) for x in BY_CLONING)]
+)
 def test_the_json_has_its_fields(line):
     assert_prints(line, (WITHOUT_CLONING | BY_CLONING)[line])
 
