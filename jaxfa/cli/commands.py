@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,15 @@ from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
+
+
+class Withheld(Exception):
+    """Everything has been printed and saved, but not every value could be given."""
+
+
+def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
+    if names := dict.fromkeys([*lacking, *(name for result in results for name in result.withheld)]):
+        raise Withheld(f"withheld: {', '.join(names)}; the warnings give the cause and the next step")
 
 
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
@@ -68,6 +77,7 @@ def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishe
         if is_first_host():
             print_results(finished(), args.json)
             _remark_if_partial(len(finished()), len(values))
+    _require_all_values(finished())
 
 
 @naming_size
@@ -159,6 +169,7 @@ def extend(args: Namespace) -> None:
     finally:
         if is_first_host():
             print_results(results[:done], args.json)
+    _require_all_values(results)
 
 
 def merge(args: Namespace) -> None:
@@ -168,6 +179,7 @@ def merge(args: Namespace) -> None:
         out.write(results, len(results))
     finally:
         print_results(results, args.json)
+    _require_all_values(results)
 
 
 @naming_size
@@ -184,6 +196,7 @@ def transition(args: Namespace) -> None:
     finally:
         if is_first_host():
             print_transition(found, args.json)
+    _require_all_values(found.points, *(name for name in ("s_c", "kappa") if math.isnan(getattr(found, name))))
 
 
 def interface(args: Namespace) -> None:

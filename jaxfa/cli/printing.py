@@ -83,7 +83,7 @@ def _table_row(result: Result) -> Row:
     else:
         row = _field_columns(result) | {"scgf": with_error(result.scgf, result.scgf_error)}
         row |= {"scgf_raw": f"{result.scgf_raw:.7g}", "mean": with_error(result.mean, result.mean_error)}
-        if math.isfinite(result.variance):
+        if math.isfinite(result.variance) or "variance" in result.withheld:
             row["variance"] = with_error(result.variance, result.variance_error)
     row |= {"time": f"{result.settings['time']:g}", "jumps": f"{result.jumps:.2e}", "warnings": _codes(result.warnings)}
     for name, average in result.averages.items():
@@ -124,13 +124,10 @@ def print_transition(found: Transition, as_json: bool) -> None:
     else:
         print_rows([_table_row(point) for point in found.points], as_json)
         print()
-        row = {
-            "s_c": with_error(found.s_c, found.s_c_error),
-            "kappa": with_error(found.kappa, found.kappa_error),
-            "jump": with_error(found.jump, found.jump_error),
-            "coupling": with_error(found.coupling, found.coupling_error),
-            "warnings": _codes(found.warnings),
-        }
+        # A transition from an old file lacks the last two.
+        names = ["s_c", "kappa", *(name for name in ("jump", "coupling") if not math.isnan(getattr(found, name)))]
+        row = {name: with_error(getattr(found, name), getattr(found, f"{name}_error")) for name in names}
+        row["warnings"] = _codes(found.warnings)
     print_rows([row], as_json)
     for code, message in found.warnings:
         remark(f"warning [{code}]: {message}")

@@ -10,7 +10,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxfa.cli.options import BAD_INPUT, make_parser
 from jaxfa.errors import JaxfaError, RunError, SettingError
@@ -77,8 +77,14 @@ def _as_option(setting: str, args: Namespace) -> str:
     return f"--{setting.replace('_', '-')}" if setting in args else setting
 
 
-def _outcome(args: Namespace) -> tuple[int, str | None]:
-    """Run the command, and give its exit status and what went wrong. Any other exception is a bug."""
+class Outcome(NamedTuple):
+    status: int
+    message: str | None = None  # what went wrong
+    complete: bool = False  # whether the command came to its end, as it then did on every host
+
+
+def _outcome(args: Namespace) -> Outcome:
+    """Run the command. Any other exception is a bug."""
     import jax
 
     from jaxfa.cli import commands
@@ -86,20 +92,22 @@ def _outcome(args: Namespace) -> tuple[int, str | None]:
     try:
         with _interruptible():
             getattr(commands, args.command.replace("-", "_"))(args)
+    except commands.Withheld as lack:
+        return Outcome(FAILED, str(lack), complete=True)
     except SettingError as error:
-        return BAD_INPUT, f"error: {_as_option(error.setting, args)}: {error.cause}"
+        return Outcome(BAD_INPUT, f"error: {_as_option(error.setting, args)}: {error.cause}")
     except BrokenPipeError:
         # Python flushes standard output once more at exit, and would report the closed pipe then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return CLOSED_PIPE, None
+        return Outcome(CLOSED_PIPE)
     except (RunError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        return FAILED, f"failed: {str(error) or type(error).__name__}"
+        return Outcome(FAILED, f"failed: {str(error) or type(error).__name__}")
     except JaxfaError as error:
-        return BAD_INPUT, f"error: {error}"
+        return Outcome(BAD_INPUT, f"error: {error}")
     except KeyboardInterrupt as error:
         stop = error if isinstance(error, Interrupted) else Interrupted(signal.SIGINT)
-        return SIGNALLED + stop.number, str(stop)
-    return 0, None
+        return Outcome(SIGNALLED + stop.number, str(stop))
+    return Outcome(0, complete=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -124,12 +132,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         keep_compiled_code(distributed=getattr(args, "distributed", None) is not None)
         atexit.register(gc.freeze)
-    status, message = _outcome(args)
+    status, message, complete = _outcome(args)
+    if complete:
+        # A host that left at once would stop the first while it still writes.
+        if message is not None and is_first_host():
+            remark(f"jaxfa {args.command}: {message}")
+        return status
     # Hosts mostly refuse the same input, and then the first speaks for all. But one alone may lack memory or a GPU.
     if status == BAD_INPUT and not is_first_host() and all_hosts_stop():
         return status
     if message is not None:
         remark(f"jaxfa {args.command}: {message}")
-    if status != 0 and not (status == BAD_INPUT and is_first_host() and all_hosts_stop()):
+    if not (status == BAD_INPUT and is_first_host() and all_hosts_stop()):
         abandon_hosts(status)
     return status

@@ -17,13 +17,17 @@ def _label(result: Result) -> str | None:
     return None if isinstance(result, GroundState) else f"s = {result.s:.4g}"
 
 
+def _having(results: Sequence[Result], name: str) -> list[Result]:
+    return [result for result in results if name in result.averages and name not in result.withheld]
+
+
 def _spread(results: Sequence[Result], name: str) -> list[Result]:
-    having = [result for result in results if name in result.averages]
+    having = _having(results, name)
     return [having[n] for n in np.unique(np.linspace(0, len(having) - 1, MOST_FIELDS).round().astype(int))]
 
 
 def _draw_number(name: str, axes: Axes, results: Sequence[Result]) -> None:
-    s, values, errors = np.transpose([(r.s, *r.averages[name]) for r in results if name in r.averages])
+    s, values, errors = np.transpose([(r.s, *r.averages[name]) for r in _having(results, name)])
     axes.errorbar(s, values, errors, fmt="o", capsize=2)
     axes.set(title=name, xlabel="$s$")
 
@@ -59,8 +63,8 @@ def _draw_image(name: str, result: Result, axes: Axes, _: Sequence[Result]) -> N
 def panels_of(results: Sequence[Result]) -> list[Callable]:
     """For each panel, a function that draws it, given its axes and the results."""
     panels = []
-    for name in dict.fromkeys(name for result in results for name in result.averages):
-        axes = {np.ndim(result.averages[name].value) for result in results if name in result.averages}
+    for name in dict.fromkeys(name for result in results for name in result.averages if name not in result.withheld):
+        axes = {np.ndim(result.averages[name].value) for result in _having(results, name)}
         if min(axes) >= 2:
             panels += [functools.partial(_draw_image, name, result) for result in _spread(results, name)]
         else:

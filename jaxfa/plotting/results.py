@@ -63,6 +63,10 @@ def _draw_learning(axes: Axes, results: Sequence[Result]) -> None:
 
 
 def _draw_rate_function(axes: Axes, results: Sequence[Result]) -> None:
+    axes.set(title="Rate function", xlabel=r"observable per unit time, $a$", ylabel="$I(a)$")
+    results = [r for r in results if np.isfinite([r.scgf, r.scgf_error, r.mean, r.mean_error]).all()]
+    if not results:
+        return
     found = rate_function(results)
     stretches = np.stack([found.mean, found.rate], axis=1)[np.arange(len(found.gap))[:, None] + [0, 1]]
     axes.plot(*stretches[found.resolved].T, color=SOUND, linewidth=1)
@@ -70,7 +74,6 @@ def _draw_rate_function(axes: Axes, results: Sequence[Result]) -> None:
         line.set_label("not resolved by the scan")
     warned = np.array([bool(result.warnings) for result in results])
     _points(axes, found.mean, found.rate, warned, xerr=found.mean_error, yerr=found.rate_error)
-    axes.set(title="Rate function", xlabel=r"observable per unit time, $a$", ylabel="$I(a)$")
     axes.locator_params(axis="x", nbins=5)
 
 
@@ -84,6 +87,8 @@ def _title(results: Sequence[Result]) -> str:
 def _draw_against_s(axes: Axes, results: Sequence[Result], name: str, title: str, label: str) -> None:
     s, values, errors = (np.array([getattr(r, x) for r in results]) for x in ("s", name, f"{name}_error"))
     _points(axes, s, values, np.array([bool(result.warnings) for result in results]), yerr=errors)
+    for place, field in enumerate(result.s for result in results if name in result.withheld):
+        axes.axvline(field, color=DOUBTFUL, linestyle=":", label=None if place else "withheld")
     axes.set(title=title, xlabel="$s$", ylabel=label)
     axes.locator_params(axis="x", nbins=6)
 
@@ -109,7 +114,7 @@ def _draw_energy(axes: Axes, results: Sequence[Result]) -> None:
 def draw(saved: Saved) -> Figure:
     """G, its derivatives, the learning, the rate function and whatever else was measured. Bars are standard errors."""
     # This is the order of `rate_function`, so that its points line up with their warnings.
-    results = sorted(points_of(saved), key=lambda result: (result.s, result.scgf, result.mean))
+    results = sorted(points_of(saved), key=lambda result: tuple(np.nan_to_num([result.s, result.scgf, result.mean])))
 
     def against_s(*labels: str) -> Callable:
         return lambda axes, results: _draw_against_s(axes, results, *labels)
