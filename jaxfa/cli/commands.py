@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,17 @@ from jaxfa.jumps.exact.solution import Solution
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
-from jaxfa.runs.transitions.direct import POINTS
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
+
+
+class Withheld(Exception):
+    """Everything has been printed and saved, but not every value could be given."""
+
+
+def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
+    if names := dict.fromkeys([*lacking, *(name for result in results for name in result.withheld)]):
+        raise Withheld(f"withheld: {', '.join(names)}; the warnings give the cause and the next step")
 
 
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
@@ -36,12 +44,12 @@ def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
     return [value / sites for value in args.sL]
 
 
-def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
+def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
     """The model, the keywords that `scan` and `transition` share, and the file for their results."""
     # Bad input should not wait for other hosts, but a user's file may start JAX, so it must follow the devices.
     model = make_model(args) if is_built_in(args) else None
     seed = require_integer("seed", args.seed or 0, 0, 2**64 - 1)
-    prepare_devices(args.devices, args.distributed, fields)
+    prepare_devices(args.devices, args.distributed)
     # This is jax.random.key(seed), except that it keeps the upper 32 bits whether or not float64 is enabled.
     key = jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
     out = OutFile(args.out, bool(args.overwrite), args.checkpoint)
@@ -49,8 +57,7 @@ def _prepare_cloning(args: Namespace, fields: int) -> tuple[jaxfa.Model, dict[st
 
 
 def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishes: Any) -> None:
-    typed = vars(args).get("s") or vars(args).get("sL") or [FIELD]
-    model, keywords, out = _prepare_cloning(args, len(typed))
+    model, keywords, out = _prepare_cloning(args)
     values = fields(model)
     slots: list[Result | None] = [None] * len(values)
 
@@ -70,6 +77,7 @@ def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishe
         if is_first_host():
             print_results(finished(), args.json)
             _remark_if_partial(len(finished()), len(values))
+    _require_all_values(finished())
 
 
 @naming_size
@@ -161,6 +169,7 @@ def extend(args: Namespace) -> None:
     finally:
         if is_first_host():
             print_results(results[:done], args.json)
+    _require_all_values(results)
 
 
 def merge(args: Namespace) -> None:
@@ -170,6 +179,7 @@ def merge(args: Namespace) -> None:
         out.write(results, len(results))
     finally:
         print_results(results, args.json)
+    _require_all_values(results)
 
 
 @naming_size
@@ -178,7 +188,7 @@ def transition(args: Namespace) -> None:
         peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
-    model, keywords, out = _prepare_cloning(args, POINTS)
+    model, keywords, out = _prepare_cloning(args)
     with blaming("checkpoint"):
         found = jaxfa.transition(model, **keywords)
     try:
@@ -186,6 +196,7 @@ def transition(args: Namespace) -> None:
     finally:
         if is_first_host():
             print_transition(found, args.json)
+    _require_all_values(found.points, *(name for name in ("s_c", "kappa") if math.isnan(getattr(found, name))))
 
 
 def interface(args: Namespace) -> None:
@@ -221,5 +232,5 @@ def plot(args: Namespace) -> None:
     from jaxfa.plotting import save_figure
 
     with blaming("out"):
-        save_figure(args.out, saved)
+        save_figure(args.out, saved, args.overwrite)
     print_rows([{"image": args.out}], args.json)

@@ -21,7 +21,7 @@ from jaxfa.jumps.exact.symmetry import RingGroup
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel
-from jaxfa.jumps.models.validation import check_model, fault, starts_and_rates
+from jaxfa.jumps.models.validation import check_model, check_shapes, fault, starts_and_rates
 from jaxfa.jumps.system import JumpSystem
 
 _CACHED_MODELS = 4
