@@ -81,6 +81,15 @@ class Model(eqx.Module):
         """
         return self.rates(config).sum()
 
+    def images(self, key: Array, config: Array) -> Array:
+        """Configurations that a symmetry makes exactly as likely as `config`, stacked along a new first axis.
+
+        The symmetry must hold for the dynamics and for the observable, and `key` may choose among its operations.
+        Measured functions are averaged over these, so a population that stays on one side of a broken symmetry
+        still gives the true average. The default claims no symmetry.
+        """
+        return config[None]
+
     def _require_inherited(self, base: type, rule: str, advice: str) -> None:
         for name in ("rates", "increments", "integrand", "apply", rule):
             if getattr(type(self), name) is not getattr(base, name):
@@ -96,7 +105,7 @@ class Model(eqx.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
-        for name in ("_census",):
+        for name in ("images", "_census"):
             member, default = getattr(cls, name), getattr(Model, name)
             if member is not default and _is_built_in(member) and not _is_built_in(cls):
                 setattr(cls, name, default)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxfa.jumps.models.constrained import Constrained, ConstrainedLattice, ConstrainedRing
+from jaxfa.jumps.models.symmetries import lattice_images
 
 
 class _East(Constrained):
@@ -17,6 +18,9 @@ class _East(Constrained):
 
     def _facilitators(self) -> np.ndarray:
         return (self._lattice.senses < 0).sum(axis=1)
+
+    def images(self, key: Array, config: Array) -> Array:
+        return lattice_images(self._lattice, key, config, mirrors=())
 
 
 class East(ConstrainedRing, _East):

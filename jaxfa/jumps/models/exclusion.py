@@ -15,6 +15,7 @@ from jaxfa.jumps.models.geometry import degrees, distances, ranks
 from jaxfa.jumps.models.hopping import Hopping, plain, require_rate
 from jaxfa.jumps.models.local import LatticeModel, Move, Site, require_lattice
 from jaxfa.jumps.models.ring import RingModel
+from jaxfa.jumps.models.symmetries import EVERY_AXIS, inverted, lattice_images
 
 OPPOSITE = 1 / 4  # share of the starts between reservoirs
 
@@ -184,3 +185,21 @@ class LatticeExclusion(LatticeModel, _Exclusion):
         filling = jnp.where(is_opposite, enter <= leave, jax.random.uniform(key, (sites,)) < enter / (enter + leave))
         config = jnp.where(np.arange(sites) < extent * sites, filling, enter > leave)
         return config.astype(jnp.int32).reshape(self.lattice.shape)
+
+    def images(self, key: Array, config: Array) -> Array:
+        if not self.lattice.open or self.lattice.is_graph:
+            return super().images(key, config)
+        # Closed ends are alike in every way, and holes can stand in for particles if they are as many.
+        enter_left, leave_left, enter_right, leave_right = self.reservoirs or (0, 0, 0, 0)
+        has_holes, partner = self.particles in (None, self.lattice.sites / 2), None
+        if has_holes and self._is_undirected and (enter_left, enter_right) == (leave_left, leave_right):
+            partner = inverted
+        elif has_holes and (enter_left, leave_left) == (leave_right, enter_right):
+            partner = _holes_in_a_mirror
+        is_mirrored = self._is_undirected and (enter_left, leave_left) == (enter_right, leave_right)
+        alike = EVERY_AXIS if is_mirrored and self._is_closed and self.right == 1 else (1, 2)
+        return lattice_images(self.lattice, key, config, partner, EVERY_AXIS if is_mirrored else (1, 2), alike)
+
+
+def _holes_in_a_mirror(config: Array) -> Array:
+    return inverted(jnp.flip(config, 0))

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxfa.jumps.models.constrained import Constrained, ConstrainedLattice, ConstrainedRing
 from jaxfa.jumps.models.geometry import degrees
+from jaxfa.jumps.models.symmetries import lattice_images
 
 
 class _FA(Constrained):
@@ -13,6 +14,9 @@ class _FA(Constrained):
 
     def _facilitators(self) -> np.ndarray:
         return degrees(self._lattice)
+
+    def images(self, key: Array, config: Array) -> Array:
+        return lattice_images(self._lattice, key, config)
 
 
 class FredricksonAndersen(ConstrainedRing, _FA):

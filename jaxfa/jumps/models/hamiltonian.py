@@ -18,6 +18,7 @@ from jaxfa.errors import ModelError, SettingError, require_finite
 from jaxfa.jumps.models.geometry import distances, require_connected
 from jaxfa.jumps.models.ising import bond_energy
 from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.symmetries import inverted, lattice_images
 
 FIELD = 1.0  # the s at which the tilted generator is -H
 SIGN_PROBLEM = "H has a sign problem: no off-diagonal element may be positive in the basis that it is given in"
@@ -86,6 +87,9 @@ class TransverseIsing(Hamiltonian):
         # Turning every spin about Z changes the sign of the field, and nothing that is measured.
         return [Element(-abs(self.field), 1 - site.state)]
 
+    def images(self, key: Array, config: Array) -> Array:
+        return lattice_images(self.lattice, key, config, inverted)
+
     def _census(self) -> tuple[int, int]:
         return 2**self.lattice.sites, self.lattice.sites
 
@@ -118,6 +122,9 @@ class Heisenberg(Hamiltonian):
             there = site.neighbours[slot]
             elements.append(Element(jnp.where(once & (there != site.state), -2.0, 0.0), there, {slot: site.state}))
         return elements
+
+    def images(self, key: Array, config: Array) -> Array:
+        return lattice_images(self.lattice, key, config, inverted)
 
     def _census(self) -> tuple[int, int]:
         return math.comb(self.lattice.sites, self.lattice.sites // 2), self.lattice.sites // 2

@@ -12,6 +12,7 @@ from jaxfa.errors import SettingError, require_finite
 from jaxfa.jumps.models.base import AbstractVar, Model
 from jaxfa.jumps.models.geometry import heights, require_connected
 from jaxfa.jumps.models.lattice import Lattice
+from jaxfa.jumps.models.symmetries import EVERY_AXIS, lattice_images
 
 
 def plain(value: Any) -> Any:
@@ -74,6 +75,18 @@ class Hopping(Model):
             return None
         potential = height * math.log(self.right / self.left)
         return potential - potential.max()
+
+    @property
+    def _is_undirected(self) -> bool:
+        """Whether the hops and the observable are the same with right and left exchanged."""
+        return self.right == self.left and self.observable == "activity"
+
+    def images(self, key: Array, config: Array) -> Array:
+        lattice = self._lattice
+        # On a ring the rates may be traced, and nothing depends on them.
+        mirrors = EVERY_AXIS if (lattice.open or len(lattice.shape) > 1) and self._is_undirected else (1, 2)
+        alike = mirrors if 0 in mirrors and self.right == 1 else (1, 2)
+        return lattice_images(lattice, key, config, None, mirrors, alike)
 
     def initial(self, key: Array) -> Array:
         return self.confined(key, jnp.ones(()))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxfa.errors import SettingError, require_finite
 from jaxfa.jumps.models.geometry import degrees, distances, ranks
 from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.symmetries import inverted, lattice_images
 
 # Rounds of updates that bring a start near to equilibrium. Each visits about half of the sites.
 _WARMING_ROUNDS = 64
@@ -81,6 +82,12 @@ class Ising(LatticeModel):
 
         spins, _ = jax.lax.scan(warm, ordered, jax.random.split(key, _WARMING_ROUNDS))
         return spins.astype(jnp.int32).reshape(self.lattice.shape)
+
+    def images(self, key: Array, config: Array) -> Array:
+        is_even = self.observable != "magnetisation" and self.field == 0
+        # A field that is an array is traced, and cannot choose the number of images.
+        partner = None if is_even is False else lambda spins: jnp.where(is_even, inverted(spins), spins)
+        return lattice_images(self.lattice, key, config, partner)
 
     def _census(self) -> tuple[int, int]:
         return 2**self.lattice.sites, self.lattice.sites

@@ -158,6 +158,9 @@ class _OnLattice(LatticeModel):
     def confined(self, key: Array, extent: Array) -> Array:
         return self.ring.confined(key, extent)
 
+    def images(self, key: Array, config: Array) -> Array:
+        return self.ring.images(key, config)
+
     def log_equilibrium(self, config: Array) -> Array | None:
         return self.ring.log_equilibrium(config)
 

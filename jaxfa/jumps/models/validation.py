@@ -171,6 +171,8 @@ def _check_shapes(model: Model, config: Array) -> Array:
     checked("increments", lambda: model.increments(config), rates.shape)
     checked("integrand", lambda: model.integrand(config), ())
     checked("order_parameter", lambda: model.order_parameter(config), ())
+    images = _traced(model, "images", lambda: jnp.asarray(model.images(jax.random.key(0), config)))
+    checked("images", lambda: images, (max(1, images.size // config.size), *shape), kinds="iu")
     checked("max_rate", lambda: model.max_rate, ())
     checked("max_integrand", lambda: model.max_integrand, ())
     checked("log_equilibrium", lambda: 0 if (log := model.log_equilibrium(config)) is None else log, ())
