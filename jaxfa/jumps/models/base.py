@@ -1,6 +1,8 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
+import dataclasses
+import inspect
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -104,6 +106,13 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # A new field with no default would take the inherited member of that name for one, and could not be assigned
+        # if that is a property. This marker hides the member, and tells `dataclasses` that there is no default.
+        for name, annotation in inspect.get_annotations(cls).items():
+            is_field = not any(word in str(annotation) for word in ("ClassVar", "AbstractVar"))
+            is_new = name not in vars(cls) and name not in getattr(cls, "__dataclass_fields__", ())
+            if is_field and is_new and hasattr(cls, name):
+                setattr(cls, name, dataclasses.MISSING)
         # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
         for name in ("images", "_census"):
             member, default = getattr(cls, name), getattr(Model, name)

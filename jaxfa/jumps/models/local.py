@@ -162,7 +162,7 @@ class LatticeModel(Model):
         if patterns * len(tried) > _MAX_NEIGHBOURHOODS:
             raise ModelError(
                 f"{type(self).__name__}: {states} states and {slots} neighbours make too many neighbourhoods to try "
-                f"them all, so the model must give {name} itself, as a property or a field with a default"
+                f"them all, so the model must give {name} itself, as a property or a field"
             )
 
         def largest(index: Array) -> Array:

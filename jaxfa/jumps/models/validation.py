@@ -13,6 +13,7 @@ from jax import Array
 from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import JaxfaError, ModelError, SettingError, require_positive
 from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.bonds import require_each_bond_once
 from jaxfa.jumps.models.hamiltonian import SIGN_PROBLEM, Hamiltonian
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel, all_windows
@@ -37,9 +38,9 @@ class _Probe(NamedTuple):
 def check_model(model: Model, configs: Array | np.ndarray) -> None:
     """Raise `ModelError` if `model` is faulty at any of `configs`, which are stacked along the first axis.
 
-    Rates, increments and the integrand are checked at every configuration, and for a `RingModel` at every
-    window too. A claim of detailed balance is checked on a bounded sample of the moves. Only an `absorbing` model may
-    be frozen, and not at its start.
+    Rates, increments, the integrand and the order parameter are checked at every configuration, and a `RingModel`'s
+    rule at every window too. A claim of detailed balance is checked on a bounded sample of the moves. Only an
+    `absorbing` model may be frozen, and not at its start.
 
     >>> from jaxfa import East
     >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))  # doctest: +ELLIPSIS
@@ -64,15 +65,17 @@ def check_model(model: Model, configs: Array | np.ndarray) -> None:
         repeat, index = np.divmod(np.arange(rows), min(rows, len(configs) - first))
         batch = configs[first + index]
         starts = order[(first + index + repeat)[:probes] % moves]
-        table, values, bounds, written, probe = jax.device_get(_evaluate(model, batch, starts))
+        table, values, bounds, written, levels, probe = jax.device_get(_evaluate(model, batch, starts))
         if ring:
             _check_values(model, all_windows(2 * model.reach + 1), table, bounds, "window")
         _check_values(model, batch, values, bounds, "configuration")
+        alive = values[0].any(1)
+        _require(model, "order_parameter is not finite ({:g})", batch, np.isfinite(levels) | ~alive, levels)
         if isinstance(model, LatticeModel):
             cause = f"move {{}} gives a site state {{}}, outside 0 to {model.states - 1},"
             inside = (values[0] == 0) | (written >= 0) & (written < model.states)
             _require(model, cause, batch, inside, np.arange(moves), written)
-        if not (model.absorbing or (alive := values[0].any(1)).all()):
+        if not (model.absorbing or alive.all()):
             frozen = fault(model, "no move has a positive rate, so the dynamics is frozen", batch[np.argmin(alive)])
             raise ModelError(f"{frozen}. If a frozen clone should die, declare absorbing = True")
         if probe is not None:
@@ -158,6 +161,8 @@ def _check_shapes(model: Model, config: Array) -> Array:
     checked("initial", lambda: config, shape, kinds="iu")
     if isinstance(model, LatticeModel):
         checked("moves or local_integrand", lambda: model.rule_at(config)[1], (config.size,))
+        if model.lattice.is_graph:
+            require_each_bond_once(model)
     if isinstance(model, RingModel):
         window, per_kind = config[: 2 * model.reach + 1], (len(model.flips),)
         checked("local_rates", lambda: model.local_rates(window), per_kind, ())
@@ -240,12 +245,13 @@ def starts_and_rates(model: Model) -> tuple[Array, Array]:
 
 
 @jit_unoptimised
-def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, Any, _Probe | None]:
+def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, Any, Any, _Probe | None]:
     table = model.rule(all_windows(2 * model.reach + 1)) if isinstance(model, RingModel) else None
     values = jax.vmap(lambda c: (model.rates(c), model.increments(c), model.integrand(c)))(configs)
     probe = jax.vmap(lambda c, start: _probe(model, c, start))(configs[: len(starts)], starts)
     written = jax.vmap(lambda c: _written(model, c))(configs) if isinstance(model, LatticeModel) else None
-    return table, values, (model.max_rate, model.max_integrand), written, probe
+    levels = jax.vmap(model.order_parameter)(configs)
+    return table, values, (model.max_rate, model.max_integrand), written, levels, probe
 
 
 def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, place: str) -> None:

@@ -31,6 +31,7 @@ FAULTS = {
     "NoBound": (QUEUE, {"max_rate": property(lambda self: jnp.inf)}, "max_rate must be finite"),
     "BigIntegrand": (QUEUE, {"integrand": lambda self, c: -1.0 * c[0]}, "above max_integrand = 0"),
     "BadIntegrand": (QUEUE, {"integrand": lambda self, c: 0.0 / c[0]}, "integrand is not finite"),
+    "BadOrder": (QUEUE, {"order_parameter": lambda self, c: 0.0 / c[0]}, r"order_parameter is not finite \(nan\)"),
     "BadIncrement": (QUEUE, {"increments": lambda self, c: jnp.ones(2) / c}, "increment that is not finite"),
     "MatrixRates": (QUEUE, {"rates": lambda self, c: jnp.ones((2, 1))}, "rates must give a vector"),
     "ShortIncrements": (QUEUE, {"increments": lambda self, c: jnp.ones(1)}, r"must give shape \(2,\)"),
