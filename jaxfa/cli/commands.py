@@ -1,11 +1,13 @@
 """One function per command."""
 
+import contextlib
 import functools
 import math
 import sys
 import time
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
 from jaxfa.errors import FileError, RunError, require_integer, require_positive
 from jaxfa.jumps.exact.doob import require_field
-from jaxfa.jumps.exact.solution import Solution
+from jaxfa.jumps.exact.solution import Solution, Withheld
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
 from jaxfa.result import Result, Transition
@@ -87,7 +89,20 @@ def _averages(args: Namespace, solution: Solution) -> dict[str, Any]:
     return solution.averages(args.measure) if args.measure else {}
 
 
+@contextlib.contextmanager
+def _failing_if_withheld() -> Iterator[None]:
+    """Let an exact command print all that it has, and then fail with the name of each quantity that it left out."""
+    with warnings.catch_warnings(record=True, action="always", category=Withheld) as caught:
+        yield
+    for each in caught:
+        if each.category is not Withheld:
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
+    if withheld := [str(each.message) for each in caught if each.category is Withheld]:
+        raise RunError("\n".join(withheld))
+
+
 @naming_size
+@_failing_if_withheld()
 def exact(args: Namespace) -> None:
     model, rows = make_model(args), []
     fields = [require_field(s) for s in _fields(args, model)]
@@ -131,7 +146,8 @@ def ground_state(args: Namespace) -> None:
         return _scan(args, field, **given(args, (*GOALS, "measure")))
     found = jaxfa.exact.ground_state(make_model(args), progress=sys.stderr.isatty())
     exactness = {"energy_error": 0.0, "warnings": []} if args.json else {}
-    print_rows([{"energy": found.energy} | exactness | _averages(args, found)], args.json)
+    with _failing_if_withheld():
+        print_rows([{"energy": found.energy} | exactness | _averages(args, found)], args.json)
 
 
 def _points_in(path: str) -> list[Result]:

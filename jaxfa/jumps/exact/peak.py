@@ -52,7 +52,9 @@ class _Curve:
                 guess = nearest[0].log_right + shift / max(1, np.ptp(shift) / 2)
                 # The scan never turns back, so distant points would only take up memory.
                 self.points = {point.s: point for point in nearest[:4]}
-            self.points[s] = doob_transform(self.states, s, guess, third=True)
+            self.points[s] = point = doob_transform(self.states, s, guess, third=True)
+            if not np.isfinite(point.third or 0):
+                raise SettingError("s", "the derivatives of G are not resolved")
             self.bar.update()
         return self.points[s]
 

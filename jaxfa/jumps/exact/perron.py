@@ -7,6 +7,7 @@ and each step works with the rates that ψ controls, for which the eigenvector s
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,12 @@ _EPSILON = float(np.finfo(float).eps)
 # A step changes ψ by a bounded amount, so a long chain of states needs many. Small graphs can afford them.
 _MIN_STEPS, _MAX_STEPS, _STEPS_TIMES_JUMPS = 150, 3000, 10**7
 _MAX_SWEEPS, _MAX_RESCALINGS = 200, 20
-# The largest error in ψ that rounding may cause before the answer is refused.
+# The largest relative error that rounding may cause in a quantity that is given.
 _MAX_ERROR = 1e-7
+# The widest relative range for an eigenvalue that is given without its eigenvector.
+_MAX_WIDTH = 1e-10
+# Multiples of its rounding error by which the operator is shaken. The iteration would not notice far fewer.
+_SHAKE = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,45 +52,70 @@ class Tilted:
         return rates, self.graph.total(excess) + self.potential, _EPSILON * rounding
 
 
+class Eigenvector(NamedTuple):
+    """`psi` is NaN if only the eigenvalue was found."""
+
+    value: float
+    psi: np.ndarray
+
+
+def is_determined(versions: np.ndarray, scale: float) -> bool:
+    """Whether the versions of a quantity, one from each row of `versions_of`, agree on the given `scale`."""
+    return bool(np.ptp(versions, axis=0).max() <= _SHAKE * _MAX_ERROR * scale)
+
+
 def log_eigenvector(
     operator: Tilted, guess: np.ndarray | None = None, tick: Callable[[], object] = lambda: None
-) -> np.ndarray:
+) -> Eigenvector:
     """ψ such that e^ψ is the positive right eigenvector of `operator`, by Noda's iteration.
 
     That is inverse iteration with the shift max V, an upper bound on the eigenvalue. It converges from any
     start, and quadratically in the end. It stops when V is constant to within rounding, which is the
-    eigenvalue equation, row by row.
+    eigenvalue equation, row by row. If it gets no further, the range of V still holds the eigenvalue.
     """
     graph = operator.graph
     psi = np.zeros(graph.size) if guess is None else guess
     loss = graph.total(operator.rate) - operator.potential
     bound, last_step, polished = np.inf, 1.0, 0
+    lowest, highest, lingered = -np.inf, np.inf, 0
     for _ in range(min(_MAX_STEPS, _MIN_STEPS + _STEPS_TIMES_JUMPS // len(operator.rate))):
         rates, growth, rounding = operator.controlled(psi)
-        bound = min(bound, (growth + rounding).max())
+        bound = min(bound, _ceiling(growth, rounding + _EPSILON * graph.total(rates)))
         for _ in range(_MAX_RESCALINGS):
             if (fall := _relax(graph, rates, bound, loss)) is None:
                 break
             psi = psi + fall - (psi + fall).max()
             rates, growth, rounding = operator.controlled(psi)
-            bound = min(bound, (growth + rounding).max())
+            bound = min(bound, _ceiling(growth, rounding + _EPSILON * graph.total(rates)))
         if not np.isfinite(rounding).all():
             break
         # A row with little rounding error of its own still feels that of its neighbours, so it may never
         # meet the first test. The second then ends the iteration.
         polished += _is_constant(growth, rounding + _EPSILON * graph.total(rates))
         if _is_constant(growth, rounding) or polished > 2:
-            _require_resolved(Resolvent(graph, rates), growth - growth[np.argmin(rounding)], rounding)
-            return psi
-        resolvent = Resolvent(graph, rates, np.maximum(bound - growth, 0))
-        change = resolvent.solve(growth - bound, float(np.clip(1e-3 * last_step**2, 1e-7, 1e-3)))
+            return Eigenvector(growth[np.argmin(rounding)], psi)
+        lowest, highest = max(lowest, (growth + 8 * rounding).min()), min(highest, (growth - 8 * rounding).max())
+        lingered += highest - lowest <= _MAX_WIDTH * abs(lowest)
+        if lingered > _MIN_STEPS:
+            break
+        try:
+            resolvent = Resolvent(graph, rates, np.maximum(bound - growth, 0))
+            change = resolvent.solve(growth - bound, float(np.clip(1e-3 * last_step**2, 1e-7, 1e-3)))
+        except Unresolved:
+            break
         # An inexact solve cannot resolve a factor far below 1. Any positive vector is a valid iterate,
         # and later steps make up the rest.
         step = np.log1p(np.maximum(change, -0.999))
         psi = psi + step - (psi + step).max()
         last_step = np.ptp(step)
         tick()
-    raise Unresolved
+    return Eigenvector((lowest + highest) / 2 if lingered else np.nan, np.full(graph.size, np.nan))
+
+
+def _ceiling(values: np.ndarray, rounding: np.ndarray) -> float:
+    """Just above the value that is surely largest. The rounding of fast states would hide a gap between slow ones."""
+    top = np.argmax(values - 8 * rounding)
+    return values[top] + 4 * rounding[top]
 
 
 def _is_constant(values: np.ndarray, rounding: np.ndarray) -> bool:
@@ -111,8 +141,25 @@ def _relax(graph: Graph, rates: np.ndarray, bound: float, loss: np.ndarray) -> n
     return np.log(factor) if factor.min() < 1 else None
 
 
-def _require_resolved(resolvent: Resolvent, residual: np.ndarray, rounding: np.ndarray) -> None:
-    """A small residual is not a small error when two eigenvalues nearly meet, so measure the response."""
-    noise = rounding * np.random.default_rng(0).standard_normal(len(rounding))
-    if not np.ptp(resolvent.solve(residual + noise, 1e-5)) <= _MAX_ERROR:
-        raise Unresolved
+def versions_of(operator: Tilted, psi: np.ndarray, tick: Callable[[], object]) -> np.ndarray:
+    """Three rows: `psi`, and the eigenvectors with the operator's rounding errors pushed one way and the other.
+
+    A small residual is not a small error when two eigenvalues nearly meet. The response to noise shows whether they do,
+    and it sorts the states by the phase that they belong to. Favouring each end of that order in turn tips the balance
+    if rounding could, and whatever then stays the same is determined all the same.
+    """
+    if np.isnan(psi).any():
+        return np.stack([psi] * 3)
+    rates, growth, rounding = operator.controlled(psi)
+    noise = rounding * np.random.default_rng(0).standard_normal(len(psi)) + growth - growth[np.argmin(rounding)]
+    escape = operator.graph.total(rates)
+    try:
+        # The decay keeps the equations from being singular when the phases do not mix at all in float64.
+        response = Resolvent(operator.graph, rates, _SHAKE * _EPSILON * escape).solve(noise, 1e-5)
+    except Unresolved:
+        return np.stack([psi, psi + np.nan, psi + np.nan])
+    if np.ptp(response) <= _MAX_ERROR:
+        return np.stack([psi] * 3)
+    shake = _SHAKE * (rounding + _EPSILON * escape) * np.linspace(-1, 1, len(psi))[np.argsort(np.argsort(response))]
+    shaken = (dataclasses.replace(operator, potential=operator.potential + way * shake) for way in (1, -1))
+    return np.stack([psi, *(log_eigenvector(each, psi, tick).psi for each in shaken)])

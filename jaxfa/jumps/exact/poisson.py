@@ -70,9 +70,13 @@ class Resolvent:
         self._factors = self._factors or self._factorise()
         return size * self._factors.solve(b)
 
-    def refined(self, b: np.ndarray, accuracy: float = 1e-10) -> np.ndarray:
-        """y, corrected until its error, and not only its residual, is below `accuracy` relative to y."""
-        y = self.solve(b, 1e-8)
+    def refined(self, b: np.ndarray, weights: np.ndarray, accuracy: float = 1e-10) -> np.ndarray:
+        """y, corrected until its error, and not only its residual, is below `accuracy` relative to y.
+
+        Rounding can leave a very slow mode less sure than that. It is then enough that the changes of y are known over
+        the jumps that are made from states with these `weights`.
+        """
+        y = correction = self.solve(b, 1e-8)
         for _ in range(8):
             # Differences of y lose nothing to the large, nearly constant part that a slow mode adds.
             flow = self.graph.total(self.rates * self.graph.change(y))
@@ -80,7 +84,10 @@ class Resolvent:
             y = y + correction
             if np.abs(correction).max() <= accuracy * np.abs(y).max():
                 return y
-        raise Unresolved
+        error, size = (weights @ self.graph.total(self.rates * self.graph.change(x) ** 2) for x in (correction, y))
+        if not error <= accuracy * size:
+            raise Unresolved
+        return y
 
     def _product(self, y: np.ndarray) -> np.ndarray:
         return (self._diagonal * y - self._jumps @ y + self._gamma * y[self._pin]) / self._scale

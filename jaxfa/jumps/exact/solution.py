@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,14 +15,19 @@ from tqdm import tqdm
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.errors import SettingError
 from jaxfa.jumps.exact import spectrum
-from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field
+from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field, unresolved
 from jaxfa.jumps.exact.evaluation import batches, map_configs, widened
+from jaxfa.jumps.exact.perron import is_determined
 from jaxfa.jumps.exact.states import States, states_of
 from jaxfa.jumps.exact.tabulated import TabulatedPotential
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.fingerprint import forget_stale_code
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
-from jaxfa.jumps.models.measures import FINAL, measures_of
+from jaxfa.jumps.models.measures import FINAL, measures_of, profile
+
+
+class Withheld(RuntimeWarning):
+    """A quantity is NaN, because rounding decides between phases that differ in it."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,16 +35,33 @@ class Solution:
     """G(s) as `scgf`, with `mean` = -G'(s) and `variance` = G''(s).
 
     The other members are computed on first use. `p_end`, `p_ave` and `potential` are float64 arrays with an
-    entry for each of `configs`, whether or not the solver used a symmetry.
+    entry for each of `configs`, whether or not the solver used a symmetry. A value that float64 leaves open is NaN,
+    with a `Withheld` warning, and reading such an array raises `SettingError`.
     """
 
     model: Model
     s: float
     scgf: float
-    mean: float
-    variance: float
     _states: States
     _doob: Doob
+
+    def _require(self, what: str, *vectors: np.ndarray) -> None:
+        """Refuse `what` if rounding could change any of `vectors`, each of which is given in its three versions."""
+        if not all(is_determined(versions, 1.0) for versions in vectors):
+            raise unresolved(self.model, what, self.s)
+
+    def _given(self, name: str, value: Any) -> Any:
+        if np.isnan(value).any():
+            warnings.warn(unresolved(self.model, f"the {name}", self.s).cause, Withheld, stacklevel=3)
+        return value
+
+    @property
+    def mean(self) -> float:
+        return self._given("mean", self._doob.mean)
+
+    @property
+    def variance(self) -> float:
+        return self._given("variance", self._doob.variance)
 
     @functools.cached_property
     def gap(self) -> float:
@@ -60,9 +83,9 @@ class Solution:
         configs.flags.writeable = False
         return configs, orbit
 
-    @property
-    def _log_end(self) -> np.ndarray:
-        return (self._doob.log_end - np.log(self._states.space.multiplicity))[self._unfolded[1]]
+    def _by_config(self, log_p: np.ndarray) -> np.ndarray:
+        """The logarithm of each orbit's probability, shared among its configurations."""
+        return (log_p - np.log(self._states.space.multiplicity))[..., self._unfolded[1]]
 
     @property
     def configs(self) -> np.ndarray:
@@ -72,16 +95,20 @@ class Solution:
     @functools.cached_property
     def p_end(self) -> np.ndarray:
         """The distribution at the final time of the biased trajectories (S2)."""
-        return np.exp(self._log_end)
+        self._require("p_end", np.exp(self._doob.log_ends))
+        return np.exp(self._by_config(self._doob.log_end))
 
     @functools.cached_property
     def p_ave(self) -> np.ndarray:
         """The distribution at intermediate times (S3)."""
-        return np.exp(self._log_end - self.potential / 2)
+        log_aves = self._doob.log_ends + self._doob.log_rights
+        self._require("p_ave", np.exp(log_aves))
+        return np.exp(self._by_config(log_aves[0]))
 
     @functools.cached_property
     def potential(self) -> np.ndarray:
         """U* = -2 log(p_ave / p_end) (S4). It stays finite and accurate where both of those underflow."""
+        self._require("the potential", self._doob.log_rights)
         return -2 * self._doob.log_right[self._unfolded[1]]
 
     @functools.cached_property
@@ -95,22 +122,31 @@ class Solution:
         with float64_on_cpu():
             measures, found = measures_of(measure, config), {}
             forget_stale_code(None, config, None, measures)
-        for name, function, _ in measures:
-            parts = batches(_call, widened(function), self.configs)
-            found[name] = np.asarray(sum(np.tensordot(self.p_ave[rows], values, 1) for rows, values in parts))
-        if "profile" in found and not isinstance(self.model, Hamiltonian):
-            found[FINAL] = np.einsum("c,c...->...", self.p_end, self.configs)
+        log_ends = self._doob.log_ends
+        wanted = [(name, function, log_ends + self._doob.log_rights) for name, function, _ in measures]
+        if any(each.name == "profile" for each in measures) and not isinstance(self.model, Hamiltonian):
+            wanted.append((FINAL, profile, log_ends))
+        for name, function, log_p in wanted:
+            p, versions, size = np.exp(self._by_config(log_p)), np.zeros(()), np.zeros(())
+            for rows, values in batches(_call, widened(function), self.configs):
+                versions = versions + np.tensordot(p[:, rows], values, 1)
+                size = size + np.tensordot(p[0, rows], np.abs(values), 1)
+            found[name] = np.asarray(versions[0])
+            # A function that is not finite itself is no fault of rounding.
+            if not is_determined(p, 0.0) and not is_determined(versions, size.max()):
+                found[name] = self._given(name, np.full(size.shape, np.nan))
         return found
 
     def _values(self) -> dict[str, float]:
-        return {"s": self.s, "scgf": self.scgf, "mean": self.mean, "variance": self.variance}
+        return {"s": self.s, "scgf": self.scgf, "mean": self._doob.mean, "variance": self._doob.variance}
 
     def __repr__(self) -> str:
         space = self._states.space
         count, size = int(space.multiplicity.sum()), space.graph.size
         reduced = f" ({size:,} up to symmetry)" if size < count else ""
         title = f"Exact solution of {type(self.model).__name__} on {count:,} configurations{reduced}"
-        return "\n".join([title, *(f"  {name:<8} {value: .10g}" for name, value in self._values().items())])
+        shown = {name: " unresolved in float64" if np.isnan(x) else f"{x: .10g}" for name, x in self._values().items()}
+        return "\n".join([title, *(f"  {name:<8} {text}" for name, text in shown.items())])
 
 
 class GroundState(Solution):
@@ -142,7 +178,7 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
     states = states_of(model, progress, symmetry)
     with tqdm(desc=f"s = {s:g}", unit=" steps", disable=not progress, leave=False) as bar:
         doob = doob_transform(states, s, tick=bar.update)
-    return Solution(model, s, doob.scgf, doob.mean, doob.variance, states, doob)
+    return Solution(model, s, doob.scgf, states, doob)
 
 
 def ground_state(hamiltonian: Hamiltonian, *, progress: bool = False) -> GroundState:
@@ -174,7 +210,7 @@ def bias_coefficient(solution: Solution, control: Callable[[Array], Any] | None 
     if potential.shape != (len(configs),) or not np.isfinite(potential).all():
         raise SettingError("control", "must give one finite number for every configuration")
 
-    log_end = solution._log_end - potential / 2
+    log_end = solution._by_config(solution._doob.log_end) - potential / 2
     normalisation = np.asarray(logsumexp(log_end))
     log_h = (potential - solution.potential) / 2 + normalisation
     log_flux = (log_end - normalisation)[graph.source] + np.log(space.rate)

@@ -20,7 +20,7 @@ _ACCURACY = 1e-4
 
 def symmetric_gap(states: States, doob: Doob) -> float:
     """The gap among the functions that have all the symmetry of the model."""
-    with resolving("the gap", doob.s):
+    with resolving(states.model, "the gap", doob.s):
         return _gap(states, doob, states.space, np.arange(states.space.graph.size), momenta=1)
 
 
@@ -30,7 +30,7 @@ def full_gap(states: States, doob: Doob) -> float:
     if not (isinstance(space, RingSpace) and isinstance(cyclic, RingSpace)):
         return symmetric_gap(states, doob)
     orbit = np.searchsorted(space.codes, space.group.canonical(cyclic.codes)[0])
-    with resolving("the gap", doob.s):
+    with resolving(states.model, "the gap", doob.s):
         # Opposite momenta have conjugate eigenvalues.
         return _gap(states, doob, cyclic, orbit, momenta=len(cyclic.group.elements) // 2 + 1)
 
@@ -38,6 +38,8 @@ def full_gap(states: States, doob: Doob) -> float:
 def _gap(states: States, doob: Doob, space: Space, orbit: np.ndarray, momenta: int) -> float:
     """The gap on `space`, whose states lie within the states numbered `orbit` of the solved space."""
     graph, hermitian = space.graph, states.log_weight is not None
+    if np.isnan(doob.log_right).any():
+        raise Unresolved
     right = doob.log_right[orbit]
     left = doob.log_end[orbit] + np.log(space.multiplicity / states.space.multiplicity[orbit])
     # In the basis where both top eigenvectors are √p_ave, the matrix is symmetric under detailed balance,

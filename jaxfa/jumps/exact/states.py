@@ -14,6 +14,7 @@ from jaxfa.compilation import float64_on_cpu
 from jaxfa.errors import SettingError
 from jaxfa.jumps.exact import ring
 from jaxfa.jumps.exact.evaluation import map_configs, widened
+from jaxfa.jumps.exact.lumping import Lumps, lumped
 from jaxfa.jumps.exact.search import require_room_for_search, search
 from jaxfa.jumps.exact.space import Space
 from jaxfa.jumps.exact.symmetry import RingGroup
@@ -41,6 +42,11 @@ class States:
             return self.space
         with float64_on_cpu():
             return ring.ring_search(self.model, self.space.representatives()[0], group)[0]
+
+    @functools.cached_property
+    def lumps(self) -> Lumps:
+        """The smaller problem that has the same top eigenvectors at every s."""
+        return lumped(self.space, self.log_weight)
 
     @functools.cached_property
     def full(self) -> Space:

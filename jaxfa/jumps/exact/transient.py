@@ -23,6 +23,7 @@ def finite_time(model: Model, s: float, times: Iterable[float], *, progress: boo
     """
     wanted = np.array(require_times(model, times))
     biased, stationary = solve(model, s, progress=progress), solve(model, 0.0, progress=progress)
+    biased._require("G at finite times", biased._doob.log_rights, np.exp(stationary._doob.log_ends))
     space, log_right = biased._states.space, biased._doob.log_right
     rates = space.rate * np.exp(space.graph.change(log_right) - s * space.increment)
     escape = space.graph.total(rates)

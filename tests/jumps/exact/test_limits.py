@@ -50,10 +50,7 @@ def test_impossible_fields(s):
         exact.solve(FredricksonAndersen(3), s)
 
 
-def test_what_float64_cannot_resolve_is_refused():
-    # The four lone up spins are degenerate to e^{-100}. On a ring, symmetry makes them one state.
-    with pytest.raises(SettingError, match="^s: .*top eigenvector"):
-        exact.solve(SquareFA(2), 50)
+def test_a_gap_that_float64_cannot_resolve_is_refused():
     solution = exact.solve(FredricksonAndersen(3), 50)
     with pytest.raises(SettingError, match="^s: .*the gap"):
         _ = solution.gap
