@@ -2,6 +2,7 @@
 
 from . import analysis as analysis, cloning as cloning, exact as exact, feedback as feedback, interface as interface
 from .analysis.rate_function import rate_function as rate_function
+from .diffusions.model import Diffusion as Diffusion
 from .errors import (
     FileError as FileError,
     JaxfaError as JaxfaError,
@@ -36,5 +37,5 @@ from .jumps.models.ring import RingModel as RingModel
 from .jumps.models.zero_range import ZeroRange as ZeroRange
 from .plotting import plot_trajectory as plot_trajectory
 from .result import Result as Result, Transition as Transition
-from .runs.merging import merge as merge
+from .step_bias import merge as merge
 from .storage import load as load, save as save

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -11,19 +11,22 @@ from jax import Array
 
 from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
+from jaxfa.diffusions.model import Diffusion
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
-from jaxfa.result import GroundState, Result, Transition
+from jaxfa.result import STEP, GroundState, Result, Transition
 from jaxfa.runs.extension import extended, options_for
 from jaxfa.runs.session import Session, open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
 from jaxfa.runs.transitions.replicas import find_transition
+from jaxfa.stepping import at_chosen_step, at_given_step, extended_diffusion
 from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
 
 
+@contextlib.contextmanager
 def _session(
     model: Any,
     task: dict[str, Any],
@@ -32,12 +35,22 @@ def _session(
     devices: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
+    strongest: float = 0.0,
+    step: float | None = None,
     **options: Any,
-) -> contextlib.AbstractContextManager[Session]:
-    system, found = system_of(model), find_devices(backend, devices)
+) -> Iterator[Session]:
+    found, system = find_devices(backend, devices), system_of(model, strongest, step)
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
     journal = functools.partial(open_checkpoint, checkpoint)
-    return open_session(settings, task, key, found, devices is not None, journal, progress)
+    task = task if step is None else task | {STEP: float(step)}
+    with open_session(settings, task, key, found, devices is not None, journal, progress) as session:
+        if isinstance(model, Diffusion):
+            session.point = at_chosen_step if step is None else at_given_step
+        yield session
+
+
+def _resumed(result: Result, measure: Any) -> dict[str, Any]:
+    return options_for(result, measure) | {"strongest": abs(result.s), "step": result.settings.get(STEP)}
 
 
 def _require_model_of(result: Result, session: Session, setting: str) -> None:
@@ -81,6 +94,7 @@ def scan(
     max_seconds: float | None = None,
     measure: Any = None,
     times: Iterable[float] | None = None,
+    step: float | None = None,
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
@@ -109,6 +123,7 @@ def scan(
         measure: what to average over the biased trajectories: "profile", "structure-factor", a function of the
             configuration, or a list or a dict of those. They come back in `Result.averages`.
         times: finite times at which G is wanted too. They come back in `Result.finite_time`.
+        step: the time step of a diffusion. By default it is chosen, and the errors cover what is left of its bias.
     """
     if isinstance(s, str) or not isinstance(s, Iterable) or getattr(s, "ndim", 1) != 1:
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
@@ -117,6 +132,7 @@ def scan(
         raise SettingError("model", "is a Hamiltonian, which has no field s and no time; use ground_state")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
     options |= {"damping": damping, "error": error, "max_seconds": max_seconds, "measure": measure, "times": times}
+    options |= {"step": step, "strongest": max(map(abs, fields), default=0.0)}
     with _session(model, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress, **options) as session:
         return session.run(fields, on_result=on_result)
 
@@ -152,7 +168,7 @@ def extend(
         raise SettingError("result", f"must be the result of cloning at one field, not {type(result).__name__}")
     if (time is None) == (error is None):
         raise SettingError("time", "give either more time or the error to reach")
-    options = options_for(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
+    options = _resumed(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
     if model is None and (model := built_in_model(result.model_identity)) is None:
         raise SettingError("model", f"must be given again, since a result does not hold its {result.settings['model']}")
     key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}
@@ -162,7 +178,8 @@ def extend(
         _require_model_of(result, session, "model")
         # The jumps so far give each extension random numbers of its own.
         with session.engine(result.s, result.jumps + 1) as engine:
-            return extended(engine, result, session.described, session.journal)
+            extension = extended_diffusion if isinstance(model, Diffusion) else extended
+            return extension(engine, result, session.described, session.journal)
 
 
 def trajectory(
@@ -170,7 +187,7 @@ def trajectory(
 ) -> Trajectory:
     """`frames` snapshots of a surviving lineage over about `time`, with the field, control and clones of `result`."""
     time, frames = require_finite("time", time), require_integer("frames", frames, 1, 10**7)
-    with _session(model, {}, key, backend, **options_for(result, ())) as session:
+    with _session(model, {}, key, backend, **_resumed(result, ())) as session:
         _require_model_of(result, session, "result")
         with session.engine(result.s, 0) as engine:
             return follow_lineage(engine, result, time, frames)
@@ -200,6 +217,8 @@ def transition(
     """
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
+    if isinstance(model, Diffusion):
+        raise SettingError("model", "is a diffusion, and `transition` is for jump processes; scan across the peak")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
     where = backend, devices, checkpoint, progress
     with _session(model, {"s": "transition"}, key, *where, **options, damping=damping) as session:

@@ -11,6 +11,9 @@ from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
 from jaxfa.core.identity import Identity, model_fields
 
+# Settings of a diffusion. If its step was chosen, the second holds what each error allows for the step's bias.
+STEP, BIAS = "time step", "step bias"
+
 
 class History(NamedTuple):
     """The course of learning. Each array has an entry per round."""
@@ -84,9 +87,14 @@ class Result:
         finite = ("finite_time",) * any(math.isnan(each.scgf) for each in self.finite_time)
         return (*self.settings.get("withheld values", ()), *finite)
 
+    @property
+    def fixed_step(self) -> float | None:
+        """The time step that a diffusion was given. The values are then for that step, and not for continuous time."""
+        return None if BIAS in self.settings else self.settings.get(STEP)
+
     def _lines(self) -> list[str]:
         return [
-            f"s    = {self.s:.8g}",
+            f"s    = {self.s:.8g}" + (f", for a time step of {self.fixed_step:g}" if self.fixed_step else ""),
             f"G    = {with_error(self.scgf, self.scgf_error)}",
             f"mean = {with_error(self.mean, self.mean_error)}",
             *[f"G''  = {with_error(self.variance, self.variance_error)}"]

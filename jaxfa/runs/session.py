@@ -41,6 +41,7 @@ class Session:
     identity: Identity
     deadline: Deadline
     threads: int  # points that each device runs at once
+    point: Callable[..., Result] = run_point
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
     @contextlib.contextmanager
@@ -72,7 +73,7 @@ class Session:
         def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
             s, replica = fields[order[turn]], replicas[turn]
             with self.engine(s, replica, devices, math.ceil((len(order) - turn) / len(places))) as engine:
-                result = run_point(engine.at(control=control), self.described, self.journal, f"{s!r}#{replica}", teach)
+                result = self.point(engine.at(control=control), self.described, self.journal, f"{s!r}#{replica}", teach)
             return dataclasses.replace(result, identity=self.identity)
 
         results, first = {}, self.settings.control if start is None else start

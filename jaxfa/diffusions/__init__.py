@@ -1,0 +1,1 @@
+"""Diffusions: models, their integrator, their control and their exact solution."""

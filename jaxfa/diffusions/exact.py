@@ -1,0 +1,129 @@
+"""Diffusions in one or two coordinates, on a grid that is refined and widened until the digits hold."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from jaxfa.compilation import float64_on_cpu
+from jaxfa.core.measures import FINAL, measures_of
+from jaxfa.diffusions.grid import Axis, Grid, Top, top_of
+from jaxfa.diffusions.model import Diffusion, equation_of
+from jaxfa.diffusions.survey import survey_of
+from jaxfa.errors import RunError, SettingError, require_finite, require_times
+
+TOLERANCE = 1e-6  # of the relative change that a finer or a wider grid may make
+MOST_POINTS = {1: 20_000, 2: 60_000}
+MOST_WIDENINGS = 8  # of one axis, each by a third
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GridSolution:
+    """G(s) as `scgf`, with `mean` = -G'(s) and `variance` = G''(s).
+
+    `configs` holds the points of the grid, with the coordinates on its last axis. `p_ave` and `p_end` are the
+    probabilities of those points, in the middle of the biased trajectories and at their end.
+    """
+
+    model: Diffusion
+    s: float
+    scgf: float
+    mean: float
+    variance: float
+    configs: np.ndarray
+    p_ave: np.ndarray
+    p_end: np.ndarray
+
+    def averages(self, measure: Any) -> dict[str, np.ndarray]:
+        """What `Result.averages` estimates, as sums over the grid. They are as exact as G only for smooth functions."""
+        configs, found = self.configs.reshape(self.p_ave.size, -1), {}
+        with float64_on_cpu():
+            for name, function, _ in measures_of(measure, jax.ShapeDtypeStruct(configs.shape[1:], float)):
+                values = jax.vmap(lambda x, function=function: jax.numpy.asarray(function(x), float))(configs)
+                found[name] = np.tensordot(self.p_ave.ravel(), np.asarray(values), 1)
+        return found | ({FINAL: self.p_end.ravel() @ configs} if "profile" in found else {})
+
+    def __repr__(self) -> str:
+        title = f"Exact solution of {type(self.model).__name__} on {' × '.join(map(str, self.p_ave.shape))} points"
+        return "\n".join(
+            [title, *(f"  {name:<8} {vars(self)[name]: .7g}" for name in ("s", "scgf", "mean", "variance"))]
+        )
+
+
+def _first_axis(period: float, low: float, high: float, width: float, count: int) -> Axis:
+    if not width:
+        return Axis(0.0, 1.0, 1, True)
+    if period < math.inf:
+        return Axis(0.0, period / count, count, True)
+    return Axis(low - width, (high - low + 2 * width) / (2 * count), 2 * count + 1, False)
+
+
+def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -> Grid:
+    """A grid on which `values` stay the same if any one axis is refined or widened."""
+    equation, title = equation_of(model), type(model).__name__
+    if (size := len(equation.periods)) > 2:
+        raise SettingError("model", f"has {size} coordinates, and the exact solver handles one or two; use cloning")
+    survey = survey_of(equation, abs(s))
+    known = zip(equation.periods, *survey.reach.tolist(), survey.widths.tolist(), strict=True)
+    axes = tuple(_first_axis(*each, 41 if size == 1 else 21) for each in known)
+    grid_of, widenings = functools.cache(lambda axes: Grid(equation, axes)), [0] * size
+    values_on = functools.cache(lambda axes: values(grid_of(axes)))
+
+    def changes(k: int, axis: Axis) -> bool:
+        here, there = values_on(axes), values_on((*axes[:k], axis, *axes[k + 1 :]))
+        # A value may be zero. Then the others give the scale, or else round-off in the rates does.
+        floor = 1e-3 * np.abs(here).max() + 1e-5 / survey.sweep_time
+        return not np.all(np.abs(there - here) <= TOLERANCE * (np.abs(here) + floor))
+
+    while True:
+        following = list(axes)
+        for k, axis in enumerate(axes):
+            if not axis.is_periodic and np.isfinite(values_on(axes)).all() and changes(k, axis.widened()):
+                following[k], widenings[k] = axis.widened(), widenings[k] + 1
+            elif axis.count > 1 and changes(k, axis.refined()):
+                following[k] = axis.refined()
+        if tuple(following) == axes:
+            return grid_of(axes)
+        if max(widenings) > MOST_WIDENINGS or math.prod(x.count for x in following) > MOST_POINTS[size]:
+            shape = " × ".join(str(axis.count) for axis in axes)
+            cause = f"unresolved: at s = {s:g} the digits of {title} do not settle on a grid of up to {shape} points"
+            if max(widenings) > MOST_WIDENINGS / 2:
+                raise RunError(f"{cause}. They change whenever it is widened, so G is infinite or nothing confines x")
+            raise RunError(f"{cause}. Its functions may not be smooth, or its noise too weak; use cloning")
+        axes = tuple(following)
+
+
+def solve(model: Diffusion, s: float) -> GridSolution:
+    """G(s) is the top eigenvalue of the tilted generator, with no time step."""
+    s = require_finite("s", s)
+    top_on: Callable[[Grid], Top] = functools.cache(lambda grid: top_of(grid, s))
+    top = top_on(grid := _settled(model, s, lambda grid: np.array(top_on(grid)[:3])))
+    p_ave, p_end = (each.reshape(grid.configs.shape[:-1]) for each in (top.left * top.right, top.left))
+    return GridSolution(model, s, top.scgf if s else 0.0, top.mean, top.variance, grid.configs, p_ave, p_end)
+
+
+def finite_time(model: Diffusion, s: float, times: Iterable[float]) -> np.ndarray:
+    """(1/t) log <exp(-sA)> for each of `times`, from the stationary state of the unbiased dynamics."""
+    from scipy.integrate import solve_ivp  # slow to import, and nothing else needs it
+
+    s, (wanted, places) = require_finite("s", s), np.unique(require_times(times, False), return_inverse=True)
+    top_on: Callable[[Grid, float], Top] = functools.cache(top_of)
+
+    def values(grid: Grid) -> np.ndarray:
+        biased, stationary = top_on(grid, s), top_on(grid, 0.0)
+        # The last entry is the overlap that decides the limit of long times.
+        return np.array([*biased[:3], *stationary[1:3], np.log(np.abs(stationary.left @ biased.right))])
+
+    grid = _settled(model, s, values)
+    scgf, start = top_on(grid, s).scgf, top_on(grid, 0.0).left
+    forward = sparse.csc_array(grid.generator(s).T - scgf * sparse.eye_array(len(start)))
+    accuracy = {"rtol": 1e-8, "atol": 1e-12 * start.max()}
+    found = solve_ivp(lambda _, p: forward @ p, (0, wanted[-1]), start, "Radau", wanted, jac=forward, **accuracy)
+    if not found.success:
+        raise RunError(f"unresolved: the weights cannot be followed to time {wanted[-1]:g}: {found.message}")
+    return (scgf + np.log(found.y.sum(axis=0)) / wanted)[places]

@@ -1,0 +1,142 @@
+"""A step of weak order two for x and A together, and the propagator that steers it by shifting its noise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxfa.core.control import Control
+from jaxfa.core.fusion import stored
+from jaxfa.core.propagator import Clones, Moved, Propagator
+from jaxfa.core.randomness import uniform_pair
+from jaxfa.diffusions.model import Equation
+
+# In standard deviations. Any shift has exact weights, and a bounded one cannot throw a clone to infinity.
+LONGEST_SHIFT = 3.0
+
+
+def _along(equation: Equation, x: Array, path: Array) -> tuple[Array, Array]:
+    """The changes in x and A while the Wiener processes move straight by `path`, by Runge and Kutta's rule."""
+    change, moved, added = jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    for reach, share in ((0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)):
+        terms = equation.terms(x + reach * change if reach else x)
+        change = terms.noise * path
+        moved, added = moved + share * change, added + share * jnp.sum(terms.increments * change)
+    return moved, added
+
+
+def _kick(equation: Equation, x: Array, wiener: Array, detour: Array) -> tuple[Array, Array]:
+    """The changes in x and A from the noise alone.
+
+    A straight path would miss the area that a Brownian one encloses, which is an error of first order in a current
+    or with noise that depends on the state. A path with one corner has it (Ninomiya and Ninomiya 2009).
+    """
+    if {"noise", "increments"} <= {*equation.constants}:
+        terms = equation.terms(x)
+        return terms.noise * wiener, jnp.sum(terms.increments * terms.noise * wiener)
+    first = _along(equation, x, wiener / 2 + detour)
+    second = _along(equation, x + first[0], wiener / 2 - detour)
+    moved = equation.terms(x).noise * wiener if "noise" in equation.constants else first[0] + second[0]
+    return moved, first[1] + second[1]
+
+
+def take_step(
+    equation: Equation, x: Array, step: Array, normal: Callable[[Array], Array], signs: Array
+) -> tuple[Array, Array, Array]:
+    """The changes in x and A over half a step of drift, the noise, and the other half. Also the last point probed.
+
+    With constant noise this is Heun's scheme. `normal` gives the Gaussian numbers for the point at which they act.
+    """
+    drift, rate = stored(equation.flow(x))
+    middle = x + step / 2 * drift
+    moved, added = _kick(equation, middle, jnp.sqrt(step) * normal(middle), jnp.sqrt(step / 2) * signs)
+    ahead = stored(x + (step * drift + moved))
+    later_drift, later_rate = equation.flow(ahead)
+    return moved + step / 2 * (drift + later_drift), added + step / 2 * (rate + later_rate), ahead
+
+
+def random_numbers(key: Array, places: Array, count: Array) -> tuple[Array, Array]:
+    """A standard Gaussian number and a sign for each of `places`, at step number `count`."""
+    first, second = uniform_pair(key, places, count)
+    both = stored(lax.complex(2 * first - 1, jnp.where(second < 0.5, -1.0, 1.0).astype(first.dtype)))
+    return stored(2**0.5 * lax.erf_inv(both.real)), both.imag
+
+
+def _add(total: Array, lost: Array, change: Array) -> tuple[Array, Array]:
+    """Kahan's sum. Equal small steps, such as a clock's, would otherwise all be rounded the same way."""
+    new = total + (change + lost)
+    return new, (change + lost) - (new - total)
+
+
+class Integrator(Propagator):
+    """Steps whose Gaussian numbers ξ are shifted by a = -√step noise (∇U/2 + s increments).
+
+    A step's log weight is -s ΔA - a·(ξ + a/2), the exact ratio of likelihoods, so G is that of the discrete chain
+    whatever the control. With no control there is no shift.
+    """
+
+    equation: Equation
+    step: Array
+    s: Array
+    control: Control | None
+
+    def _potential(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype) if self.control is None else jnp.asarray(self.control(x), x.dtype)
+
+    def _move(self, x: Array, normal: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
+        """One clone's changes in x, in its log weight and in A, and where to leave it if those are not finite."""
+        shift = jnp.zeros_like(x)
+
+        def shifted(middle: Array) -> Array:
+            nonlocal shift
+            if self.control is not None:
+                terms = self.equation.terms(middle)
+                push = jax.grad(self._potential)(middle) / 2 + self.s * terms.increments
+                shift = stored(jnp.clip(-jnp.sqrt(self.step) * terms.noise * push, -LONGEST_SHIFT, LONGEST_SHIFT))
+            return normal + shift
+
+        moved, added, ahead = take_step(self.equation, x, self.step, shifted, signs)
+        log_weight = -self.s * added - jnp.sum(shift * (normal + shift / 2))
+        return moved, log_weight, added, jnp.where(jnp.isfinite(ahead), ahead, x)
+
+    def _advance(self, key: Array, steps: Array, x: Array, numbers: Array) -> tuple[Array, Array, Array]:
+        """The clones with these numbers after the steps, and what they added to their log weights and to A."""
+        places = numbers.astype(jnp.uint32) * len(x) + jnp.arange(len(x), dtype=jnp.uint32)[:, None]
+
+        def one_step(count: Array, sums: Any) -> Any:
+            *changes, fallback = stored(jax.vmap(self._move, -1, -1)(sums[0][0], *random_numbers(key, places, count)))
+            (x, lost), *others = (_add(*pair, change) for pair, change in zip(sums, changes, strict=True))
+            # A clone that has failed stays where `System.check` can see why.
+            is_sound = jnp.isfinite(changes[1] + changes[0].sum(axis=0))
+            x = jnp.where(is_sound, jax.vmap(self.equation.wrapped, -1, -1)(x), fallback)
+            return (x, lost), *others
+
+        zeros, potential = jnp.zeros_like(x[0]), jax.vmap(self._potential, -1)
+        first = (x, jnp.zeros_like(x)), (zeros, zeros), (zeros, zeros)
+        (end, lost), (log_weights, _), (added, _) = lax.fori_loop(0, steps.astype(jnp.int32), one_step, first)
+        log_weights -= (potential(end) - potential(x)) / 2
+        return end, jnp.where(jnp.isfinite(log_weights + lost.sum(axis=0)), log_weights, jnp.nan), added
+
+    def propagate(self, key: Array, clones: Clones, steps: Array, mesh: Mesh | None) -> Moved:
+        count, advance, devices = len(clones.log_weights), Integrator._advance, 1 if mesh is None else mesh.size
+        # Each device needs equally many, so the last clone is repeated.
+        numbers = jnp.minimum(jnp.arange(count + -count % devices), count - 1)
+        if mesh is not None and devices > 1:
+            whole, split, columns = PartitionSpec(), PartitionSpec("clones"), PartitionSpec(None, "clones")
+            specs = {"in_specs": (whole, whole, split), "out_specs": (columns, split, split)}
+            part = jax.shard_map(
+                lambda key, x, numbers: advance(self, key, steps, x[:, numbers], numbers),
+                mesh=mesh,
+                check_vma=False,
+                **specs,
+            )
+            found = lax.with_sharding_constraint(part(key, clones.state, numbers), jax.NamedSharding(mesh, whole))
+        else:
+            found = advance(self, key, steps, clones.state, numbers)
+        state, gains, added = (each[..., :count] for each in found)
+        shared = jnp.nan_to_num(gains.max())
+        moved = Clones(state, clones.log_weights + (gains - shared), clones.observable + added)
+        return Moved(moved, jnp.full(count, steps, jnp.int32), shared)

@@ -1,0 +1,93 @@
+"""A diffusion as a `System`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfa.core.clock import Clock
+from jaxfa.core.control import Control, Potential, flatten
+from jaxfa.core.system import Events, System, Workload
+from jaxfa.diffusions.integrator import Integrator
+from jaxfa.diffusions.model import Diffusion, Equation, equation_of
+from jaxfa.diffusions.series import SeriesPotential
+from jaxfa.diffusions.survey import WALKERS, Survey, check_finite, survey_of
+from jaxfa.errors import SettingError
+
+
+class DiffusionSystem(System):
+    """An event is a step of the integrator. Its length is an array, so one compiled loop serves every length."""
+
+    equation: Equation
+    survey: Survey
+    step: Any
+
+    @classmethod
+    def of(cls, model: Diffusion, s: float, step: float | None = None) -> "DiffusionSystem":
+        """For fields up to `s` in size. The step is by default about the longest that is stable."""
+        equation = equation_of(model)
+        survey = survey_of(equation, s, step or 0.0)
+        return cls(model, equation, survey, np.asarray(step or survey.sweep_time / 2, float))
+
+    def with_step(self, step: float) -> "DiffusionSystem":
+        return eqx.tree_at(lambda system: system.step, self, np.asarray(step, float))
+
+    def blank(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
+
+    def check(self, configs: np.ndarray) -> None:
+        check_finite(self.equation, configs, self.survey)
+
+    def control(self, given: Any, d: int | None) -> Control | None:
+        if d is not None:
+            raise SettingError("d", "is the range of a control on a lattice, and has no meaning for a diffusion")
+        if isinstance(given, Potential) and not isinstance(given, SeriesPotential):
+            raise SettingError("control", f"{given.kind} is a control for jump processes, and the model is a diffusion")
+        if given is not None and not isinstance(given, str):
+            return given
+        if given not in (None, "off", SeriesPotential.kind):
+            raise SettingError("control", f"must be off, series or a potential for a diffusion, not {given!r}")
+        survey = self.survey
+        return None if given == "off" else SeriesPotential(self.equation.periods, survey.centres, survey.widths)
+
+    def workload(self, control: Control | None) -> Workload:
+        size, parameters = len(self.equation.periods), flatten(control)[0].size
+        step = 30 * size + (0 if control is None else 20 * size + parameters / 2)
+        return Workload(step, max(1, float(self.survey.sweep_time / self.step)), 4, step, 128 * size + 8 * parameters)
+
+    def clock(self, s: Array) -> Clock:
+        return Clock(1 / self.step)
+
+    def propagator(self, s: Array, control: Control | None) -> Integrator:
+        return Integrator(self.equation, self.step, s, control)
+
+    def start(self, key: Array, extent: Array) -> Array:
+        """Those of the least extent add to A the most slowly."""
+        place = jax.random.randint(key, (), 0, WALKERS)
+        roamed = self.survey.roamed[((7 * jnp.nan_to_num(extent) * WALKERS + place) / 8).astype(int)]
+        return jnp.where(jnp.isnan(extent), self.survey.typical[place], roamed)
+
+    def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
+        return self.survey.roamed[(jnp.arange(len(configs)) * (WALKERS / len(configs))).astype(int)]
+
+    def order(self, config: Array) -> Array:
+        return self.equation.flow(config)[1]
+
+    def events(self, s: Array, config: Array) -> Events:
+        return Events(jnp.ones(1) / self.step, jnp.zeros(1), jnp.asarray(-jnp.inf))
+
+    def steering(self, control: Control, config: Array) -> Array:
+        return jax.grad(control)(config) * self.equation.terms(config).noise * jnp.sqrt(self.survey.sweep_time)
+
+    def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
+        return self.equation.weight_rate(s, control, config)
+
+    def behaviour(self, config: Array) -> Array:
+        return jnp.concatenate([self.equation.values(config), 1 / jnp.array(self.equation.periods)])
+
+    @property
+    def confines(self) -> bool:
+        return True
