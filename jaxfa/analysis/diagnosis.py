@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxfa.analysis.estimators import MERGERS, RELAXED, Estimates
+from jaxfa.analysis.estimators import HARMLESS, MERGERS, RELAXED, Estimates
 from jaxfa.analysis.pooling import critical
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import FINAL
 from jaxfa.core.system import Events
 
 FEW = 30  # events of a kind, below which their effect cannot be averaged
-SURGE = 0.35  # an outlier in a block's log growth, at which one clone's offspring rival all the others
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
 EVERYTHING = ("scgf", "mean", "variance", "averages")
 
@@ -82,7 +81,7 @@ def _too_short(found: Estimates) -> Finding | None:
 
 def _too_few_clones(series: Series, found: Estimates) -> Finding | None:
     """The removal of the bias assumes that lineages stay apart while they relax, and that no one clone takes over."""
-    growth, clones = series.log_growth - np.median(series.log_growth, axis=1, keepdims=True), series.shape.clones
+    clones, remedies = series.shape.clones, ("clones",)
     relaxation = max(found.relaxation_time, series.shape.least_relaxation)
     mergers, factor = max(series.mergers / found.time, found.growth_variance) * relaxation, 10.0
     if mergers > MERGERS:
@@ -90,9 +89,9 @@ def _too_few_clones(series: Series, found: Estimates) -> Finding | None:
         factor = 2 * mergers / MERGERS
     elif not found.corrected:
         cause = "the population's weight fluctuates too much for its bias to be removed"
-    # The median deviation is 0.67 of a standard one, and outliers leave it alone.
-    elif growth.max() - critical(FEW, growth.size) * np.median(np.abs(growth)) / 0.67 > SURGE:
-        cause = "a rare clone rivalled all the others together, and such events were too few to average"
+    elif found.surge > max(1, HARMLESS * found.scgf.error * found.time):
+        # A control that suits typical clones can be far off in rare configurations.
+        cause, remedies = "a rare clone rivals all the others together, too seldom to average", ("control", "clones")
     elif clones < FEW and found.growth_variance / 2 > found.scgf.error:
         cause = f"{clones} clones are too few for weights that fluctuate"
     else:
@@ -100,7 +99,7 @@ def _too_few_clones(series: Series, found: Estimates) -> Finding | None:
     message = (
         f"{cause}; use {factor * clones:.0e} clones or more, or a better control. If G keeps rising, it is infinite"
     )
-    return Finding(Caution("population-too-small", message), ("clones",), voids=EVERYTHING)
+    return Finding(Caution("population-too-small", message), remedies, voids=EVERYTHING)
 
 
 def _rare_event(found: Estimates, clones: int, events: Events) -> Finding | None:

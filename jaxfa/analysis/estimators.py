@@ -45,6 +45,7 @@ class Estimates(NamedTuple):
     lag: float  # after which the mean is read off the lineages
     growth_variance: float  # of the log of a population's weight, per unit time
     resolution: float  # the error of G that round-off alone causes
+    surge: float  # the share of a population's weight that the heaviest clone to be expected adds
     corrected: bool  # if not, the bias was too large to remove, and counts towards the errors instead
 
 
@@ -164,6 +165,19 @@ class _Reader:
         }
 
 
+def _surge(series: Series) -> float:
+    """The heaviest clone, with those heavier still that a run of this length has probably missed.
+
+    Hill's estimate k of the tail's exponent says that these add up to 1/(1 - k) times its weight.
+    """
+    if len(series.heaviest) < 2:
+        return 0.0
+    exponent = np.mean(series.heaviest[:-1] - series.heaviest[-1])
+    return float(
+        np.expm1(series.heaviest[0]) / series.shape.clones / max(1 - exponent, 1 / len(series.heaviest) ** 0.5)
+    )
+
+
 def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = None) -> Estimates:
     """`shapes` has the names of the measures, in the order of the series' entries."""
     reader, shape, (populations, _) = _Reader(series), series.shape, series.log_growth.shape
@@ -177,6 +191,7 @@ def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = N
     growth, growth_error, apart = reader.pooled(series.log_growth, reader.lag, floor=2 * resolution * block_time)
     # The noise in the correction counts towards the error, and so does all of one that cannot be made.
     doubt = noise.variance * math.sqrt(1 / (2 * noise.freedom) + (not reader.corrected) / 4)
+    doubt = math.hypot(doubt, (surge := _surge(series)) / series.log_growth.size)
     value = shape.clock.scgf((growth + reader.corrected * noise.variance / 2) / shape.block_steps)
     scgf = Pooled(float(value), math.hypot(growth_error, doubt) / block_time, apart)
 
@@ -204,5 +219,6 @@ def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = N
         lag=reader.lag * block_time,
         growth_variance=float(noise.variance / block_time),
         resolution=resolution,
+        surge=surge,
         corrected=reader.corrected,
     )

@@ -45,6 +45,7 @@ class Series(NamedTuple):
     events: int
     mergers: float  # the chance that two lineages merge, summed over all blocks
     shape: Shape
+    heaviest: np.ndarray = np.zeros(0)  # the largest log weights that one clone had in a block, falling
 
     @classmethod
     def empty(cls, shape: Shape, populations: int, entries: int = 0, finals: int = 0) -> "Series":

@@ -30,13 +30,13 @@ from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
 
 
-class Withheld(Exception):
+class Incomplete(Exception):
     """Everything has been printed and saved, but not every value could be given."""
 
 
 def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
     if names := dict.fromkeys([*lacking, *(name for result in results for name in result.withheld)]):
-        raise Withheld(f"withheld: {', '.join(names)}; the warnings give the cause and the next step")
+        raise Incomplete(f"withheld: {', '.join(names)}; the warnings give the cause and the next step")
 
 
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
@@ -106,7 +106,7 @@ def _failing_if_withheld() -> Iterator[None]:
         if each.category is not Withheld:
             warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     if withheld := [str(each.message) for each in caught if each.category is Withheld]:
-        raise RunError("\n".join(withheld))
+        raise Incomplete("withheld: " + "\n".join(withheld))
 
 
 @naming_size

@@ -92,7 +92,7 @@ def _outcome(args: Namespace) -> Outcome:
     try:
         with _interruptible():
             getattr(commands, args.command.replace("-", "_"))(args)
-    except commands.Withheld as lack:
+    except commands.Incomplete as lack:
         return Outcome(FAILED, str(lack), complete=True)
     except SettingError as error:
         return Outcome(BAD_INPUT, f"error: {_as_option(error.setting, args)}: {error.cause}")

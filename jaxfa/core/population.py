@@ -32,6 +32,7 @@ class Record(NamedTuple):
     jumps: Array  # the events really made in each place of the population: jumps, or an integrator's steps
     spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
     mergers: Array  # the chance that two clones have the same parent, summed over the intervals
+    heaviest: Array  # the largest log weight that any clone had before resampling, where the mean weight is 1
 
 
 Carry = tuple[Array, Any, Array, Record, Array]
@@ -127,6 +128,7 @@ def alternate(
             record.jumps + events,
             record.spread + spread,
             record.mergers + jnp.where(selecting, mergers, 0),
+            jnp.maximum(record.heaviest, top - log_mean),
         )
         return count + 1, state, jnp.where(selecting, shares, log_weights - log_mean), record, drawn
 
@@ -135,7 +137,7 @@ def alternate(
 
     zero = jnp.zeros(())
     allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
-    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
+    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero, zero)
     carry = (jnp.int32(0), process.encode(population.configs), population.log_weights, record, numbers)
     _, state, log_weights, record, drawn = lax.while_loop(running, interval, carry)
     return Population(process.decode(state).astype(population.configs.dtype), log_weights), record, drawn

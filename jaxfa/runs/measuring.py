@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.estimators import MERGERS
 from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
 from jaxfa.core.clock import Clock
@@ -187,7 +188,7 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         rows = engine.fetch(unstacked(state.population, place), (Stream.MEASURING, *label), schedule)
         records, shares = rows.records, softmax(rows.log_weights.astype(float), axis=1)
         growth = np.zeros(count) if is_exact else state.open_growth[place] + records.log_growth.astype(float)
-        sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float)
+        sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float), records.heaviest
         if (done + intervals) % per_block:
             return rows.last, growth.item(), lineages.extend(records.ancestors, records.observable), *sums, 0.0, ()
         values = np.array([engine.sample((Stream.SAMPLING, *label, n), row) for n, row in enumerate(rows.configs[1:])])
@@ -195,10 +196,11 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         tables = growth, *tables, _finals(engine, rows, values)
         return rows.last, 0.0, lineages, *sums, shares[-1] @ lineages.totals, tables
 
-    population, growth, lineages, events, mergers, totals, tables = stacked(
+    population, growth, lineages, events, mergers, heavy, totals, tables = stacked(
         list(map(advance, range(len(series.means))))
     )
     series = series._replace(events=series.events + int(events.sum()), mergers=series.mergers + mergers.sum())
+    series = series._replace(heaviest=np.sort(np.r_[series.heaviest, heavy.ravel()].astype(float))[: -FEW - 1 : -1])
     if tables:
         series = series.with_blocks(tables, lineages.age[0] - np.arange(count, 0, -1))._replace(total=totals.sum())
     return state._replace(

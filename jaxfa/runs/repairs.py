@@ -41,7 +41,7 @@ def _repaired(engine: Engine, attempt: Attempt, remedy: str, factor: float, stra
     if remedy == "strata" and attempt.strata.count < strata.count and {"clones", "control"} & {*left_open}:
         return attempt._replace(strata=strata) if attempt.strata.count == 1 else None
     if remedy == "control" and remedy in left_open and attempt.parameters.any():
-        return attempt._replace(parameters=0 * attempt.parameters)
+        return attempt._replace(parameters=attempt.parameters / 2 * (attempt.number == 0))
     if remedy == "time" and remedy in left_open:
         return attempt._replace(time=float(f"{(attempt.time or 0) * (factor if factor > 1 else GROWTH):.2g}"))
     if remedy == "clones" and remedy in left_open and clones <= MAX_CLONES:

@@ -28,9 +28,7 @@ class Settling(NamedTuple):
     configs: np.ndarray
     log_weights: np.ndarray
     intervals: np.ndarray
-    rows: (
-        np.ndarray
-    )  # [row]: the steps, the log growth, the mean and the variance of the order, and the weights' spread
+    rows: np.ndarray  # [row]: the steps, the log growth, and the mean and the variance of the order parameter
 
 
 class Settled(NamedTuple):
@@ -48,11 +46,10 @@ class _Verdict(NamedTuple):
     coexisting: bool
     bound: float
     ceiling: float  # the growth rate that the winner does not exceed
-    spread: float  # of the log weights, in a step
 
 
 def _verdict(engine: Engine, state: Settling) -> _Verdict:
-    steps, growth, means, variances, spread = np.moveaxis(state.rows[:, state.rows.shape[1] // 2 :], -1, 0)
+    steps, growth, means, variances = np.moveaxis(state.rows[:, state.rows.shape[1] // 2 :], -1, 0)
     rates, n = growth / steps, steps.shape[1]
     noise = long_run_variance(rates[:, None], n // 8)
     # A population also gains or loses a factor of order 1 as it forgets its start.
@@ -64,7 +61,7 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
     bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
     sources = np.where(lost, best, np.arange(len(lost)))
-    return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling, spread[best].sum() / steps[best].sum())
+    return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling)
 
 
 def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: int) -> Settling:
@@ -83,7 +80,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
         means = np.sum(shares * orders, axis=1)
         variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
-        new = np.column_stack([rows.steps, rows.records.log_growth, means, variances, rows.records.spread])
+        new = np.column_stack([rows.steps, rows.records.log_growth, means, variances])
         return Settling(*rows.last, rows.interval, np.r_[state.rows[kind], new])
 
     def step(state: Settling) -> Settling | None:
@@ -95,7 +92,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         return stacked([advance(kind, state) for kind in range(POPULATIONS)])
 
     intervals = np.full(POPULATIONS, first_interval(engine, starts.sweep_time))
-    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 5)))
+    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 4)))
     return journal.loop(name, Settling, lambda: first, step)
 
 
@@ -112,7 +109,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         except RunError:  # as when every clone of an absorbing model dies
             rival = verdict
         bound = max(bound, rival.bound)
-        if rival.bound > verdict.ceiling or rival.spread < verdict.spread / 2 and rival.ceiling > verdict.bound:
+        if rival.bound > verdict.ceiling:
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
             verdict = _verdict(engine, state)
     time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources
