@@ -20,9 +20,10 @@ def system_of(model: object) -> System:
 
 def built_in_model(identity: Identity) -> Any:
     """The model that an identity describes, or None if that does not hold all of it."""
-    fields = dict(identity.fields)
-    if fields["model"] not in BUILT_IN or identity.arrays or "graph" in fields:
+    fields, table = dict(identity.fields), identity.graph
+    if fields["model"] not in BUILT_IN or identity.arrays or fields.pop("graph", None) and table is None:
         return None
     if "shape" in fields:
-        fields["lattice"] = jaxfa.Lattice(fields.pop("shape"), fields.pop("open"))
+        grid = fields.pop("shape"), fields.pop("open")
+        fields["lattice"] = jaxfa.Lattice(*grid) if table is None else jaxfa.Lattice.from_neighbours(table)
     return getattr(jaxfa, fields.pop("model"))(**fields)

@@ -35,6 +35,7 @@ class Identity(NamedTuple):
     program: str = ""  # that of the traced functions, with every number that they read
     configs: np.ndarray | None = None
     values: np.ndarray | None = None  # what the functions compute on those configurations
+    graph: np.ndarray | None = None  # `System.graph`, of which `fields` holds only a digest
 
     def difference(self, other: "Identity") -> str | None:
         """How the two differ, if they do. A part that either lacks is left out."""
@@ -137,11 +138,11 @@ def identify(system: System, measures: tuple[Measure, ...] = (), like: Identity 
     """The identity, on the configurations of the one that it is `like`, or on some that are the same in every run."""
     fields = _fields(system)
     if not is_own(system, measures) or like is not None and like.fields != fields:
-        return Identity(fields)
+        return Identity(fields, graph=system.graph)
     blank, configs = system.blank(), like and like.configs
     own = [function_program(each.function, blank) for each in measures if each.name not in NAMED]
     program = digest([model_program(system), *own])
     if configs is None or configs.shape[1:] != blank.shape:
         configs = np.asarray(_far_and_wide(system, int(np.clip(STORED_ENTRIES // blank.size, 4, 256))))
     values = np.asarray(_all_values(system, measures, configs), np.float32)
-    return Identity(fields, digest(system.model) if is_own(system) else "", program, configs, values)
+    return Identity(fields, digest(system.model) if is_own(system) else "", program, configs, values, system.graph)

@@ -91,6 +91,11 @@ class System(eqx.Module):
         return {}
 
     @property
+    def graph(self) -> np.ndarray | None:
+        """A table that is needed beside `fields` to build the model again."""
+        return None
+
+    @property
     def is_mortal(self) -> bool:
         """Whether clones can die."""
         return False

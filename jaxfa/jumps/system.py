@@ -108,6 +108,11 @@ class JumpSystem(System):
         return lists | {"shape": list(lattice.shape), "open": lattice.open} | graph
 
     @property
+    def graph(self) -> np.ndarray | None:
+        lattice = self.model.lattice if isinstance(self.model, LatticeModel) else None
+        return lattice.neighbours if lattice is not None and lattice.is_graph else None
+
+    @property
     def is_mortal(self) -> bool:
         return self.model.absorbing
 

@@ -23,11 +23,8 @@ from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, 
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
-NO_LOCKS = (
-    errno.ENOSYS,
-    errno.ENOLCK,
-    errno.EOPNOTSUPP,
-)  # as from Lustre without its flock option, or NFS without lockd
+# As from Lustre without its flock option, or NFS without lockd. The last is the kernel's ENOTSUPP, which errno lacks.
+NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524
 
 
 class Checkpoint(Journal):

@@ -12,16 +12,21 @@ import numpy as np
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series, Shape
+from jaxfa.core.clock import Clock
+from jaxfa.core.identity import Identity
 from jaxfa.core.measures import FINAL
+from jaxfa.core.strata import Strata
 from jaxfa.jumps.controls import catalogue
 from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
+from jaxfa.storage import migrations
 from jaxfa.storage.tables import padded, trimmed
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = "jaxfa results"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SMALL = 512  # entries, up to which the index of a compressed variable takes more room than it saves
 LIBRARIES = ("jaxfa", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "xarray", "h5netcdf")
 
 POINT_VALUES = {
@@ -53,13 +58,18 @@ HISTORY_VALUES = {
     "change": "spread over the clones of each round's change in U/2",
 }
 SERIES_ARRAYS = {
-    "log_growth": (("block",), "log of the growth of the population's weight"),
+    "log_growth": (("replica", "block"), "log of the growth of the population's weight"),
     "ages": (("block",), "blocks for which the lineages are known"),
-    "means": (("block", "lag"), "what the clones' ancestors added, lag blocks earlier"),
-    "products": (("block", "lag"), "the mean of that times what they added in this block"),
-    "squares": (("block", "lag"), "the mean square of what they added from that block to this"),
-    "samples": (("block", "rung", "entry"), "the measured functions of those ancestors, at a few lags"),
-    "finals": (("block", "final_entry"), "two log moments of the weights exp(U/2), and the profile under them"),
+    "means": (("replica", "block", "lag"), "what the clones' ancestors added, lag blocks earlier"),
+    "products": (("replica", "block", "lag"), "the mean of that times what they added in this block"),
+    "squares": (("replica", "block", "lag"), "the mean square of what they added from that block to this"),
+    "samples": (("replica", "block", "rung", "entry"), "the measured functions of those ancestors, at a few lags"),
+    "finals": (("replica", "block", "final_entry"), "two log moments of exp(U/2), and the profile under that weight"),
+}
+IDENTITY_ARRAYS = {
+    "configs": "configurations on which the user's code is checked",
+    "values": "what that code computes on them",
+    "graph": "the table of neighbours",
 }
 FINITE_VALUES = {
     "time": "observation time t",
@@ -78,17 +88,23 @@ def points_of(saved: Saved) -> list[Result]:
     return [saved] if isinstance(saved, Result) else saved
 
 
-def _series_json(point: Result) -> str:
-    if point.series is None:
+def _series_json(series: Series | None) -> str:
+    if series is None:
         return "null"
-    shapes = {name: getattr(point.series, name).shape for name in SERIES_ARRAYS}
-    return json.dumps(point.series._asdict() | shapes | {"shape": point.series.shape._asdict()})
+    shape = series.shape._asdict() | {"clock": series.shape.clock._asdict(), "strata": series.shape.strata._asdict()}
+    shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
+    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda number: number.item())
+
+
+def _kept_arrays(point: Result) -> dict[str, np.ndarray]:
+    arrays = {"population": point.population} | {name: getattr(point.identity, name, None) for name in IDENTITY_ARRAYS}
+    return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
 def _shapes_json(point: Result) -> str:
-    arrays = {"population": point.population} | ({} if point.fingerprint is None else point.fingerprint._asdict())
-    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
-    return json.dumps(shapes | {"averages": {name: np.shape(each.value) for name, each in point.averages.items()}})
+    arrays, averages = _kept_arrays(point), {name: np.shape(each.value) for name, each in point.averages.items()}
+    shapes, dtypes = {name: x.shape for name, x in arrays.items()}, {name: x.dtype.name for name, x in arrays.items()}
+    return json.dumps(shapes | {"averages": averages, "dtypes": dtypes})
 
 
 def _average_names(name: str) -> tuple[str, str]:
@@ -102,20 +118,29 @@ def _average_row(point: Result, name: str, part: int) -> np.ndarray | None:
     return point.averages["profile"].value * np.nan if name == FINAL and "profile" in point.averages else None
 
 
-def _optional_fields(row: dict[str, Any]) -> dict[str, Any]:
+def _series_from(row: dict[str, Any], version: int) -> Series | None:
+    if (given := json.loads(row["series"])) is None:
+        return None
+    given |= {name: trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
+    given["samples"], shape = given["samples"].astype(np.float32), given["shape"]
+    if version == 2:
+        return migrations.series_from(given, shape, _warnings_from(row["warnings"]))
+    shape |= {"clock": Clock(**shape["clock"]), "strata": Strata(**shape["strata"])}
+    return Series(**given | {"shape": Shape(**shape)})
+
+
+def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
     """Those that format 1 lacks."""
-    if "shapes" not in row:
-        return {}
-    shapes, fields = json.loads(row["shapes"]), {}
-    if (given := json.loads(row["series"])) is not None:
-        arrays = {name: trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
-        arrays["samples"] = arrays["samples"].astype(np.float32)
-        fields["series"] = Series(**given | arrays | {"shape": Shape(**given["shape"])})
-    if shape := shapes.get("population"):
-        fields["population"] = trimmed(row["population"], (shape[0], math.prod(shape[1:]))).reshape(shape)
-    if "configs" in shapes:
-        flat = ((row[f"fingerprint_{name}"], shapes[name]) for name in Fingerprint._fields)
-        fields["fingerprint"] = Fingerprint(*(values[: math.prod(shape)].reshape(shape) for values, shape in flat))
+    shapes, arrays = json.loads(row["shapes"]), {}
+    for name in {"population", *IDENTITY_ARRAYS} & set(shapes):
+        shape, values = shapes[name], row[name if name == "population" else f"fingerprint_{name}"]
+        values = trimmed(values, (shape[0], math.prod(shape[1:])) if name == "population" else (math.prod(shape),))
+        arrays[name] = values.reshape(shape).astype(shapes.get("dtypes", {}).get(name, values.dtype))
+    fields: dict[str, Any] = {"series": _series_from(row, version), "population": arrays.pop("population", None)}
+    if version == 2:
+        fields["identity"] = migrations.identity_from(json.loads(row["settings"]), json.loads(row["control"]), arrays)
+    elif given := json.loads(row["identity"]):
+        fields["identity"] = Identity(*given, **arrays)
     fields["averages"] = {
         name: Average(*(trimmed(row[variable], shape) for variable in _average_names(name)))
         for name, shape in shapes["averages"].items()
@@ -151,7 +176,8 @@ def to_dataset(saved: Saved) -> "Dataset":
     def add(name: str, dimensions: tuple[str, ...], values: Any, meaning: str) -> None:
         # NetCDF takes a dimension of length 0 to be unlimited, so what no point has is left out.
         if np.size(values):
-            variables[name] = dimensions, np.asarray(values), {"long_name": meaning}
+            encoding = {"zlib": True, "shuffle": True} if np.size(values) > SMALL else {}
+            variables[name] = dimensions, np.asarray(values), {"long_name": meaning}, encoding
 
     for name, meaning in POINT_VALUES.items():
         values = np.array([getattr(point, name) for point in points], np.int64 if name == "jumps" else float)
@@ -170,16 +196,18 @@ def to_dataset(saved: Saved) -> "Dataset":
         rows = [vectors.get(name) for _, vectors in encoded]
         add(f"control_{name}", ("point", dimension), padded(rows), meaning)
 
-    add("series", ("point",), list(map(_series_json, points)), "the series' numbers and shapes, as JSON")
+    add("series", ("point",), [_series_json(p.series) for p in points], "the series' numbers and shapes, as JSON")
     for name, (dimensions, meaning) in SERIES_ARRAYS.items():
         rows = [getattr(point.series, name, None) for point in points]
         add(f"series_{name}", ("point", *dimensions), padded(rows), meaning)
     rows = [None if p.population is None else p.population.reshape(len(p.population), -1) for p in points]
     add("population", ("point", "clone", "site"), padded(rows), "the final configurations, flattened")
     add("shapes", ("point",), list(map(_shapes_json, points)), "the shapes of padded arrays, as JSON")
-    for name in Fingerprint._fields:
-        rows = [p.fingerprint and getattr(p.fingerprint, name).ravel() for p in points]
-        add(f"fingerprint_{name}", ("point", f"fingerprint_{name}_entry"), padded(rows), "a check of the user's code")
+    rows = [json.dumps(point.identity and point.identity[:3]) for point in points]
+    add("identity", ("point",), rows, "the model's fields, and the digests of its arrays and its code, as JSON")
+    for name, meaning in IDENTITY_ARRAYS.items():
+        rows = [arrays[name].ravel() if name in arrays else None for arrays in map(_kept_arrays, points)]
+        add(f"fingerprint_{name}", ("point", f"fingerprint_{name}_entry"), padded(rows), meaning)
 
     for name in dict.fromkeys(name for point in points for name in point.averages):
         for part, variable in enumerate(_average_names(name)):
@@ -208,7 +236,7 @@ def to_dataset(saved: Saved) -> "Dataset":
     return xarray.Dataset(variables, attrs=attributes).set_coords("s")
 
 
-def _point_from(row: dict[str, Any], template: Any) -> Result:
+def _point_from(row: dict[str, Any], version: int, template: Any) -> Result:
     def vector(name: str) -> np.ndarray:
         return row.get(name, np.zeros(0))
 
@@ -220,7 +248,7 @@ def _point_from(row: dict[str, Any], template: Any) -> Result:
         control=catalogue.decode(json.loads(row["control"]), vectors, template),
         history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
         settings=json.loads(row["settings"]),
-        **_optional_fields(row),
+        **(_later_fields(row, version) if version > 1 else {}),
     )
 
 
@@ -228,7 +256,7 @@ def from_dataset(dataset: "Dataset", template: Any) -> Saved:
     """What `to_dataset` was given."""
     columns = {str(name): v.values for name, v in dataset.variables.items() if "point" in v.dims}
     rows = ({name: column[i] for name, column in columns.items()} for i in range(dataset.sizes["point"]))
-    points = [_point_from(row, template) for row in rows]
+    points = [_point_from(row, dataset.attrs["format_version"], template) for row in rows]
     if dataset.attrs["kind"] == "transition":
         return Transition(
             **{name: dataset[name].item() for name in TRANSITION_VALUES if name in dataset},
