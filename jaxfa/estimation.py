@@ -36,7 +36,7 @@ def _session(
 ) -> contextlib.AbstractContextManager[Session]:
     system, found = system_of(model), find_devices(backend, devices)
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
-    journal = functools.partial(open_checkpoint, checkpoint)
+    journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     return open_session(settings, task, key, found, devices is not None, journal, progress)
 
 

@@ -8,7 +8,7 @@ import os
 import reprlib
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,8 @@ from jaxfa.host.atomic import remove_leftovers, require_writable
 from jaxfa.host.hosts import failing_together, from_every_host
 from jaxfa.host.journal import Journal
 from jaxfa.host.signals import Interrupted, on_stop_signals
-from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, read_header, write_checkpoint
+from jaxfa.storage.checkpoint_file import FILE_NAME, FORMAT_VERSION, Contents, read_checkpoint, write_checkpoint
+from jaxfa.storage.migrations import EARLIER, carried_on, migrated
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
@@ -37,6 +38,10 @@ class Checkpoint(Journal):
         self.pause, self.due = FIRST_PAUSE, time.monotonic()
         self.signal: int | None = None
         self.closing = False
+
+    def loop(self, name: str, kind: Any, start: Callable[[], Any], step: Callable[[Any], Any]) -> Any:
+        earlier = self.entries.get(f"{name}/{EARLIER}")
+        return super().loop(name, kind, start if earlier is None else lambda: carried_on(earlier, start()), step)
 
     def changed(self) -> None:
         # Python drops an exception that a handler raises during garbage collection, so it is raised again.
@@ -94,7 +99,8 @@ def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any])
     differences = [
         f"{name} was {reprlib.repr(saved.get(name))} and is now {reprlib.repr(given.get(name))}"
         for name in saved | given
-        if saved.get(name) != given.get(name)
+        # Formats 1 and 2 have a digest of the model here, which is now compared with the rest of its identity.
+        if saved.get(name) != given.get(name) and name != "model arrays"
     ]
     if differences:
         raise FileError(
@@ -104,11 +110,12 @@ def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any])
 
 
 @contextlib.contextmanager
-def open_checkpoint(directory: str | os.PathLike | None, identity: dict[str, Any]) -> Iterator[Journal]:
+def open_checkpoint(directory: str | os.PathLike | None, identity: dict, settings: Any = None) -> Iterator[Journal]:
     """The journal in `directory`, which must have been made with the same `identity`, or else a new one.
 
     It is saved as the run goes, and when the run ends, fails, or gets SIGINT or SIGTERM. A checkpoint that is
     refused is left as it is. With several hosts all read it, and the first alone locks and writes.
+    One of an earlier format is converted, which takes the run's `settings`.
     """
     if directory is None:
         yield Journal()
@@ -121,6 +128,8 @@ def open_checkpoint(directory: str | os.PathLike | None, identity: dict[str, Any
                 stack.enter_context(_claimed(directory))
             if (saved := read_checkpoint(directory)) is not None:
                 _require_same(directory, saved.identity, identity)
+                if saved.version < FORMAT_VERSION:
+                    saved = Contents(saved.run_id, identity, migrated(saved, settings))
         if len(set(from_every_host("" if saved is None else saved.run_id))) > 1:
             raise FileError(f"{directory} is not the same on all hosts; put it on a shared file system")
         if writes:
@@ -140,8 +149,10 @@ def open_checkpoint(directory: str | os.PathLike | None, identity: dict[str, Any
 
 
 def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]:
-    """The clones and the built-in control with which the checkpoint in `directory` began, if it is for this model."""
-    header = None if directory is None else read_header(Path(directory))
-    if header is None or (saved := header["identity"]).get("model") != model:
+    """The defaults with which the checkpoint in `directory` began, if it is for this model."""
+    saved = None if directory is None else read_checkpoint(Path(directory))
+    if saved is None or saved.identity.get("model") != model:
         return {}
-    return {"clones": saved["clones"]} | ({"control": saved["control"]} if saved["control"] == "off" else {})
+    # Before format 3, a model that suited no other control had none. Now only a user turns it off.
+    is_off = saved.version < 3 and saved.identity["control"] == "off"
+    return {"clones": saved.identity["clones"], "control": "off" if is_off else None}

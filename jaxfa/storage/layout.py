@@ -13,12 +13,12 @@ from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series, Shape
 from jaxfa.core.clock import Clock
-from jaxfa.core.identity import Identity
+from jaxfa.core.identity import Identity, model_fields
 from jaxfa.core.measures import FINAL
 from jaxfa.core.strata import Strata
 from jaxfa.jumps.controls import catalogue
 from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
-from jaxfa.storage import migrations
+from jaxfa.storage.migrations import doubted, series_from
 from jaxfa.storage.tables import padded, trimmed
 
 if TYPE_CHECKING:
@@ -124,7 +124,8 @@ def _series_from(row: dict[str, Any], version: int) -> Series | None:
     given |= {name: trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
     given["samples"], shape = given["samples"].astype(np.float32), given["shape"]
     if version == 2:
-        return migrations.series_from(given, shape, _warnings_from(row["warnings"]))
+        found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
+        return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)
     shape |= {"clock": Clock(**shape["clock"]), "strata": Strata(**shape["strata"])}
     return Series(**given | {"shape": Shape(**shape)})
 
@@ -138,7 +139,10 @@ def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
         arrays[name] = values.reshape(shape).astype(shapes.get("dtypes", {}).get(name, values.dtype))
     fields: dict[str, Any] = {"series": _series_from(row, version), "population": arrays.pop("population", None)}
     if version == 2:
-        fields["identity"] = migrations.identity_from(json.loads(row["settings"]), json.loads(row["control"]), arrays)
+        # Only a pair control held the table of a graph.
+        table = json.loads(row["control"]).get("neighbours")
+        graph = None if table is None else np.array(table, np.int32)
+        fields["identity"] = Identity(model_fields(json.loads(row["settings"])), **arrays, graph=graph)
     elif given := json.loads(row["identity"]):
         fields["identity"] = Identity(*given, **arrays)
     fields["averages"] = {
