@@ -41,7 +41,7 @@ def _session(
 ) -> Iterator[Session]:
     found, system = find_devices(backend, devices), system_of(model, strongest, step)
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
-    journal = functools.partial(open_checkpoint, checkpoint)
+    journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
     with open_session(settings, task, key, found, devices is not None, journal, progress) as session:
         if isinstance(model, Diffusion):
