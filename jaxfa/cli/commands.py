@@ -20,7 +20,7 @@ from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse
 from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
-from jaxfa.errors import FileError, RunError, require_integer, require_positive
+from jaxfa.errors import FileError, RunError, SettingError, require_integer, require_positive
 from jaxfa.jumps.exact.doob import require_field
 from jaxfa.jumps.exact.solution import Solution, Withheld
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
@@ -42,6 +42,8 @@ def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
     if args.sL is None:
         return args.s
+    if isinstance(model, jaxfa.Diffusion):
+        raise SettingError("sL", "divides by the number of sites, and a diffusion has none; use --s")
     sites = count_sites(model)
     return [value / sites for value in args.sL]
 
@@ -205,6 +207,8 @@ def transition(args: Namespace) -> None:
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
     model, keywords, out = _prepare_cloning(args)
+    if keywords.pop("step", None) is not None:
+        raise SettingError("step", "belongs to diffusions, and `transition` is for jump processes")
     with blaming("checkpoint"):
         found = jaxfa.transition(model, **keywords)
     try:

@@ -30,6 +30,7 @@ RUN_SETTINGS = (
     "update",
     "iterations",
     "damping",
+    "step",
     "backend",
     "devices",
     "checkpoint",
@@ -139,13 +140,14 @@ def _add_run(parser: Parser) -> None:
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
     add(
         "--control",
-        choices=("off", "window", "domain", "edge", "pair"),
+        choices=("off", "window", "domain", "edge", "pair", "series"),
         help="default: chosen by the model. For fa and east at s > 0, try edge",
     )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")
     add("--update", choices=("fixed-point", "lineage", "variance"), help="the rule that learns the control")
     add("--iterations", type=whole_number, metavar="N", help="rounds of learning (default: until settled)")
     add("--damping", type=number, metavar="A", help="step of the lineage update (default: 0.5)")
+    add("--step", type=number, metavar="DT", help="diffusions: fix the time step (default: chosen, and in the errors)")
     add("--seed", type=whole_number, metavar="N", help="default: 0")
     _add_devices(parser)
 

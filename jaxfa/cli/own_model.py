@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxfa.cli.printing import remark
 from jaxfa.cli.values import DASHES, doubt
+from jaxfa.diffusions.model import Diffusion
 from jaxfa.errors import SettingError
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import Lattice
@@ -38,7 +39,7 @@ def _running(file: str) -> Iterator[None]:
         raise SettingError("model", f"{place}: {type(error).__name__}: {cause}") from error
 
 
-def _load(file: str, name: str) -> type[Model]:
+def _load(file: str, name: str) -> type:
     try:
         source = Path(file).read_bytes()
     except OSError as error:
@@ -54,12 +55,13 @@ def _load(file: str, name: str) -> type[Model]:
     finally:
         sys.path.remove(folder)
         sys.path.append(folder)
-    kinds = {key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, Model)}
+    classes = {key: kind for key, kind in vars(module).items() if isinstance(kind, type)}
+    kinds = {key: kind for key, kind in classes.items() if issubclass(kind, Model | Diffusion)}
     if name not in kinds and len(alike := [key for key in kinds if key.lower() == name.lower()]) == 1:
         name = alike[0]
     if name not in kinds:
         own = ", ".join(key for key, kind in kinds.items() if kind.__module__ == module.__name__) or "none"
-        raise SettingError("model", f"{file} has no subclass of jaxfa.Model called {name}; it defines {own}")
+        raise SettingError("model", f"{file} has no jaxfa.Model or jaxfa.Diffusion called {name}; it defines {own}")
     return kinds[name]
 
 
@@ -112,7 +114,7 @@ def _size(name: str, fields: Sequence[str], shape: Sequence[int] | None, open: b
     return {} if shape is None else {"L": shape[0]}
 
 
-def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequence[int] | None, open: bool) -> Model:
+def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequence[int] | None, open: bool) -> Any:
     """The class FILE.py:Name, with its fields from `--set` and its size from the other options."""
     file, _, name = where.rpartition(":")
     kind = _load(file, name)

@@ -85,6 +85,7 @@ def _table_row(result: Result) -> Row:
         row |= {"scgf_raw": f"{result.scgf_raw:.7g}", "mean": with_error(result.mean, result.mean_error)}
         if math.isfinite(result.variance) or "variance" in result.withheld:
             row["variance"] = with_error(result.variance, result.variance_error)
+    row |= {"for step": f"{result.fixed_step:g}"} if result.fixed_step else {}
     row |= {"time": f"{result.settings['time']:g}", "jumps": f"{result.jumps:.2e}", "warnings": _codes(result.warnings)}
     for name, average in result.averages.items():
         row[f"average_{name}" if name in row else name] = np.vectorize(with_error)(*average)
@@ -110,6 +111,8 @@ def print_results(results: Sequence[Result], as_json: bool) -> None:
         place = "" if isinstance(result, GroundState) else f" at s = {result.s:.6g}"
         for code, message in () if result.finite_time else result.warnings:
             remark(f"warning [{code}]{place}: {message}")
+        if result.fixed_step and (as_json or result.finite_time):
+            remark(f"notice{place}: the values are for a time step of {result.fixed_step:g}")
         for each in result.finite_time:
             for code, message in each.warnings:
                 remark(f"warning [{code}]{place}, time {each.time:g}: {message}")

@@ -13,11 +13,11 @@ from scipy import sparse
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.measures import FINAL, measures_of
 from jaxfa.diffusions.grid import Axis, Grid, Top, top_of
-from jaxfa.diffusions.model import Diffusion, equation_of
-from jaxfa.diffusions.survey import survey_of
+from jaxfa.diffusions.model import Diffusion, Equation, equation_of
+from jaxfa.diffusions.survey import Survey, survey_of
 from jaxfa.errors import RunError, SettingError, require_finite, require_times
 
-TOLERANCE = 1e-6  # of the relative change that a finer or a wider grid may make
+TOLERANCES = 1e-6, 1e-6, 1e-5  # of the relative changes in G, G' and G'' that a finer or a wider grid may make
 MOST_POINTS = {1: 20_000, 2: 60_000}
 MOST_WIDENINGS = 8  # of one axis, each by a third
 
@@ -55,12 +55,27 @@ class GridSolution:
         )
 
 
-def _first_axis(period: float, low: float, high: float, width: float, count: int) -> Axis:
+def _axis(period: float, low: float, high: float, width: float, count: int) -> Axis:
     if not width:
         return Axis(0.0, 1.0, 1, True)
     if period < math.inf:
         return Axis(0.0, period / count, count, True)
     return Axis(low - width, (high - low + 2 * width) / (2 * count), 2 * count + 1, False)
+
+
+def _first_axes(equation: Equation, survey: Survey, s: float) -> tuple[Axis, ...]:
+    """They hold every well, and wherever a grid over all that the survey has reached puts the biased trajectories."""
+    count, widths = 41 if len(equation.periods) == 1 else 21, survey.widths.tolist()
+
+    def between(low: np.ndarray, high: np.ndarray) -> tuple[Axis, ...]:
+        return tuple(
+            _axis(*each, count) for each in zip(equation.periods, low.tolist(), high.tolist(), widths, strict=True)
+        )
+
+    top = top_of(grid := Grid(equation, between(*survey.reach[0])), s)
+    shares = np.abs(top.left * top.right)
+    held = np.r_[grid.configs.reshape(len(shares), -1)[shares > 1e-6 * shares.max()], survey.reach[1]]
+    return between(held.min(axis=0), held.max(axis=0))
 
 
 def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -> Grid:
@@ -69,23 +84,26 @@ def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -
     if (size := len(equation.periods)) > 2:
         raise SettingError("model", f"has {size} coordinates, and the exact solver handles one or two; use cloning")
     survey = survey_of(equation, abs(s))
-    known = zip(equation.periods, *survey.reach.tolist(), survey.widths.tolist(), strict=True)
-    axes = tuple(_first_axis(*each, 41 if size == 1 else 21) for each in known)
+    axes = _first_axes(equation, survey, s)
     grid_of, widenings = functools.cache(lambda axes: Grid(equation, axes)), [0] * size
+    are_wide = [axis.is_periodic for axis in axes]
     values_on = functools.cache(lambda axes: values(grid_of(axes)))
 
     def changes(k: int, axis: Axis) -> bool:
         here, there = values_on(axes), values_on((*axes[:k], axis, *axes[k + 1 :]))
         # A value may be zero. Then the others give the scale, or else round-off in the rates does.
         floor = 1e-3 * np.abs(here).max() + 1e-5 / survey.sweep_time
-        return not np.all(np.abs(there - here) <= TOLERANCE * (np.abs(here) + floor))
+        return not np.all(np.abs(there - here) <= np.resize(TOLERANCES, len(here)) * (np.abs(here) + floor))
 
     while True:
         following = list(axes)
         for k, axis in enumerate(axes):
-            if not axis.is_periodic and np.isfinite(values_on(axes)).all() and changes(k, axis.widened()):
-                following[k], widenings[k] = axis.widened(), widenings[k] + 1
-            elif axis.count > 1 and changes(k, axis.refined()):
+            if not are_wide[k] and np.isfinite(values_on(axes)).all():
+                if changes(k, axis.widened()):
+                    following[k], widenings[k] = axis.widened(), widenings[k] + 1
+                    continue
+                are_wide[k] = True
+            if axis.count > 1 and changes(k, axis.refined()):
                 following[k] = axis.refined()
         if tuple(following) == axes:
             return grid_of(axes)
@@ -103,7 +121,8 @@ def solve(model: Diffusion, s: float) -> GridSolution:
     s = require_finite("s", s)
     top_on: Callable[[Grid], Top] = functools.cache(lambda grid: top_of(grid, s))
     top = top_on(grid := _settled(model, s, lambda grid: np.array(top_on(grid)[:3])))
-    p_ave, p_end = (each.reshape(grid.configs.shape[:-1]) for each in (top.left * top.right, top.left))
+    # Differences of high order leave ripples about 0 in the far tails.
+    p_ave, p_end = (np.maximum(x, 0).reshape(grid.configs.shape[:-1]) for x in (top.left * top.right, top.left))
     return GridSolution(model, s, top.scgf if s else 0.0, top.mean, top.variance, grid.configs, p_ave, p_end)
 
 
@@ -116,8 +135,8 @@ def finite_time(model: Diffusion, s: float, times: Iterable[float]) -> np.ndarra
 
     def values(grid: Grid) -> np.ndarray:
         biased, stationary = top_on(grid, s), top_on(grid, 0.0)
-        # The last entry is the overlap that decides the limit of long times.
-        return np.array([*biased[:3], *stationary[1:3], np.log(np.abs(stationary.left @ biased.right))])
+        # The overlap decides how the limit of long times is approached.
+        return np.array([*biased[:3], stationary.left @ biased.right, *stationary[1:3]])
 
     grid = _settled(model, s, values)
     scgf, start = top_on(grid, s).scgf, top_on(grid, 0.0).left

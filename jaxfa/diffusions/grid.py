@@ -17,6 +17,7 @@ from jaxfa.errors import ModelError
 FIRST = np.array([1 / 280, -4 / 105, 1 / 5, -4 / 5, 0, 4 / 5, -1 / 5, 4 / 105, -1 / 280])
 SECOND = np.array([-1 / 560, 8 / 315, -1 / 5, 8 / 5, -205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
 EIGHTH = np.array([1, -8, 28, -56, 70, -56, 28, -8, 1]) / 280
+ORDERING = "MMD_AT_PLUS_A"  # of the columns. On a grid it fills the factors in the least
 
 
 class Axis(NamedTuple):
@@ -114,23 +115,27 @@ def top_of(grid: Grid, s: float) -> Top:
     # Of all eigenvalues, the top one is the nearest to any real number above it.
     scale = np.abs(matrix.diagonal()).mean() + np.finfo(float).tiny
     shift = grid.ceiling(s) + 1e-4 * scale
-    factors, vectors = linalg.splu(shift * unit - matrix), []
+    factors, vectors = linalg.splu(shift * unit - matrix, ORDERING), []
     try:
         for side in "NT":
             inverse = linalg.LinearOperator(matrix.shape, functools.partial(factors.solve, trans=side), dtype=float)
-            vectors.append(linalg.eigs(inverse, 1, v0=ones, ncv=min(40, len(ones)), maxiter=100))
+            vectors.append(linalg.eigs(inverse, 1, v0=ones, ncv=min(40, len(ones)), maxiter=100, tol=1e-12))
     except linalg.ArpackNoConvergence:
         return Top(math.nan, math.nan, math.nan, ones, ones)
     if (value := vectors[0][0][0]).imag:
         return Top(math.nan, math.nan, math.nan, ones, ones)
     scgf, peak = shift - 1 / value.real, np.argmax(np.abs(vectors[0][1] * vectors[1][1]))
     # Pinned where the trajectories live, the singular matrix gives both eigenvectors and the change in the right one.
+    # Arnoldi's method loses digits if they span many decades, and this restores them.
     pin = np.eye(1, len(ones), peak)[0]
-    factors = linalg.splu(sparse.csc_array(scgf * unit - matrix + sparse.diags_array(scale * pin)))
-    left, right = factors.solve(pin, "T"), factors.solve(pin)
-    left /= left.sum()
-    right /= left @ right
+    for _ in range(4):
+        factors = linalg.splu(sparse.csc_array(scgf * unit - matrix + sparse.diags_array(scale * pin)), ORDERING)
+        left, right = factors.solve(pin, "T"), factors.solve(pin)
+        left /= left.sum()
+        right /= left @ right
+        if abs(scgf - (scgf := left @ (matrix @ right))) < 1e-11 * scale:
+            break
     mean = -left @ (slope @ right)
     change = factors.solve(slope @ right + mean * right)
     variance = 2 * left @ (grid.powers[2] @ right + slope @ change + mean * change)
-    return Top(float(left @ (matrix @ right)), float(mean), float(variance), left, right)
+    return Top(float(scgf), float(mean), float(variance), left, right)

@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     sweep_time: Any  # in which the fastest of the model's functions forgets its value
     typical: Any  # configurations that the model's own start leads to
     roamed: Any  # others, from beyond its barriers too, in rising order of the rate at which they add to A
-    reach: Any  # [least or most, coordinate]: of all walkers, hot ones included
+    reach: Any  # [with the hot walkers or without, least or most, coordinate]
     centres: Any
     widths: Any  # 0 for a coordinate on which none of the model's functions depends
 
@@ -160,5 +160,6 @@ def survey_of(equation: Equation, s: float, step: float = 0.0) -> Survey:
     roamed = roamed[np.argsort(_flow(equation, roamed)[1], kind="stable")]
     settled, everywhere = np.r_[typical, cooled].astype(float), np.r_[starts, typical, hot, cooled]
     widths = _rounded(np.maximum(settled.std(axis=0), 1e-4 * np.abs(settled).max(axis=0) + 1e-12))
-    centres, reach = widths * np.round(settled.mean(axis=0) / widths) + 0.0, [everywhere.min(0), everywhere.max(0)]
+    centres = widths * np.round(settled.mean(axis=0) / widths) + 0.0
+    reach = [(each.min(axis=0), each.max(axis=0)) for each in (everywhere, settled)]
     return Survey(np.asarray(sweep_time), typical, roamed, np.array(reach), centres, widths * matters)

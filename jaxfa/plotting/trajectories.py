@@ -14,12 +14,19 @@ SNAPSHOTS, SNAPSHOTS_IN_A_ROW = 12, 4
 
 
 def plot_trajectory(trajectory: Trajectory) -> Figure:
-    """A space-time picture in one dimension, and snapshots in two. In three they cut the middle of the last axis."""
+    """A space-time picture in one dimension, and snapshots in two. In three they cut the middle of the last axis.
+
+    A diffusion's coordinates are drawn against time.
+    """
     if not isinstance(trajectory, Trajectory):
         raise SettingError("trajectory", f"must come from jaxfa.trajectory, and is a {type(trajectory).__name__}")
     times, configs = trajectory
     if not 2 <= configs.ndim <= 4:
         raise SettingError("trajectory", f"only 1 to 3 dimensions can be drawn, and it has {configs.ndim - 1}")
+    if configs.dtype.kind == "f":
+        figure = Figure(figsize=(10, 4), layout="constrained")
+        figure.add_subplot(xlabel="time", ylabel="$x$").plot(times, configs, ".", markersize=2)
+        return figure
     lowest, highest = min(0, int(configs.min())), max(1, int(configs.max()))
     shades = colormaps["Greys"].resampled(highest - lowest + 1)
     style: dict[str, Any] = {"cmap": shades, "vmin": lowest - 0.5, "vmax": highest + 0.5, "origin": "lower"}

@@ -16,8 +16,8 @@ from jaxfa.core.clock import Clock
 from jaxfa.core.identity import Identity, model_fields
 from jaxfa.core.measures import FINAL
 from jaxfa.core.strata import Strata
-from jaxfa.jumps.controls import catalogue
 from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
+from jaxfa.storage import controls
 from jaxfa.storage.migrations import doubted, series_from
 from jaxfa.storage.tables import padded, trimmed
 
@@ -194,9 +194,9 @@ def to_dataset(saved: Saved) -> "Dataset":
     for name, meaning in HISTORY_VALUES.items():
         add(f"history_{name}", ("point", "round"), padded([getattr(p.history, name) for p in points]), meaning)
 
-    encoded = [catalogue.encode(point.control) for point in points]
+    encoded = [controls.encode(point.control) for point in points]
     add("control", ("point",), [json.dumps(kind) for kind, _ in encoded], "the kind of control, as JSON")
-    for name, (dimension, meaning) in catalogue.LAYOUT.items():
+    for name, (dimension, meaning) in controls.LAYOUT.items():
         rows = [vectors.get(name) for _, vectors in encoded]
         add(f"control_{name}", ("point", dimension), padded(rows), meaning)
 
@@ -245,11 +245,11 @@ def _point_from(row: dict[str, Any], version: int, template: Any) -> Result:
         return row.get(name, np.zeros(0))
 
     rounds = np.arange(row["rounds"])
-    vectors = {name: vector(f"control_{name}") for name in catalogue.LAYOUT}
+    vectors = {name: vector(f"control_{name}") for name in controls.LAYOUT}
     return result_type(json.loads(row["settings"]))(
         **{name: row[name].item() for name in POINT_VALUES if name in row},
         warnings=_warnings_from(row["warnings"]),
-        control=catalogue.decode(json.loads(row["control"]), vectors, template),
+        control=controls.decode(json.loads(row["control"]), vectors, template),
         history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
         settings=json.loads(row["settings"]),
         **(_later_fields(row, version) if version > 1 else {}),

@@ -151,9 +151,20 @@ class Spring(jaxfa.Diffusion):
     def scgf(self, s):
         return (self.stiffness - math.sqrt(self.stiffness**2 + 4 * self.diffusivity * s)) / 2
 
+    def mean(self, s):
+        return self.diffusivity / (self.stiffness - 2 * self.scgf(s))
+
+    def variance(self, s):
+        return 2 * self.mean(s) ** 3 / self.diffusivity
+
+    def finite_time(self, s, time):
+        k, rate = self.stiffness, self.stiffness - 2 * self.scgf(s)
+        factor = math.cosh(rate * time) + (k + 2 * self.diffusivity * s / k) / rate * math.sinh(rate * time)
+        return (k - math.log(factor) / time) / 2
+
 
 class Rough(jaxfa.Diffusion):
-    """All that a scheme of second order can get wrong: noises that do not commute, and a current with a varying curl."""
+    """All that spoils a scheme's order: noises that do not commute, and a current with a varying curl."""
 
     box = (2 * math.pi, 2 * math.pi)
 
@@ -171,6 +182,10 @@ class Rough(jaxfa.Diffusion):
 
     def integrand(self, x):
         return 0.6 * jnp.cos(x[0])
+
+
+def named(row):
+    return f"{row['model']}-{row['parameters'].replace(' ', '-')}-s={row['s']}"
 
 
 def model_of(row):

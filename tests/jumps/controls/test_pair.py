@@ -8,9 +8,9 @@ import pytest
 import jaxfa
 from jaxfa import Lattice
 from jaxfa.core.control import flatten
-from jaxfa.jumps.controls import catalogue
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.rates import potential_changes
+from jaxfa.storage import controls
 from tests.controls import scrambled
 from tests.jumps.models.examples import Cyclic, Queue
 
@@ -44,7 +44,7 @@ def test_changes_read_off_the_field_are_differences_of_the_potential(name):
 @pytest.mark.parametrize("name", ["box", "graph", "labels"])
 def test_it_is_stored_whole(name):
     control = scrambled(PairPotential.for_model(MODELS[name], None))
-    assert eqx.tree_equal(catalogue.decode(*catalogue.encode(control), None), control)
+    assert eqx.tree_equal(controls.decode(*controls.encode(control), None), control)
 
 
 def test_a_small_open_lattice_frees_every_pair_and_a_torus_every_step():

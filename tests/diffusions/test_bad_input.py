@@ -1,0 +1,73 @@
+"""A faulty diffusion gets an error that names the cause, and no number."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxfa
+from tests.diffusions.models import Gyrator, Quartic, Spring, Washboard
+
+KEY = jax.random.key(0)
+
+
+def altered(base=Washboard, **members):
+    return type("Faulty", (base,), members)()
+
+
+FAULTS = {
+    "must give a vector": {"initial": lambda self, key: 0.0},
+    "initial gives coordinates that are not finite": {"initial": lambda self, key: jnp.full(1, jnp.nan)},
+    "drift must give one number, or one for each": {"drift": lambda self, x: jnp.zeros(3)},
+    "noise must give one number, or one for each": {"noise": lambda self, x: jnp.eye(1)},
+    "drift fails when JAX traces it": {"drift": lambda self, x: math.sin(x[0])},
+    "integrand must give real numbers": {"integrand": lambda self, x: 1j * x[0]},
+    "has no observable": {"increments": jaxfa.Diffusion.increments},
+    "box must hold a positive period": {"box": (1.0, -1.0)},
+    r"the drift is not finite at x = \[0": {"drift": lambda self, x: 1 / jnp.sin(x)},
+    "the drift is not periodic in its box": {"box": (6.28,)},
+    "has no steady state": {"box": None, "drift": lambda self, x: x},
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_faulty_model_is_refused(cause):
+    with pytest.raises(jaxfa.ModelError, match=cause):
+        jaxfa.estimate(altered(**FAULTS[cause]), 0.5, key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Washboard(), {"step": 0}),
+        (Washboard(), {"step": math.nan}),
+        (Washboard(), {"control": "window"}),
+        (Washboard(), {"d": 2}),
+        (Washboard(), {"update": "fixed-point"}),
+        (jaxfa.FredricksonAndersen(L=4), {"step": 0.1}),
+    ],
+)
+def test_a_setting_of_the_other_kind_of_dynamics_is_refused(model, options):
+    with pytest.raises(jaxfa.SettingError, match=f"^{next(iter(options))}:"):
+        jaxfa.estimate(model, 0.5, key=KEY, **options)
+
+
+@pytest.mark.long
+def test_a_step_that_blows_up_is_blamed():
+    with pytest.raises(jaxfa.RunError, match=r"blow-up.*time step of 1\b.*shorter step"):
+        jaxfa.estimate(Quartic(), 1.0, key=KEY, step=1.0)
+
+
+@pytest.mark.long
+def test_a_force_that_fails_away_from_the_start_is_named():
+    model = altered(Spring, drift=lambda self, x: -x + jnp.log(2.5 - x) / 10)
+    with pytest.raises(jaxfa.ModelError, match=r"the drift is not finite at x = \[[23]\."):
+        jaxfa.estimate(model, 0.1, key=KEY)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("model", "s"), [(Spring(), -0.65), (Spring(), -3.0), (Gyrator(), -0.25)])
+def test_an_infinite_scgf_gives_no_number(model, s):
+    with pytest.raises(jaxfa.RunError, match="infinite"):
+        jaxfa.estimate(model, s, key=KEY)
