@@ -1,6 +1,7 @@
 """The allowance for the bias of a time step. It is a part of each error bar, and more time does not shrink it."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -25,6 +26,16 @@ def quantities(result: Result) -> dict[str, Average]:
     return found | {f"time {each.time!r}": Average(*each[1:3]) for each in result.finite_time}
 
 
+def _shrinking(coarser: Average, coarse: Average, gap: float, noise: float) -> float:
+    """The ratio of two successive gaps that is nearest to `RATIO`, among those which their errors allow."""
+    earlier, doubt = abs(coarser.value - coarse.value), 2 * math.hypot(coarser.error, coarse.error)
+    if earlier - doubt > RATIO * (gap + noise):
+        return min((earlier - doubt) / (gap + noise), RATIO**1.5)
+    if earlier + doubt < RATIO * (gap - 2 * noise):
+        return max((earlier + doubt) / (gap - 2 * noise), RATIO**0.5)
+    return RATIO
+
+
 def allowances(result: Result, coarse: Result, coarser: Result | None) -> Allowances:
     """From runs whose steps are `RATIO` and `RATIO`² times as long. The second need not have every quantity.
 
@@ -35,8 +46,7 @@ def allowances(result: Result, coarse: Result, coarser: Result | None) -> Allowa
     for name, (value, error) in quantities(result).items():
         gap, noise, shrinking = np.abs(second[name].value - value), np.hypot(error, second[name].error), RATIO
         if name in third:
-            earlier = max(abs(third[name].value - second[name].value) - third[name].error, 0)
-            shrinking = np.clip(np.nan_to_num((earlier + RATIO * noise) / (gap + noise), nan=RATIO), 2, RATIO**1.5)
+            shrinking = _shrinking(third[name], second[name], gap, noise)
         found[name] = np.where(np.isnan(value), 0, np.nan_to_num(gap / (shrinking - 1), nan=np.inf)).tolist()
     return found
 
