@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxfa.analysis.estimators import HARMLESS, MERGERS, RELAXED, Estimates
+from jaxfa.analysis.estimators import DOUBT, HARMLESS, MERGERS, RELAXED, Estimates
 from jaxfa.analysis.pooling import critical
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import FINAL
@@ -89,7 +89,7 @@ def _too_few_clones(series: Series, found: Estimates) -> Finding | None:
         factor = 2 * mergers / MERGERS
     elif not found.corrected:
         cause = "the population's weight fluctuates too much for its bias to be removed"
-    elif found.surge > max(1, HARMLESS * found.scgf.error * found.time):
+    elif found.surge > max(DOUBT, HARMLESS * found.scgf.error * found.time):
         # A control that suits typical clones can be far off in rare configurations.
         cause, remedies = "a rare clone rivals all the others together, too seldom to average", ("control", "clones")
     elif clones < FEW and found.growth_variance / 2 > found.scgf.error:

@@ -45,7 +45,7 @@ class Estimates(NamedTuple):
     lag: float  # after which the mean is read off the lineages
     growth_variance: float  # of the log of a population's weight, per unit time
     resolution: float  # the error of G that round-off alone causes
-    surge: float  # the share of a population's weight that the heaviest clone to be expected adds
+    surge: float  # the share of a population's weight that one rare clone's offspring added, beyond normal scatter
     corrected: bool  # if not, the bias was too large to remove, and counts towards the errors instead
 
 
@@ -145,8 +145,9 @@ class _Reader:
         lags = [2 * n - 1 for n in lengths]
         rung = _settled_rung(table, lags, series.ages)
         value, error, apart = self.average(table[..., rung], lags[rung], lags[rung] + 1)
-        before = self.average(table[..., rung - 1], lags[rung - 1], lags[rung - 1] + 1).value if rung else value
-        return Pooled(value, math.hypot(error, DOUBT * (value - before)), apart)
+        other = rung - 1 if rung else min(1, len(lags) - 1)
+        beside = self.average(table[..., other], lags[other], lags[other] + 1).value
+        return Pooled(value, math.hypot(error, DOUBT * np.nan_to_num(value - beside)), apart)
 
     def averages(self, shapes: Mapping[str, Sequence[int]]) -> dict[str, Pooled]:
         found, start, finals = {}, 0, self.series.finals
@@ -165,17 +166,12 @@ class _Reader:
         }
 
 
-def _surge(series: Series) -> float:
-    """The heaviest clone, with those heavier still that a run of this length has probably missed.
-
-    Hill's estimate k of the tail's exponent says that these add up to 1/(1 - k) times its weight.
-    """
-    if len(series.heaviest) < 2:
-        return 0.0
-    exponent = np.mean(series.heaviest[:-1] - series.heaviest[-1])
-    return float(
-        np.expm1(series.heaviest[0]) / series.shape.clones / max(1 - exponent, 1 / len(series.heaviest) ** 0.5)
-    )
+def _surge(growth: np.ndarray) -> float:
+    """The share by which the best block outgrew all that normal scatter allows."""
+    excess = growth - np.median(growth, axis=1, keepdims=True)
+    # The median deviation is 0.67 of a standard one, and outliers leave it alone.
+    normal = critical(math.inf, growth.size) * np.median(np.abs(excess)) / 0.67
+    return float(np.expm1(np.clip(excess.max() - normal, 0, 30)))
 
 
 def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = None) -> Estimates:
@@ -191,7 +187,8 @@ def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = N
     growth, growth_error, apart = reader.pooled(series.log_growth, reader.lag, floor=2 * resolution * block_time)
     # The noise in the correction counts towards the error, and so does all of one that cannot be made.
     doubt = noise.variance * math.sqrt(1 / (2 * noise.freedom) + (not reader.corrected) / 4)
-    doubt = math.hypot(doubt, (surge := _surge(series)) / series.log_growth.size)
+    # An outlier stands for a kind of event that is too rare to average.
+    doubt = math.hypot(doubt, (surge := _surge(series.log_growth)) / series.log_growth.size)
     value = shape.clock.scgf((growth + reader.corrected * noise.variance / 2) / shape.block_steps)
     scgf = Pooled(float(value), math.hypot(growth_error, doubt) / block_time, apart)
 

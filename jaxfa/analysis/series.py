@@ -22,7 +22,7 @@ class Shape(NamedTuple):
     epsilon: float  # of the floats that the clones were run in
     has_excess: bool = False  # whether the last entry of `samples` is `System.excess`
     strata: Strata = Strata()
-    crossing_time: float = 0.0  # in which one phase can invade the other
+    crossing_time: float = 0.0  # in which one phase can invade the other, or the stillest clone moves a few times
     least_relaxation: float = 0.0  # a floor for the relaxation time, which can be too faint to measure
     bound: float = -float("inf")  # a lower bound on G, from all that ran before
     coexisting: float = 0.0  # the time for which two phases that grew alike were seen to stay apart, if any did
@@ -45,7 +45,6 @@ class Series(NamedTuple):
     events: int
     mergers: float  # the chance that two lineages merge, summed over all blocks
     shape: Shape
-    heaviest: np.ndarray = np.zeros(0)  # the largest log weights that one clone had in a block, falling
 
     @classmethod
     def empty(cls, shape: Shape, populations: int, entries: int = 0, finals: int = 0) -> "Series":

@@ -13,6 +13,7 @@ from jaxfa.core.propagator import Clones, Propagator, take
 from jaxfa.core.randomness import subkey
 
 MAX_STEPS = 2**24  # in one call, so that float32 counts steps and events exactly
+CEILING = 2.0  # the log weight that a clone may gain before it is copied
 CROSSING_SPREAD = 0.4  # the most spread that one event of each clone is blamed for, by crossing between strata
 
 
@@ -32,10 +33,9 @@ class Record(NamedTuple):
     jumps: Array  # the events really made in each place of the population: jumps, or an integrator's steps
     spread: Array  # log(<w²>/<w>²) before resampling, summed over the intervals
     mergers: Array  # the chance that two clones have the same parent, summed over the intervals
-    heaviest: Array  # the largest log weight that any clone had before resampling, where the mean weight is 1
 
 
-Carry = tuple[Array, Any, Array, Record, Array]
+Carry = tuple[Array, Any, Array, Record, Array, Array]
 
 
 class Selection(NamedTuple):
@@ -103,9 +103,11 @@ def alternate(
     steps = jnp.asarray(steps, float)
 
     def interval(carry: Carry) -> Carry:
-        count, state, log_weights, record, _ = carry
-        start = Clones(state, log_weights, record.observable)
-        end, events, log_shared = process.propagate(subkey(key, count, 0), start, steps, mesh)
+        count, state, log_weights, record, _, _ = carry
+        start = Clones(state, log_weights, record.observable, jnp.where(selection.taken, CEILING, jnp.inf))
+        # After the last interval, only clones that have paused go on.
+        due = jnp.where(count < intervals, steps, 0)
+        end, events, log_shared, paused = process.propagate(subkey(key, count, 0), start, due, mesh)
 
         strata, log_weights, select_key = None, end.log_weights, subkey(key, count, 1)
         if selection.stratify is not None:
@@ -128,16 +130,22 @@ def alternate(
             record.jumps + events,
             record.spread + spread,
             record.mergers + jnp.where(selecting, mergers, 0),
-            jnp.maximum(record.heaviest, top - log_mean),
         )
-        return count + 1, state, jnp.where(selecting, shares, log_weights - log_mean), record, drawn
+        return (
+            count + 1,
+            state,
+            jnp.where(selecting, shares, log_weights - log_mean),
+            record,
+            drawn,
+            jnp.asarray(paused),
+        )
 
     def running(carry: Carry) -> Array:
-        return (carry[0] < intervals) & jnp.isfinite(carry[3].log_growth)
+        return ((carry[0] < intervals) | carry[5]) & jnp.isfinite(carry[3].log_growth)
 
     zero = jnp.zeros(())
     allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
-    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero, zero)
+    record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
     carry = (jnp.int32(0), process.encode(population.configs), population.log_weights, record, numbers)
-    _, state, log_weights, record, drawn = lax.while_loop(running, interval, carry)
+    _, state, log_weights, record, drawn, _ = lax.while_loop(running, interval, (*carry, jnp.array(False)))
     return Population(process.decode(state).astype(population.configs.dtype), log_weights), record, drawn

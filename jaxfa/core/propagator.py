@@ -1,6 +1,7 @@
 """All that the population loop knows of the dynamics."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,12 +19,16 @@ class Clones(NamedTuple):
     state: Any  # a pytree of the propagator's own
     log_weights: Array
     observable: Array  # what each has added to A
+    # A clone that gains this much log weight may pause, and make up its steps in later calls. It is then copied before
+    # it gains more, which keeps a rare configuration of great promise from giving one clone all the weight.
+    ceiling: Any = math.inf
 
 
 class Moved(NamedTuple):
     clones: Clones  # a log weight is -inf for a clone that died, and NaN after a fault
     events: Array  # that each clone made: its jumps, or its steps
     log_growth: Array  # shared by all, and left out of their weights so that those stay small enough for float32
+    paused: Any = False  # whether any clone still has steps to make up
 
 
 class Propagator(eqx.Module):

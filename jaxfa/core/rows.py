@@ -66,7 +66,7 @@ def blank_rows(system: System, population: Population, capacity: int) -> Rows:
     """Room for this many rows."""
     configs, clones = population.configs, len(population.configs)
     zeros, numbers = jnp.zeros(clones), jnp.zeros(clones, jnp.int32)
-    blank = zeros, Record(zeros[0], numbers, zeros, numbers, *[zeros[0]] * 3), numbers[0]
+    blank = zeros, Record(zeros[0], numbers, zeros, numbers, zeros[0], zeros[0]), numbers[0]
     log_weights, records, lengths = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
     # Fresh memory is dear, and most calls never look at their snapshots.
     snapshots = jnp.broadcast_to(configs.astype(system.snapshot_type or configs.dtype), (capacity + 1, *configs.shape))

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxfa.analysis.diagnosis import FEW
-from jaxfa.analysis.estimators import MERGERS
+from jaxfa.analysis.estimators import MERGERS, RELAXED
 from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
 from jaxfa.core.clock import Clock
 from jaxfa.core.population import Population
@@ -17,7 +16,7 @@ from jaxfa.errors import SettingError
 from jaxfa.host.journal import Journal, stacked, unstacked
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import POPULATIONS, SHARE, SNAPSHOT_ENTRIES, Settings
-from jaxfa.runs.starts import Starts, drawn, first_interval, least_relaxation
+from jaxfa.runs.starts import Starts, drawn, first_interval, least_relaxation, tilted_rates
 
 FEWEST_BLOCKS, MOST_BLOCKS = (
     16,
@@ -143,8 +142,10 @@ def burn_in(
     first = BurnIn(population, 0, np.full(len(configs), min(interval, 2.0**20)), recent, 0)
     state, settings = journal.loop(name, BurnIn, lambda: first, step), engine.settings
     time, _, interval, block, longest = _plan(engine, attempt, state)
-    least = least_relaxation(engine, drawn(unstacked(state.population, 0), settings.learners), starts.sweep_time)
-    known = attempt.strata, starts.crossing_time, least, attempt.bound, attempt.coexisting
+    rates = tilted_rates(engine, drawn(unstacked(state.population, 0), settings.learners))
+    slowest = np.min(rates.sum(axis=1), where=rates.any(axis=1), initial=np.inf)
+    times = max(starts.crossing_time, RELAXED / slowest), least_relaxation(rates, starts.sweep_time)
+    known = attempt.strata, *times, attempt.bound, attempt.coexisting
     epsilon = float(np.finfo(engine.arguments[1].dtype).eps)
     shape = Shape(clones, interval, block, engine.clock, epsilon, settings.system.has_excess, *known)
     series = Series.empty(shape, len(configs), settings.entries, (2 + settings.size) * settings.has_finals)
@@ -188,7 +189,7 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         rows = engine.fetch(unstacked(state.population, place), (Stream.MEASURING, *label), schedule)
         records, shares = rows.records, softmax(rows.log_weights.astype(float), axis=1)
         growth = np.zeros(count) if is_exact else state.open_growth[place] + records.log_growth.astype(float)
-        sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float), records.heaviest
+        sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float)
         if (done + intervals) % per_block:
             return rows.last, growth.item(), lineages.extend(records.ancestors, records.observable), *sums, 0.0, ()
         values = np.array([engine.sample((Stream.SAMPLING, *label, n), row) for n, row in enumerate(rows.configs[1:])])
@@ -196,11 +197,10 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         tables = growth, *tables, _finals(engine, rows, values)
         return rows.last, 0.0, lineages, *sums, shares[-1] @ lineages.totals, tables
 
-    population, growth, lineages, events, mergers, heavy, totals, tables = stacked(
+    population, growth, lineages, events, mergers, totals, tables = stacked(
         list(map(advance, range(len(series.means))))
     )
     series = series._replace(events=series.events + int(events.sum()), mergers=series.mergers + mergers.sum())
-    series = series._replace(heaviest=np.sort(np.r_[series.heaviest, heavy.ravel()].astype(float))[: -FEW - 1 : -1])
     if tables:
         series = series.with_blocks(tables, lineages.age[0] - np.arange(count, 0, -1))._replace(total=totals.sum())
     return state._replace(

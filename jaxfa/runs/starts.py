@@ -140,12 +140,11 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
 
 
-def least_relaxation(engine: Engine, configs: np.ndarray, sweep_time: float) -> float:
+def least_relaxation(rates: np.ndarray, sweep_time: float) -> float:
     """A sweep, or the median wait for an allowed move if that is longer. The roaming starts stand for rarer moves.
 
     A few fast moves can make all the events of a sweep while the rest stands still. Their noise also hides the slower
     ones from the measured relaxation time.
     """
-    rates = tilted_rates(engine, configs)
     usual = np.sort(rates[rates * sweep_time * PATIENCE > 1])
     return max(sweep_time, 1 / usual[len(usual) // 2]) if len(usual) else sweep_time

@@ -93,7 +93,7 @@ def _series_json(series: Series | None) -> str:
         return "null"
     shape = series.shape._asdict() | {"clock": series.shape.clock._asdict(), "strata": series.shape.strata._asdict()}
     shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
-    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda numbers: numbers.tolist())
+    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda number: number.item())
 
 
 def _kept_arrays(point: Result) -> dict[str, np.ndarray]:
@@ -127,7 +127,7 @@ def _series_from(row: dict[str, Any], version: int) -> Series | None:
         found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
         return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)
     shape |= {"clock": Clock(**shape["clock"]), "strata": Strata(**shape["strata"])}
-    return Series(**given | {"shape": Shape(**shape), "heaviest": np.array(given["heaviest"])})
+    return Series(**given | {"shape": Shape(**shape)})
 
 
 def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:

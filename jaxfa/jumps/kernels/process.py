@@ -1,6 +1,6 @@
 """The uniformised operator T = 1 + W_s/Λ of a model under a control."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,13 +21,19 @@ from jaxfa.jumps.kernels.ring.domain import DomainKernel
 from jaxfa.jumps.kernels.ring.edge import EdgeKernel
 from jaxfa.jumps.kernels.ring.window import LongRingKernel, WindowKernel
 from jaxfa.jumps.kernels.schedule import finish
-from jaxfa.jumps.kernels.step import Walkers
+from jaxfa.jumps.kernels.step import Limits, Walkers
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.constrained import is_plain_constrained
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel, all_windows
 
 LONG_RING = 128  # sites, from which it pays to look up only the blocks that a jump has changed
+
+
+class _State(NamedTuple):
+    configs: Any  # as the kernel encodes them
+    owed: Array  # steps, by a clone that has paused
+    growth: Array  # in a step of a typical clone, or NaN if not yet known. One that owes steps was given it in advance
 
 
 class Process(Propagator):
@@ -49,22 +55,33 @@ class Process(Propagator):
     def patience(self) -> float:
         return self.kernel.patience
 
-    def encode(self, configs: Array) -> Any:
-        return self.kernel.encode(configs)
+    def encode(self, configs: Array) -> _State:
+        return _State(self.kernel.encode(configs), jnp.zeros(len(configs)), jnp.full(len(configs), jnp.nan))
 
-    def decode(self, state: Any) -> Array:
-        return self.kernel.decode(state)
+    def decode(self, state: _State) -> Array:
+        return self.kernel.decode(state.configs)
 
     def propagate(self, key: Array, clones: Clones, steps: Array, mesh: Mesh | None) -> Moved:
-        state, log_weights = self.kernel.refresh(clones.state), clones.log_weights
-        survey, numbers = self.kernel.survey(state), jnp.arange(len(log_weights), dtype=jnp.int32)
-        shift = jnp.sum(jax.nn.softmax(log_weights) * survey.weight_rate)
+        (configs, owed, known), shares = clones.state, jax.nn.softmax(clones.log_weights)
+        configs = self.kernel.refresh(configs)
+        survey, numbers = self.kernel.survey(configs), jnp.arange(len(owed), dtype=jnp.int32)
+        growth = jnp.where(
+            jnp.isnan(known[0]), jnp.log1p(jnp.sum(shares * survey.weight_rate) / self.clock_rate), known[0]
+        )
+        shift = jnp.nan_to_num(self.clock_rate * jnp.expm1(growth))
         pace = steps * survey.escape_rate.mean() / (self.clock_rate + shift)
-        remaining = jnp.full_like(log_weights, steps)
-        start = Walkers(state, numbers, remaining, log_weights, clones.observable, jnp.zeros_like(numbers))
-        end = finish(self, jnp.nan_to_num(shift), key, pace, start, mesh)
-        log_growth = steps * jnp.log1p(shift / self.clock_rate)
-        return Moved(Clones(end.state, end.log_weight, end.observable), end.jumps, log_growth)
+        # Standard cloning weighs the jumps, and its clones never pause.
+        limits = Limits(shift, jnp.where(self.jump_bias == 0, clones.ceiling, jnp.inf))
+        start = Walkers(configs, numbers, steps + owed, jnp.zeros_like(owed), clones.observable, 0 * numbers)
+        end = finish(self, limits, key, pace, start, mesh)
+
+        # Clones that were making up steps are far from typical, and must not set the pace that they are paid at.
+        shares = jnp.where((owed == 0) & jnp.isfinite(end.log_weight) & (self.jump_bias == 0), shares, 0)
+        gained, done = jnp.sum(shares * jnp.nan_to_num(end.log_weight)), jnp.sum(shares * (steps + end.remaining))
+        faster = jnp.where(done > 0, gained / done, 0)
+        log_weights = clones.log_weights + (end.log_weight - faster * end.remaining)
+        state = _State(end.state, -end.remaining, jnp.full_like(owed, growth + faster))
+        return Moved(Clones(state, log_weights, end.observable), end.jumps, steps * growth, jnp.any(end.remaining < 0))
 
 
 def kernel_for(model: Model, control: Control | None) -> Any:

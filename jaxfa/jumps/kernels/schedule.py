@@ -18,7 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfa.core.fusion import look_up, overwrite, staged, stored
 from jaxfa.core.propagator import flat_places, take
-from jaxfa.jumps.kernels.step import BURST, Walkers, burst
+from jaxfa.jumps.kernels.step import BURST, Limits, Walkers, burst
 
 if TYPE_CHECKING:
     from jaxfa.jumps.kernels.process import Process
@@ -46,7 +46,7 @@ def _laggards(remaining: Array, lanes: int, turn: Array) -> Array:
     for row in range(-(-clones // lanes)):
         place = row * lanes + _wrapped(lane + lax.rem(turn * row, lanes), lanes)
         rival = _wrapped(place + lax.rem(turn * lanes, clones), clones)
-        left = jnp.where(place < clones, look_up(remaining, rival), -1)
+        left = jnp.where(place < clones, jnp.maximum(look_up(remaining, rival), 0), -1)
         chosen, most = jnp.where(left > most, rival, chosen), jnp.maximum(left, most)
     return chosen
 
@@ -99,13 +99,13 @@ def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> 
 
 
 def _finish_on_device(
-    on_cpu: bool, process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers
+    on_cpu: bool, process: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers
 ) -> Walkers:
     if not on_cpu:
-        return _finish_in_scans(functools.partial(burst, operator.call, process, shift, key), pace, walkers)
+        return _finish_in_scans(functools.partial(burst, operator.call, process, limits, key), pace, walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
     bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) * process.kernel.patience / 7, 1, 64).astype(jnp.int32)
-    work = functools.partial(burst, staged, process, shift, key)
+    work = functools.partial(burst, staged, process, limits, key)
     finish_pool = functools.partial(_finish_pool, work, process.kernel.lanes, bursts)
     pools = -(-len(walkers.remaining) // POOL)
     if pools == 1:
@@ -119,22 +119,22 @@ def _finish_on_device(
     return _padded(by_pool, pools, walkers)
 
 
-def finish(process: Process, shift: Array, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None) -> Walkers:
-    """Run every clone through its remaining steps, which hold about `pace` jumps."""
+def finish(process: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None) -> Walkers:
+    """Run every clone through its remaining steps, which hold about `pace` jumps, or until it pauses."""
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     run = functools.partial(_finish_on_device, platform == "cpu")
     if mesh is None or mesh.size == 1:
-        return run(process, shift, key, pace, walkers)
+        return run(process, limits, key, pace, walkers)
 
     arrays, rest = eqx.partition(process, eqx.is_array)
 
     # Every device starts and ends with all clones, so that each makes the same global resampling. Were any
     # array split outside this function, XLA might split the results too, which each host must read whole.
     @jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
-    def sharded(arrays: Process, shift: Array, key: Array, pace: Array, walkers: Walkers) -> Walkers:
+    def sharded(arrays: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers) -> Walkers:
         share = len(walkers.remaining) // mesh.size
         own = take(walkers, share * lax.axis_index(mesh.axis_names) + jnp.arange(share))
-        own = run(eqx.combine(arrays, rest), shift, key, pace, own)
+        own = run(eqx.combine(arrays, rest), limits, key, pace, own)
         return jax.tree.map(lambda x: lax.all_gather(x, mesh.axis_names, axis=x.ndim - 1, tiled=True), own)
 
-    return _padded(functools.partial(sharded, arrays, shift, key, pace), mesh.size, walkers)
+    return _padded(functools.partial(sharded, arrays, limits, key, pace), mesh.size, walkers)

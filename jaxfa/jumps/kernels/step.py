@@ -35,10 +35,15 @@ class Walkers(NamedTuple):
 
     state: Any
     number: Array  # with `jumps`, this picks the clone's random numbers
-    remaining: Array  # steps
+    remaining: Array  # steps, or minus those if it has paused
     log_weight: Array
     observable: Array
     jumps: Array
+
+
+class Limits(NamedTuple):
+    shift: Array  # each step's weight is divided by 1 + shift/Λ, which keeps the sums small enough for float32
+    ceiling: Array  # the log weight at which a clone pauses
 
 
 def log1p(x: Array) -> Array:
@@ -68,15 +73,16 @@ def _is_sound(survey: Survey) -> Array:
     return survey.escape_rate > 0 if survey.broken is None else (survey.escape_rate > 0) & ~survey.broken
 
 
-def _wait(process: Process, survey: Survey, remaining: Array, uniform: Array) -> Array:
-    """One clone's steps up to its next jump, or minus those up to the interval's end if that comes first."""
+def _wait(process: Process, survey: Survey, remaining: Array, room: Array, gain: Array, uniform: Array) -> Array:
+    """One clone's steps up to its next jump, or minus those to the interval's end or the ceiling, if that is sooner."""
+    most = jnp.minimum(jnp.maximum(remaining, 0), jnp.where(gain > 0, jnp.floor(jnp.abs(room) / gain) + 1, jnp.inf))
     idle = jnp.floor(-log1p(uniform - 1) / log1p(survey.escape_rate / _idle_rate(process, survey)))
-    return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < remaining), idle + 1, -remaining)
+    return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < most), idle + 1, -most)
 
 
-def _gains(process: Process, shift: Array, tick: Array, survey: Survey, wait: Array) -> tuple[Array, Array | None]:
+def _gains(process: Process, survey: Survey, gain: Array, wait: Array) -> tuple[Array, Array | None]:
     """What those steps add to the clone's log weight and to its observable, apart from the jump's increment."""
-    log_weight = jnp.abs(wait) * log1p((survey.weight_rate - shift) * tick)
+    log_weight = jnp.abs(wait) * gain
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
     idle = jnp.abs(wait) - (wait > 0)
     observable = None if survey.integrand is None else idle * survey.integrand / _idle_rate(process, survey)
@@ -85,20 +91,22 @@ def _gains(process: Process, shift: Array, tick: Array, survey: Survey, wait: Ar
     return jnp.where(_is_sound(survey), log_weight, lost), observable
 
 
-def burst(call: Callable, process: Process, shift: Array, key: Array, walkers: Walkers) -> Walkers:
+def burst(call: Callable, process: Process, limits: Limits, key: Array, walkers: Walkers) -> Walkers:
     """Let every clone make a few jumps, or as many as its remaining steps hold.
 
-    Each step's weight is divided by 1 + shift/Λ, which keeps the sums small enough for float32.
     Each stage of a jump is run as `call(stage, *arguments)`.
     """
-    kernel, tick = process.kernel, stored(1 / (process.clock_rate + shift))
+    kernel, tick = process.kernel, stored(1 / (process.clock_rate + limits.shift))
     outer, inner = (call, operator.call) if kernel.brief else (operator.call, call)
 
     def wait(walkers: Walkers, survey: Survey, uniforms: Array) -> tuple[Walkers, Array]:
-        waits = stored(jax.vmap(functools.partial(_wait, process))(survey, walkers.remaining, uniforms.real))
-        log_weight, observable = jax.vmap(functools.partial(_gains, process, shift, tick))(survey, waits)
+        gain, room = log1p((survey.weight_rate - limits.shift) * tick), limits.ceiling - walkers.log_weight
+        given = survey, walkers.remaining, room, gain, uniforms.real
+        waits = stored(jax.vmap(functools.partial(_wait, process))(*given))
+        log_weight, observable = jax.vmap(functools.partial(_gains, process))(survey, gain, waits)
+        left = walkers.remaining - jnp.abs(waits)
         return walkers._replace(
-            remaining=walkers.remaining - jnp.abs(waits),
+            remaining=jnp.where((waits > 0) & ~(log_weight >= room), left, -jnp.abs(left)),
             log_weight=walkers.log_weight + log_weight,
             observable=walkers.observable if observable is None else walkers.observable + observable,
             jumps=walkers.jumps + (waits > 0),
