@@ -6,9 +6,9 @@ import tempfile
 import jax
 import pytest
 
-# These compile many small programs and run each only briefly, so optimising them would take most of their time.
-BRIEF = ("jaxfa/cloning", "jaxfa/jumps/models", "tests/jumps", "tests/interface")
-BRIEF += ("tests/learning/test_rules.py", "tests/core/test_population.py")
+# These check formulae in many small programs, which would take long to optimise. Whatever clones or solves is compiled
+# as it is for users, since the optimiser may change round-off, or be at fault.
+BRIEF = ("jaxfa/jumps/models", "tests/jumps/models", "tests/jumps/controls")
 
 
 def pytest_configure(config):

@@ -12,8 +12,9 @@ import pytest
 import jaxfa
 from jaxfa.cli.models import make_model
 from jaxfa.cli.options import make_parser
+from jaxfa.core.identity import identify
+from jaxfa.systems import system_of
 from tests.commands import call, spawn, wait
-from tests.jumps.models.examples import TableRing
 from tests.reference import model_of, table
 
 OWN = """
@@ -206,9 +207,13 @@ def test_mistakes_with_an_own_model_are_named(options, message):
     assert (done.status, done.out) == (2, "") and message in done.err.splitlines()[-1]
 
 
+def describe_model(model):
+    return identify(system_of(model)).fields
+
+
 def test_a_lattice_is_described_in_plain_values_and_other_models_as_before():
     graphs = [jaxfa.Lattice.from_neighbours(rows) for rows in ([[1], [0, 2], [1]], [[1, 2], [0], [0]])]
     first, second = (describe_model(jaxfa.LatticeExclusion(graph, reservoirs=[1, 0, 0, 0.5])) for graph in graphs)
     assert json.loads(json.dumps(first)) == first and first["reservoirs"] == [1, 0, 0, 0.5]
     assert [name for name in first if first[name] != second[name]] == ["graph"]
-    assert describe_model(TableRing(3, (1, 0, 0), ((0,),), None, None, None)) == {"model": "TableRing", "L": 3}
+    assert describe_model(jaxfa.East(3)) == {"model": "East", "L": 3, "c": 0.3}
