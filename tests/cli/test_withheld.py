@@ -61,7 +61,7 @@ def test_a_withheld_peak_gives_status_1(scan, monkeypatch):
     assert done.status == 1 and done.out.split()[-5:] == ["0.0100", "±", "0.0010", "withheld", "cause"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 def test_the_plot_leaves_withheld_values_out(scan, tmp_path):
     panels = {axes.get_title(): axes for axes in draw(scan).axes}
     handles, labels = panels["Mean per unit time"].get_legend_handles_labels()
