@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse import linalg
 from scipy.special import logsumexp
 
+from jaxfa.errors import require_times
 from jaxfa.jumps.exact.solution import solve
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.validation import require_times
 
 _STRETCH = 30.0  # jumps of the fastest state in the first stretch of time
 
@@ -21,8 +21,9 @@ def finite_time(model: Model, s: float, times: Iterable[float], *, progress: boo
     With the top eigenvector r, this average is exp(tG) times that of r(start) / r(end) under the optimally controlled
     dynamics. Those have bounded rates and a steady state, however large s and t are.
     """
-    wanted = np.array(require_times(model, times))
+    wanted = np.array(require_times(times, model.absorbing))
     biased, stationary = solve(model, s, progress=progress), solve(model, 0.0, progress=progress)
+    biased._require("G at finite times", biased._doob.log_rights, np.exp(stationary._doob.log_ends))
     space, log_right = biased._states.space, biased._doob.log_right
     rates = space.rate * np.exp(space.graph.change(log_right) - s * space.increment)
     escape = space.graph.total(rates)

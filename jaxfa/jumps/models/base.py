@@ -1,6 +1,8 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
+import dataclasses
+import inspect
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -81,6 +83,15 @@ class Model(eqx.Module):
         """
         return self.rates(config).sum()
 
+    def images(self, key: Array, config: Array) -> Array:
+        """Configurations that a symmetry makes exactly as likely as `config`, stacked along a new first axis.
+
+        The symmetry must hold for the dynamics and for the observable, and `key` may choose among its operations.
+        Measured functions are averaged over these, so a population that stays on one side of a broken symmetry
+        still gives the true average. The default claims no symmetry.
+        """
+        return config[None]
+
     def _require_inherited(self, base: type, rule: str, advice: str) -> None:
         for name in ("rates", "increments", "integrand", "apply", rule):
             if getattr(type(self), name) is not getattr(base, name):
@@ -95,8 +106,15 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # A new field with no default would take the inherited member of that name for one, and could not be assigned
+        # if that is a property. This marker hides the member, and tells `dataclasses` that there is no default.
+        for name, annotation in inspect.get_annotations(cls).items():
+            is_field = not any(word in str(annotation) for word in ("ClassVar", "AbstractVar"))
+            is_new = name not in vars(cls) and name not in getattr(cls, "__dataclass_fields__", ())
+            if is_field and is_new and hasattr(cls, name):
+                setattr(cls, name, dataclasses.MISSING)
         # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
-        for name in ("_census",):
+        for name in ("images", "_census"):
             member, default = getattr(cls, name), getattr(Model, name)
             if member is not default and _is_built_in(member) and not _is_built_in(cls):
                 setattr(cls, name, default)
