@@ -98,6 +98,8 @@ def _draw_finite_times(axes: Axes, results: Sequence[Result]) -> None:
         times, values, errors, warnings = map(list, zip(*sorted(result.finite_time), strict=True))
         line = axes.errorbar(times, values, errors, fmt=".-", capsize=2, label=f"s = {result.s:.4g}")[0]
         axes.axhline(result.scgf, color=line.get_color(), linestyle=":", linewidth=1)
+        for time in np.array(times)[np.isnan(values)]:
+            axes.axvline(time, color=DOUBTFUL, linestyle=":")
         doubtful = np.array([bool(each) for each in warnings])
         axes.plot(np.array(times)[doubtful], np.array(values)[doubtful], "s", color=DOUBTFUL, markerfacecolor="white")
     axes.set(title="G at finite times, and its limit", xlabel="$t$", ylabel="$G(s, t)$", xscale="log")
