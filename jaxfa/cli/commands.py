@@ -100,12 +100,19 @@ def _averages(args: Namespace, solution: Solution) -> dict[str, Any]:
 @contextlib.contextmanager
 def _failing_if_withheld() -> Iterator[None]:
     """Let an exact command print all that it has, and then fail with the name of each quantity that it left out."""
-    with warnings.catch_warnings(record=True, action="always", category=Withheld) as caught:
+    withheld, show = [], warnings.showwarning
+
+    def note(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, Withheld):
+            withheld.append(str(message))
+        else:
+            # At once, since the repair of the cache must come before JAX writes to it.
+            show(message, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=Withheld):
+        warnings.showwarning = note
         yield
-    for each in caught:
-        if each.category is not Withheld:
-            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
-    if withheld := [str(each.message) for each in caught if each.category is Withheld]:
+    if withheld:
         raise Incomplete("withheld: " + "\n".join(withheld))
 
 

@@ -15,7 +15,6 @@ from jaxfa.cli.options import make_parser
 from jaxfa.core.identity import identify
 from jaxfa.systems import system_of
 from tests.commands import call, spawn, wait
-from tests.jumps.models.examples import TableRing
 from tests.reference import model_of, table
 
 OWN = """
@@ -217,4 +216,4 @@ def test_a_lattice_is_described_in_plain_values_and_other_models_as_before():
     first, second = (describe_model(jaxfa.LatticeExclusion(graph, reservoirs=[1, 0, 0, 0.5])) for graph in graphs)
     assert json.loads(json.dumps(first)) == first and first["reservoirs"] == [1, 0, 0, 0.5]
     assert [name for name in first if first[name] != second[name]] == ["graph"]
-    assert describe_model(TableRing(3, (1, 0, 0), ((0,),), None, None, None)) == {"model": "TableRing", "L": 3}
+    assert describe_model(jaxfa.East(3)) == {"model": "East", "L": 3, "c": 0.3}
