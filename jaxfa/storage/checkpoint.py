@@ -85,9 +85,8 @@ def _claimed(directory: Path) -> Iterator[None]:
         if error.errno not in NO_LOCKS:
             raise FileError(f"{directory} cannot be written and locked: {error}") from error
         # Every save is whole and atomic, so a second job could waste work but not spoil the checkpoint.
-        logging.getLogger("jaxfa").warning(
-            "warning: %s is on a file system without flock, so see to it that no other job uses it", directory
-        )
+        message = "warning: %s is on a file system without flock, so see to it that no other job uses it"
+        logging.getLogger("jaxfa").warning(message, directory)
     try:
         require_writable(directory / FILE_NAME, overwrite=True)
         yield
@@ -103,10 +102,8 @@ def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any])
         if saved.get(name) != given.get(name) and name != "model arrays"
     ]
     if differences:
-        raise FileError(
-            f"{directory} was made with other settings: {'; '.join(differences)}. "
-            "Repeat the first settings, or use another folder"
-        )
+        cause = f"{directory} was made with other settings: {'; '.join(differences)}"
+        raise FileError(f"{cause}. Repeat the first settings, or use another folder")
 
 
 @contextlib.contextmanager
@@ -153,6 +150,5 @@ def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]
     saved = None if directory is None else read_checkpoint(Path(directory))
     if saved is None or saved.identity.get("model") != model:
         return {}
-    # Before format 3, a model that suited no other control had none. Now only a user turns it off.
-    is_off = saved.version < 3 and saved.identity["control"] == "off"
-    return {"clones": saved.identity["clones"], "control": "off" if is_off else None}
+    # "off" was once the default for a model that suits no other control.
+    return {"clones": saved.identity["clones"], "control": "off" if saved.identity["control"] == "off" else None}

@@ -12,10 +12,10 @@ import numpy as np
 from jaxfa.errors import FileError
 from jaxfa.host.atomic import write_atomically
 from jaxfa.host.journal import Entry
+from jaxfa.storage.parsing import reading, require_known
 
 FILE_NAME = "checkpoint.zip"
-FORMAT = "jaxfa checkpoint"
-FORMAT_VERSION = 3
+FORMAT, FORMAT_VERSION = "jaxfa checkpoint", 3
 
 
 class Contents(NamedTuple):
@@ -48,27 +48,16 @@ def read_checkpoint(directory: Path) -> Contents | None:
     """The folder's checkpoint as it was written, or None if it has none. Every array is checked against its CRC."""
     if not os.path.lexists(path := directory / FILE_NAME):
         return None
-    try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read("header.json")) if "header.json" in archive.namelist() else {}
-            if header.get("format") != FORMAT:
-                raise FileError(f"{path} is not a jaxfa checkpoint; choose another folder")
-            if (version := header["format_version"]) > FORMAT_VERSION:
-                cause = f"{path} has the newer format {version}, and this jaxfa reads up to {FORMAT_VERSION}"
-                raise FileError(f"{cause}; upgrade jaxfa")
-            entries = {
-                name: {field: np.load(io.BytesIO(archive.read(f"{name}/{field}.npy"))) for field in fields}
-                for name, fields in header["entries"].items()
-            }
-            return Contents(header["run_id"], header["identity"], entries, version)
-    except (FileError, MemoryError):
-        raise
-    except PermissionError as error:
-        raise FileError(f"{path} cannot be read: {error.strerror}") from error
-    # Damage surfaces as almost any error of zipfile, zlib, json or NumPy.
-    except Exception as error:
-        cause = f"{path} is truncated or corrupt ({error})"
-        raise FileError(f"{cause}; restore a copy, or remove it to start afresh") from error
+    with reading(path, "; restore a copy, or remove it to start afresh"), zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("header.json")) if "header.json" in archive.namelist() else {}
+        if header.get("format") != FORMAT:
+            raise FileError(f"{path} is not a jaxfa checkpoint; choose another folder")
+        require_known(path, header["format_version"], FORMAT_VERSION)
+        entries = {
+            name: {field: np.load(io.BytesIO(archive.read(f"{name}/{field}.npy"))) for field in fields}
+            for name, fields in header["entries"].items()
+        }
+        return Contents(header["run_id"], header["identity"], entries, header["format_version"])
 
 
 def read_run_id(directory: Path) -> str | None:

@@ -5,7 +5,7 @@ import math
 import platform
 from collections.abc import Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,39 +19,29 @@ from jaxfa.core.strata import Strata
 from jaxfa.jumps.controls import catalogue
 from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
 from jaxfa.storage.migrations import doubted, series_from
-from jaxfa.storage.tables import padded, trimmed
+from jaxfa.storage.parsing import FORMAT, FORMAT_VERSION
 
-if TYPE_CHECKING:
-    from xarray import Dataset
-
-FORMAT = "jaxfa results"
-FORMAT_VERSION = 3
 SMALL = 512  # entries, up to which the index of a compressed variable takes more room than it saves
 LIBRARIES = ("jaxfa", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "xarray", "h5netcdf")
 
 POINT_VALUES = {
     "s": "biasing field",
     "scgf": "G(s), with the population bias removed",
-    "scgf_error": "standard error of scgf",
     "scgf_raw": "plain growth rate of the population",
     "mean": "-G'(s), from ancestors at a fixed lag",
-    "mean_error": "standard error of mean",
     "variance": "G''(s)",
-    "variance_error": "standard error of variance",
     "mean_raw": "-G'(s), over the final population's whole history",
     "relaxation_time": "relaxation time of the observable",
     "jumps": "jumps of all clones in the measuring run",
 }
+POINT_VALUES |= {f"{name}_error": f"standard error of {name}" for name in ("scgf", "mean", "variance")}
 TRANSITION_VALUES = {
     "s_c": "field at the peak of G''",
-    "s_c_error": "standard error of s_c",
     "kappa": "G''(s_c) / sites^2",
-    "kappa_error": "standard error of kappa",
     "jump": "jump in the mean between the phases",
-    "jump_error": "standard error of jump",
     "coupling": "coupling t between the phases",
-    "coupling_error": "standard error of coupling",
 }
+TRANSITION_VALUES |= {f"{name}_error": f"standard error of {name}" for name in TRANSITION_VALUES}
 HISTORY_VALUES = {
     "scgf": "rough G in each round of learning",
     "variance": "variance of K_mod per unit time in each round",
@@ -83,14 +73,30 @@ Saved = Result | list[Result] | Transition
 
 def points_of(saved: Saved) -> list[Result]:
     """The results in anything that can be saved."""
-    if isinstance(saved, Transition):
-        return list(saved.points)
-    return [saved] if isinstance(saved, Result) else saved
+    return list(saved.points) if isinstance(saved, Transition) else [saved] if isinstance(saved, Result) else saved
 
 
-def _series_json(series: Series | None) -> str:
-    if series is None:
-        return "null"
+def _padded(rows: Sequence[Any]) -> np.ndarray:
+    """The rows as one array, filled up with NaN, or with 0 if they hold integers. A row may be None."""
+    given = [np.asarray(row) for row in rows if row is not None] or [np.zeros(0)]
+    axes = max(row.ndim for row in given)
+    shape = np.max([row.shape + (1,) * (axes - row.ndim) for row in given], axis=0).astype(int)
+    dtype = np.result_type(*given)
+    table = np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
+    for number, row in enumerate(rows):
+        if row is not None:
+            table[(number, *map(slice, np.shape(row)), *[0] * (axes - np.ndim(row)))] = row
+    return table
+
+
+def _trimmed(row: Any, shape: Sequence[int]) -> np.ndarray:
+    """The array of this shape that `_padded` was given. `row` is None if the variable was left out for being empty."""
+    if row is None:
+        return np.zeros(0).reshape(shape)
+    return np.array(np.asarray(row)[(*map(slice, shape), *[0] * (np.ndim(row) - len(shape)))]).reshape(shape)
+
+
+def _series_json(series: Series) -> str:
     shape = series.shape._asdict() | {"clock": series.shape.clock._asdict(), "strata": series.shape.strata._asdict()}
     shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
     return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda number: number.item())
@@ -121,7 +127,7 @@ def _average_row(point: Result, name: str, part: int) -> np.ndarray | None:
 def _series_from(row: dict[str, Any], version: int) -> Series | None:
     if (given := json.loads(row["series"])) is None:
         return None
-    given |= {name: trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
+    given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
     given["samples"], shape = given["samples"].astype(np.float32), given["shape"]
     if version == 2:
         found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
@@ -135,7 +141,7 @@ def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
     shapes, arrays = json.loads(row["shapes"]), {}
     for name in {"population", *IDENTITY_ARRAYS} & set(shapes):
         shape, values = shapes[name], row[name if name == "population" else f"fingerprint_{name}"]
-        values = trimmed(values, (shape[0], math.prod(shape[1:])) if name == "population" else (math.prod(shape),))
+        values = _trimmed(values, (shape[0], math.prod(shape[1:])) if name == "population" else (math.prod(shape),))
         arrays[name] = values.reshape(shape).astype(shapes.get("dtypes", {}).get(name, values.dtype))
     fields: dict[str, Any] = {"series": _series_from(row, version), "population": arrays.pop("population", None)}
     if version == 2:
@@ -146,7 +152,7 @@ def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
     elif given := json.loads(row["identity"]):
         fields["identity"] = Identity(*given, **arrays)
     fields["averages"] = {
-        name: Average(*(trimmed(row[variable], shape) for variable in _average_names(name)))
+        name: Average(*(_trimmed(row[variable], shape) for variable in _average_names(name)))
         for name, shape in shapes["averages"].items()
     }
     fields["finite_time"] = tuple(
@@ -161,18 +167,11 @@ def _warnings_json(warnings: Sequence[Caution]) -> str:
 
 
 def _warnings_from(text: str) -> tuple[Caution, ...]:
-    return tuple(Caution(warning["code"], warning["message"]) for warning in json.loads(text))
+    return tuple(Caution(**warning) for warning in json.loads(text))
 
 
-def _version(library: str) -> str:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return "not installed"
-
-
-def to_dataset(saved: Saved) -> "Dataset":
-    """The dataset of the current format."""
+def to_dataset(saved: Saved) -> Any:
+    """The xarray dataset of the current format."""
     import xarray
 
     points, variables = points_of(saved), {}
@@ -184,43 +183,43 @@ def to_dataset(saved: Saved) -> "Dataset":
             variables[name] = dimensions, np.asarray(values), {"long_name": meaning}, encoding
 
     for name, meaning in POINT_VALUES.items():
-        values = np.array([getattr(point, name) for point in points], np.int64 if name == "jumps" else float)
-        add(name, ("point",), values, meaning)
+        add(name, ("point",), np.array([vars(p)[name] for p in points], int if name == "jumps" else float), meaning)
     add("seed", ("point",), np.array([p.settings["seed"] for p in points], np.uint64), "the key's 64 bits")
     add("settings", ("point",), [json.dumps(p.settings) for p in points], "model and settings, as JSON")
     add("warnings", ("point",), [_warnings_json(p.warnings) for p in points], "warnings, as JSON")
 
     add("rounds", ("point",), [len(point.history.scgf) for point in points], "rounds of learning")
     for name, meaning in HISTORY_VALUES.items():
-        add(f"history_{name}", ("point", "round"), padded([getattr(p.history, name) for p in points]), meaning)
+        add(f"history_{name}", ("point", "round"), _padded([getattr(p.history, name) for p in points]), meaning)
 
     encoded = [catalogue.encode(point.control) for point in points]
     add("control", ("point",), [json.dumps(kind) for kind, _ in encoded], "the kind of control, as JSON")
     for name, (dimension, meaning) in catalogue.LAYOUT.items():
         rows = [vectors.get(name) for _, vectors in encoded]
-        add(f"control_{name}", ("point", dimension), padded(rows), meaning)
+        add(f"control_{name}", ("point", dimension), _padded(rows), meaning)
 
-    add("series", ("point",), [_series_json(p.series) for p in points], "the series' numbers and shapes, as JSON")
+    rows = ["null" if point.series is None else _series_json(point.series) for point in points]
+    add("series", ("point",), rows, "the series' numbers and shapes, as JSON")
     for name, (dimensions, meaning) in SERIES_ARRAYS.items():
         rows = [getattr(point.series, name, None) for point in points]
-        add(f"series_{name}", ("point", *dimensions), padded(rows), meaning)
+        add(f"series_{name}", ("point", *dimensions), _padded(rows), meaning)
     rows = [None if p.population is None else p.population.reshape(len(p.population), -1) for p in points]
-    add("population", ("point", "clone", "site"), padded(rows), "the final configurations, flattened")
+    add("population", ("point", "clone", "site"), _padded(rows), "the final configurations, flattened")
     add("shapes", ("point",), list(map(_shapes_json, points)), "the shapes of padded arrays, as JSON")
     rows = [json.dumps(point.identity and point.identity[:3]) for point in points]
     add("identity", ("point",), rows, "the model's fields, and the digests of its arrays and its code, as JSON")
     for name, meaning in IDENTITY_ARRAYS.items():
         rows = [arrays[name].ravel() if name in arrays else None for arrays in map(_kept_arrays, points)]
-        add(f"fingerprint_{name}", ("point", f"fingerprint_{name}_entry"), padded(rows), meaning)
+        add(f"fingerprint_{name}", ("point", f"fingerprint_{name}_entry"), _padded(rows), meaning)
 
     for name in dict.fromkeys(name for point in points for name in point.averages):
         for part, variable in enumerate(_average_names(name)):
-            table = padded([_average_row(point, name, part) for point in points])
+            table = _padded([_average_row(point, name, part) for point in points])
             axes = (f"{AXES.get(name, name + '_axis')}{axis}" for axis in range(table.ndim - 1))
             add(variable, ("point", *axes), table, f"{('average', 'standard error')[part]} of {name}")
     for name, meaning in FINITE_VALUES.items():
         rows = [[float(getattr(each, name)) for each in point.finite_time] for point in points]
-        add(f"finite_{name}", ("point", "time"), padded(rows), meaning)
+        add(f"finite_{name}", ("point", "time"), _padded(rows), meaning)
     rows = [json.dumps([each.warnings for each in point.finite_time]) for point in points]
     add("finite_warnings", ("point",), rows, "for each time, its warnings' codes and messages, as JSON")
     if all(isinstance(point, GroundState) for point in points):
@@ -235,28 +234,26 @@ def to_dataset(saved: Saved) -> "Dataset":
         add("transition_warnings", (), _warnings_json(saved.warnings), "warnings on s_c and kappa, as JSON")
 
     attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
-    attributes |= {f"{library}_version": _version(library) for library in LIBRARIES}
     attributes["python_version"] = platform.python_version()
+    for library in LIBRARIES:
+        installed = next(iter(metadata.distributions(name=library)), None)
+        attributes[f"{library}_version"] = "not installed" if installed is None else installed.version
     return xarray.Dataset(variables, attrs=attributes).set_coords("s")
 
 
 def _point_from(row: dict[str, Any], version: int, template: Any) -> Result:
-    def vector(name: str) -> np.ndarray:
-        return row.get(name, np.zeros(0))
-
-    rounds = np.arange(row["rounds"])
-    vectors = {name: vector(f"control_{name}") for name in catalogue.LAYOUT}
+    vectors = {name: row.get(f"control_{name}", np.zeros(0)) for name in catalogue.LAYOUT}
     return result_type(json.loads(row["settings"]))(
         **{name: row[name].item() for name in POINT_VALUES if name in row},
         warnings=_warnings_from(row["warnings"]),
         control=catalogue.decode(json.loads(row["control"]), vectors, template),
-        history=History(**{name: vector(f"history_{name}")[rounds] for name in HISTORY_VALUES}),
+        history=History(**{name: _trimmed(row.get(f"history_{name}"), [row["rounds"]]) for name in HISTORY_VALUES}),
         settings=json.loads(row["settings"]),
         **(_later_fields(row, version) if version > 1 else {}),
     )
 
 
-def from_dataset(dataset: "Dataset", template: Any) -> Saved:
+def from_dataset(dataset: Any, template: Any) -> Saved:
     """What `to_dataset` was given."""
     columns = {str(name): v.values for name, v in dataset.variables.items() if "point" in v.dims}
     rows = ({name: column[i] for name, column in columns.items()} for i in range(dataset.sizes["point"]))

@@ -31,7 +31,7 @@ EARLIER = "earlier"  # the entry below a measuring run that holds its blocks fro
 
 def series_from(old: dict[str, Any], shape: dict[str, Any]) -> Series:
     """A series of format 2, as that of one population."""
-    lengths, clock = (shape[name] for name in ("clones", "interval", "block_steps")), Clock(shape["clock_rate"], True)
+    clock, lengths = Clock(shape["clock_rate"], True), (shape["clones"], shape["interval"], shape["block_steps"])
     new = Shape(*lengths, clock, shape["epsilon"], shape["integrated"], crossing_time=shape["crossing"] / clock.rate)
     tables = (old[name][None] for name in Series._fields[:6])
     return Series._make((*tables, old["ages"], old["total"], old["jumps"], old["mergers"], new))
@@ -79,34 +79,25 @@ def _from_format_1(entry: Entry, fresh: Measuring) -> Measuring:
     block_time = steps / (old["clock_rate"] * math.exp(old["log_growth"].mean() / steps))
     blocks = max(FEWEST_BLOCKS, closed, round(fresh.time / block_time))
     totals, origins = known["totals"] - known["current"], known["origins"].astype(np.int32)
-    lineages = Lineages.start(clones, empty.samples.shape[-1])
-    lineages = Lineages(
-        known["recent"].T[LAGS - 2 :: -1], np.nan * lineages.values, *lineages[2:4], origins, totals, closed
-    )
+    lineages = Lineages.start(clones, empty.samples.shape[-1])._replace(origins=origins, totals=totals, age=closed)
+    lineages = lineages._replace(added=known["recent"].T[LAGS - 2 :: -1], values=np.nan * lineages.values)
     lacking = (np.full((closed, *table.shape[2:]), np.nan, table.dtype) for table in empty[3:6])
     tables = (table[None] for table in (old["log_growth"], known["means"], known["products"], *lacking))
-    shape = empty.shape._replace(
-        clones=clones, interval=interval, block_steps=steps, clock=Clock(old["clock_rate"], True)
-    )
+    shape = Shape(clones, interval, steps, Clock(old["clock_rate"], True), old["epsilon"])
     series = Series._make((*tables, np.arange(closed), totals.mean(), old["jumps"], old["mergers"], shape))
-    time, per_call = (
-        fresh.attempt.time or blocks * block_time,
-        max(1, fresh.per_call * empty.shape.interval // interval),
-    )
-    rest = closed * steps // interval, fresh.population, np.zeros(1), stacked([lineages]), series
-    return Measuring(fresh.attempt, time, blocks, per_call, *rest)
-
-
-def _from_format_2(entry: Entry, fresh: Measuring) -> Measuring:
-    plan, lineages = _part(entry, "plan."), stacked([Lineages(**_part(entry, "lineages."))])
-    series = series_from(_part(entry, "series."), _part(entry, "series.shape."))
-    rest = int(entry["done"]), fresh.population, entry["open_growth"][None], lineages, series
-    return Measuring(fresh.attempt, plan["time"], plan["blocks"], plan["per_call"], *rest)
+    plan = fresh.attempt.time or blocks * block_time, blocks, max(1, fresh.per_call * empty.shape.interval // interval)
+    done = closed * steps // interval
+    return Measuring(fresh.attempt, *plan, done, fresh.population, np.zeros(1), stacked([lineages]), series)
 
 
 def carried_on(entry: Entry, fresh: Measuring) -> Measuring:
     """An earlier release's measuring run as one population, with what today's comparison of the starts has found."""
-    state = (_from_format_2 if "plan.time" in entry else _from_format_1)(entry, fresh)
+    if plan := _part(entry, "plan."):
+        series = series_from(_part(entry, "series."), _part(entry, "series.shape."))
+        rest = fresh.population, entry["open_growth"][None], stacked([Lineages(**_part(entry, "lineages."))]), series
+        state = Measuring(fresh.attempt, plan["time"], plan["blocks"], plan["per_call"], int(entry["done"]), *rest)
+    else:
+        state = _from_format_1(entry, fresh)
     shape, configs = state.series.shape, entry["configs"][None]
     if not math.isclose(shape.clock.rate, fresh.series.shape.clock.rate, rel_tol=1e-5):
         raise FileError("the checkpoint was measured with another max_rate. Undo the change, or use another folder")
@@ -173,9 +164,7 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
                 entry = entry | {"parameters": 0 * learned["parameters"] if is_neutral else learned["parameters"]}
             if not is_neutral or _least_growth(entry) > _least_growth(new[target]):
                 new[target] = entry
-    # An extension that had begun a run of its own may be carried on either way today.
-    if earlier := new.get(f"extension/measuring/{EARLIER}"):
-        new[f"extension/{EARLIER}"] = earlier
-        if "extension/scales" not in entries:
-            del new[f"extension/measuring/{EARLIER}"]
+    # An extension that had begun a run of its own may be carried on either way today. One that had not is no new run.
+    if earlier := new.get(name := f"extension/measuring/{EARLIER}"):
+        new[f"extension/{EARLIER}"] = earlier if "extension/scales" in entries else new.pop(name)
     return new

@@ -4,6 +4,7 @@ On a damaged file HDF5 can crash, or loop for ever where no Python signal handle
 as a script, which spares it the import of JAX.
 """
 
+import contextlib
 import faulthandler
 import io
 import os
@@ -11,55 +12,55 @@ import pickle
 import signal
 import subprocess
 import sys
-from typing import TYPE_CHECKING, BinaryIO
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
-from jaxfa.errors import FileError, RunError
+from jaxfa.errors import FileError, JaxfaError, RunError
 
-if TYPE_CHECKING:
-    from xarray import Dataset
-
+FORMAT, FORMAT_VERSION = "jaxfa results", 3
 # Sound files take under a tenth of this.
 SECONDS, SECONDS_PER_BYTE = 3.0, 1e-6
 READY = b"jaxfa is parsing\n"
 
 
-def corrupt(name: str, error: Exception) -> FileError:
-    """The refusal of a file on which a library has failed."""
-    return FileError(f"{name} is truncated or corrupt ({type(error).__name__}: {error})")
+@contextlib.contextmanager
+def reading(name: object, advice: str = "") -> Iterator[None]:
+    """Refuse the file on which a library fails. Damage surfaces as almost any error of h5py, zipfile, json or NumPy."""
+    try:
+        yield
+    except (JaxfaError, MemoryError):
+        raise
+    except (PermissionError, FileNotFoundError) as error:
+        raise FileError(f"{name} cannot be read: {error.strerror}") from error
+    except Exception as error:
+        raise FileError(f"{name} is truncated or corrupt ({type(error).__name__}: {error}){advice}") from error
 
 
-def parse(file: BinaryIO, name: str, expected: str, newest: int) -> "Dataset":
-    """The dataset in `file`, if its format is the `expected` one, in a version up to `newest`."""
+def require_known(name: object, version: int, newest: int) -> None:
+    if version > newest:
+        raise FileError(f"{name} has the newer format {version}, and this jaxfa reads up to {newest}; upgrade jaxfa")
+
+
+def parse(file: BinaryIO, name: str) -> Any:
+    """The xarray dataset in a result file."""
     import h5py
     import xarray
 
-    try:
+    with reading(name):
         # xarray fails on much that HDF5 allows, and a foreign file must not be called corrupt for that.
         with h5py.File(file) as plain:
             found = plain.attrs.get("format")
-            if (found.decode() if isinstance(found, bytes) else str(found)) != expected:
-                raise FileError(f"{name} is not a jaxfa result file, or is corrupt: its format is not {expected!r}")
-            if (version := plain.attrs["format_version"].item()) > newest:  # pyright: ignore
-                raise FileError(
-                    f"{name} has the newer format {version}, and this jaxfa reads up to {newest}; upgrade jaxfa"
-                )
+            if (found.decode() if isinstance(found, bytes) else str(found)) != FORMAT:
+                raise FileError(f"{name} is not a jaxfa result file, or is corrupt: its format is not {FORMAT!r}")
+            require_known(name, plain.attrs["format_version"].item(), FORMAT_VERSION)  # pyright: ignore
         file.seek(0)
         return xarray.load_dataset(file, engine="h5netcdf")
-    except (FileError, MemoryError):
-        raise
-    # Damage surfaces as almost any error of h5py or xarray.
-    except Exception as error:
-        raise corrupt(name, error) from error
 
 
-def parse_apart(file: BinaryIO, name: str, expected: str, newest: int) -> "Dataset":
+def parse_apart(file: BinaryIO, name: str) -> Any:
     """`parse` for a file on disk, with a crash or an endless loop turned into a `FileError`."""
-    child = subprocess.run(
-        [sys.executable, "-P", __file__, name, expected, str(newest)],
-        stdin=file,
-        capture_output=True,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    child = subprocess.run([sys.executable, "-P", __file__, name], stdin=file, capture_output=True, env=environment)
     _, ready, answer = child.stdout.partition(READY)
     if not ready:
         raise RunError(f"the process that reads {name} did not start: {child.stderr.decode(errors='replace')[-300:]}")
@@ -71,30 +72,27 @@ def parse_apart(file: BinaryIO, name: str, expected: str, newest: int) -> "Datas
     return outcome
 
 
-def _die_after(seconds: float) -> None:
-    """Neither way needs Python to be running, or the parent to be alive."""
-    if sys.platform == "win32":
-        faulthandler.dump_traceback_later(3 * seconds, exit=True)
-    else:
-        # This clock counts processor time, so a busy node or a slow disk does not condemn a sound file.
-        signal.signal(signal.SIGPROF, signal.SIG_DFL)
-        signal.setitimer(signal.ITIMER_PROF, seconds)
-
-
-def _serve(name: str, expected: str, newest: str) -> None:
+def _serve(name: str) -> None:
     import xarray
 
     # The libraries load much at their first use, which must not count against the file.
     xarray.load_dataset(io.BytesIO(xarray.Dataset({"x": ("y", [0])}).to_netcdf(engine="h5netcdf")), engine="h5netcdf")
     file = sys.stdin.buffer
     os.write(sys.stdout.fileno(), READY)
-    _die_after(SECONDS + SECONDS_PER_BYTE * file.seek(0, os.SEEK_END))
+    seconds = SECONDS + SECONDS_PER_BYTE * file.seek(0, os.SEEK_END)
+    # Neither way to die needs Python to be running, or the parent to be alive.
+    if sys.platform == "win32":
+        faulthandler.dump_traceback_later(3 * seconds, exit=True)
+    else:
+        # This clock counts processor time, so a busy node or a slow disk does not condemn a sound file.
+        signal.signal(signal.SIGPROF, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        outcome = parse(file, name, expected, int(newest)).copy(deep=True)
+        outcome = parse(file, name).copy(deep=True)
     except FileError as error:
         outcome = error
     pickle.dump(outcome, sys.stdout.buffer)
 
 
 if __name__ == "__main__":
-    _serve(*sys.argv[1:])
+    _serve(sys.argv[1])

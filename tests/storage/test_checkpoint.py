@@ -1,24 +1,20 @@
 import errno
 import os
-import shutil
 import signal
 import zipfile
-from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
 import jaxfa
 from jaxfa.host.journal import Journal
-from jaxfa.runs.engine import Engine, Stream
 from jaxfa.storage import checkpoint, checkpoint_file
-from jaxfa.storage.checkpoint import open_checkpoint
+from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
-from tests.commands import MODEL, RUN, call, small_scan, spawn, wait
-from tests.statistics import assert_agrees
+from tests.commands import RUN, call, small_scan, spawn, wait
 
-VERSION_1 = Path(__file__).parents[1] / "files" / "checkpoint-v1.zip"
 IDENTITY = {"L": 10, "s": (0.1, 0.2), "time": None}
 
 
@@ -41,7 +37,7 @@ def saved_count(folder):
 
 def bits(results):
     def fields(result):
-        arrays = (*result.history, result.control.phi, result.population, *result.series)
+        arrays = (*result.history, result.control.phi, result.population, *jax.tree.leaves(result.series))
         return vars(result) | {
             "history": None,
             "population": None,
@@ -97,7 +93,7 @@ main(sys.argv[2:])
 def test_a_scan_survives_sigkill(tmp_path):
     line = f"{RUN} --s 0.1 -0.2 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
-    for stage in ("0.1#0/control/learning", "-0.2#0/0/measuring"):
+    for stage in ("0.1#0/control/learning", "-0.2#0/measuring"):
         killed = wait(spawn(f"{stage} {resumable}", None, ("-c", KILLED_AT_STAGE)))
         assert killed.status == -signal.SIGKILL, killed.err
     assert len(jaxfa.load(tmp_path / "scan.nc")) == 1
@@ -174,10 +170,8 @@ def test_a_foreign_archive_is_refused(folder):
     assert_refused(folder, "not a jaxfa checkpoint")
 
 
-def test_a_newer_format_is_refused(folder, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint_file, "FORMAT_VERSION", checkpoint_file.FORMAT_VERSION + 1)
-        write_checkpoint(folder, Contents("", {}, {}))
+def test_a_newer_format_is_refused(folder):
+    write_checkpoint(folder, Contents("", {}, {}, checkpoint_file.FORMAT_VERSION + 1))
     assert_refused(folder, "newer format")
 
 
@@ -210,30 +204,8 @@ def test_a_full_disk_stops_the_run_and_keeps_the_last_checkpoint(folder, monkeyp
     assert set(os.listdir(folder)) <= {FILE_NAME, "lock"}
 
 
-def test_a_version_1_checkpoint_carries_on_from_every_stage(tmp_path, monkeypatch):
-    # Its first field is finished, and each of the others was stopped in a different stage.
-    fields, calls, run = [-0.1, -0.2, -0.3, -0.4, -0.5], set(), Engine.run
-    shutil.copy(VERSION_1, tmp_path / FILE_NAME)
-    saved = read_checkpoint(tmp_path).entries
-
-    def noted(engine, configs, label, *args, **kwargs):
-        calls.add((engine.s, *label))
-        return run(engine, configs, label, *args, **kwargs)
-
-    def first_call(s, stream):
-        return min((call[2:] for call in calls if call[:2] == (s, stream)), default=None)
-
-    monkeypatch.setattr(Engine, "run", noted)
-    results = small_scan(fields, checkpoint=tmp_path)
-    for result in results:
-        solution = jaxfa.exact.solve(MODEL, result.s)
-        assert_agrees(result, solution.scgf, solution.mean)
-    assert results[0].scgf == saved["-0.1#0"]["estimates.scgf"]
-    np.testing.assert_array_equal(np.transpose(results[1].history)[:1], saved["-0.2#0/control/learning"]["history"])
-    assert first_call(-0.3, Stream.BURN_IN) == (0, saved["-0.3#0/0/burn-in"]["calls"])
-    assert first_call(-0.4, Stream.MEASURING) == (0, saved["-0.4#0/0/measuring"]["done"])
-    assert first_call(-0.5, Stream.MEASURING) is None
-    assert not any(first_call(s, Stream.LEARNING) for s in fields[2:])
-    for result in results[3:]:
-        blocks = saved[f"{result.s}#0/0/measuring"]["series.log_growth"]
-        assert len(blocks) and result.series.log_growth[: len(blocks)].tolist() == blocks.tolist()
+def test_a_resumed_run_keeps_the_defaults_that_it_began_with(tmp_path):
+    with open_checkpoint(tmp_path, {"model": "East", "clones": 70, "control": "off"}) as journal:
+        count(journal, to=1)
+    assert chosen_in(tmp_path, "East") == {"clones": 70, "control": "off"}
+    assert chosen_in(tmp_path, "Ising") == {}

@@ -15,6 +15,7 @@ import xarray
 
 import jaxfa
 from jaxfa.storage.checkpoint_file import FILE_NAME, read_checkpoint
+from jaxfa.storage.layout import from_dataset
 from tests.commands import call, small_scan, spawn, wait
 
 RELEASED = Path(__file__).parents[1] / "files" / "896e1e2" / "scan.nc"
@@ -65,19 +66,19 @@ def outcomes(path, load, spoil, count):
     return tally
 
 
-def numbers(path):
+def fields(results):
     names = ("s", "scgf", "scgf_error", "scgf_raw", "mean", "mean_error", "mean_raw", "jumps", "warnings", "settings")
     return [
         [getattr(r, name) for name in names]
         + [np.asarray(x).tobytes() for x in jax.tree.leaves((r.control, r.history))]
-        for r in jaxfa.load(path)
+        for r in results
     ]
 
 
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("spoil", [changed_byte, truncated])
 def test_a_damaged_result_file_is_refused(path, spoil, count):
-    assert outcomes(path, lambda: numbers(path), spoil, count) == {"refused": count}
+    assert outcomes(path, lambda: fields(jaxfa.load(path)), spoil, count) == {"refused": count}
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -147,13 +148,24 @@ def test_a_format_1_file_on_which_hdf5_loops_is_refused(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("start", range(0, 28_000, 2048))
-def test_a_format_1_file_with_a_zeroed_sector_loads_or_is_refused(tmp_path, start):
-    content = bytearray(RELEASED.read_bytes())
-    content[start + 512 : start + 1024] = bytes(512)
-    (tmp_path / "scan.nc").write_bytes(content)
-    done = call(f"show {tmp_path}/scan.nc")
-    assert done.status == 0 or (done.status == 2 and "corrupt" in done.err)
+@pytest.mark.parametrize("start", range(512, 27_000, 2048))
+def test_a_zeroed_sector_of_a_format_1_file_is_refused_unless_it_held_only_numbers(tmp_path, start):
+    content, path = RELEASED.read_bytes(), tmp_path / "scan.nc"
+    path.write_bytes(content[:start] + bytes(512) + content[start + 512 :])
+    # Only the values of a variable can change unnoticed, and then to just what its bytes say.
+    with h5py.File(RELEASED) as file:
+        places = {name: each.id.get_offset() for name, each in file.items() if each.dtype.kind in "fiu"}
+    expected = xarray.load_dataset(RELEASED)
+    for name in expected.variables.keys() & places.keys():
+        values = expected[name].values
+        changed = np.frombuffer(path.read_bytes(), values.dtype, values.size, places[name]).reshape(values.shape)
+        expected[name] = expected[name].copy(data=changed)
+    try:
+        loaded = jaxfa.load(path)
+    except jaxfa.FileError as error:
+        assert "corrupt" in str(error)
+    else:
+        np.testing.assert_equal(fields(loaded), fields(from_dataset(expected, None)))
 
 
 def test_a_reader_that_cannot_start_does_not_blame_the_file(monkeypatch):

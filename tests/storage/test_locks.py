@@ -39,7 +39,7 @@ def test_without_flock_a_killed_job_does_not_lock_out_its_successor(tmp_path, mo
     assert "without flock" in killed.err
 
 
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524])
 def test_a_run_that_cannot_lock_says_so_and_saves(tmp_path, number, monkeypatch, caplog):
     fail_with(number, monkeypatch)
     assert call(f"{RUN} --s 0.1 --checkpoint {tmp_path}").status == 0

@@ -11,21 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
-from jaxfa.jumps.models.fingerprint import Fingerprint
 
 import jaxfa
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.series import Series
+from jaxfa.core.identity import Identity, identify
+from jaxfa.core.strata import Strata
 from jaxfa.host.atomic import write_atomically
 from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.result import FiniteTime, History, Result, Transition
+from jaxfa.systems import built_in_model, system_of
 from tests.commands import call, small_scan, spawn, wait
+from tests.storage.models import STAR, Spins
 
 VERSION_1 = Path(__file__).parents[1] / "files" / "results-v1.nc"
 
-
 NAMES = ("mean", "profile", "structure_factor")
+DTYPES = (None, np.float32, np.int8, np.float64)
 
 
 class Network(eqx.Module):
@@ -44,6 +47,11 @@ def network(seed, width=3):
 def randomised(control):
     generator = np.random.default_rng(0)
     return jax.tree.map(lambda x: jnp.asarray(generator.normal(size=x.shape)) if eqx.is_array(x) else x, control)
+
+
+def shortened(series, n):
+    shape = series.shape._replace(strata=Strata(n, 0.5, 2.0), coexisting=n / 7)
+    return Series(*(table[n:, n:] for table in series[:6]), series.ages[n:], *series[7:-1], shape)
 
 
 @pytest.fixture(scope="module")
@@ -66,17 +74,24 @@ def mixed(result):
             s=-0.1 * n,
             jumps=2**60 + n,
             control=randomised(control),
-            population=result.population[n:, n:] if n else None,
-            series=Series(*(part[n:] for part in result.series[:7]), *result.series[7:]) if n else None,
+            population=(result.population[n:, n:] / 3).astype(DTYPES[n]) if n else None,
+            series=shortened(result.series, n) if n else None,
             averages={name: Average(*np.random.default_rng(n).normal(size=(2, *[3] * n))) for name in NAMES[:n]},
             finite_time=tuple(FiniteTime(t + 0.5, n / 3, 0.1, (Caution("a", "b"),) * t) for t in range(n)),
-            fingerprint=Fingerprint(np.full((n, 2), 7), np.ones((n, n), np.float32)) if n else None,
+            identity=Identity({"model": "A"}, "a", "b", np.full((n, 2), 7, DTYPES[n]), np.ones((n, n))) if n else None,
             history=History(*np.arange(3.0 * n).reshape(3, n) / 7),
             warnings=(Caution("code", "τ is too short"),) * n,
             settings=result.settings | {"seed": 2**64 - 1 - n, "time": 0.1 * n},
         )
         for n, control in enumerate(controls)
     ]
+
+
+def as_run_of(model, result, seed):
+    """The numbers of `result` under another model's identity, which spares compiling a run of that model."""
+    identity = identify(system_of(model))
+    settings = {k: v for k, v in result.settings.items() if k not in result.identity.fields} | identity.fields
+    return dataclasses.replace(result, identity=identity, control=None, settings=settings | {"seed": seed})
 
 
 def assert_same(loaded, original):
@@ -86,6 +101,8 @@ def assert_same(loaded, original):
             assert eqx.tree_equal(ours, theirs)
         else:
             np.testing.assert_equal(ours, theirs, err_msg=field.name)
+    kept = (jax.tree.leaves((each.population, each.series, each.identity)) for each in (loaded, original))
+    np.testing.assert_equal(*([np.asarray(leaf).dtype for leaf in leaves] for leaves in kept))
 
 
 def test_a_scan_comes_back_bit_for_bit(mixed, path):
@@ -118,6 +135,41 @@ def test_a_saved_control_starts_another_run(result, path):
     jaxfa.save(path, result)
     runs = [small_scan([-0.2], control=r.control, iterations=0)[0] for r in (result, jaxfa.load(path))]
     assert_same(*runs)
+
+
+def test_a_loaded_result_is_extended_to_the_same_bits(result, path):
+    jaxfa.save(path, result)
+    assert_same(*(jaxfa.extend(each, time=30, progress=False) for each in (jaxfa.load(path), result)))
+
+
+def test_the_series_is_compressed(result, path):
+    jaxfa.save(path, [result] * 4)
+    assert path.stat().st_size < 0.6 * 4 * sum(table.nbytes for table in result.series[:6])
+
+
+def test_withheld_values_come_back(result, path):
+    finite = (FiniteTime(1.0, np.nan, np.nan, ()),)
+    averages, settings = {"profile": Average(*np.full((2, 10), np.nan))}, {"withheld values": ["scgf", "profile"]}
+    changes = {"scgf": np.nan, "scgf_error": np.nan, "averages": averages, "settings": result.settings | settings}
+    jaxfa.save(path, original := dataclasses.replace(result, **changes, finite_time=finite))
+    assert_same(jaxfa.load(path), original)
+    assert jaxfa.load(path).withheld == ("scgf", "profile", "finite_time")
+
+
+def test_a_built_in_model_on_a_graph_is_rebuilt_with_no_control_to_hold_its_table(result, path):
+    model = jaxfa.Ising(jaxfa.Lattice.from_neighbours(STAR), beta=0.25)
+    jaxfa.save(path, as_run_of(model, result, seed=0))
+    assert built_in_model(jaxfa.load(path).model_identity) == model
+
+
+def test_models_that_differ_in_an_array_alone_are_not_merged(result, path):
+    densities = [0.3, 0.3, 0.3], [0.3, 0.3, 0.3], [0.1, 0.1, 0.5]
+    runs = [as_run_of(Spins(jaxfa.Lattice(3), jnp.array(c)), result, seed) for seed, c in enumerate(densities)]
+    jaxfa.save(path, runs)
+    for first, same, other in (runs, jaxfa.load(path)):
+        assert jaxfa.merge(first, same).jumps == 2 * result.jumps
+        with pytest.raises(jaxfa.SettingError, match="different models"):
+            jaxfa.merge(first, other)
 
 
 def test_a_custom_control_is_rebuilt_from_a_template(result, path):

@@ -1,0 +1,196 @@
+"""Files that earlier releases wrote open whole, and their runs go on. tests/files/README.md says how each was made."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa.core.control import flatten
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.storage.checkpoint import Checkpoint
+from jaxfa.storage.checkpoint_file import FILE_NAME, read_checkpoint
+from jaxfa.storage.migrations import doubted
+from jaxfa.systems import built_in_model
+from tests.commands import MODEL, call, small_scan
+from tests.statistics import assert_agrees, assert_within
+from tests.storage.models import STAR, queue
+
+FILES = Path(__file__).parents[1] / "files"
+RELEASED = ["896e1e2/scan", "5483d58/scan", "5483d58/ground"]
+
+
+def printed(name):
+    return [json.loads(line) for line in (FILES / f"{name}.json").read_text().splitlines()]
+
+
+def assert_printed(rows, expected):
+    for row, old in zip(rows, expected, strict=True):
+        assert {name: row[name] for name in old} == old
+
+
+def assert_right(result, model):
+    solution = jaxfa.exact.solve(model, result.s)
+    assert_agrees(result, solution.scgf, solution.mean)
+    return solution
+
+
+def copied(name, folder):
+    """The entries of this checkpoint, which is now in `folder`."""
+    shutil.copy(FILES / name, folder / FILE_NAME)
+    return read_checkpoint(folder).entries
+
+
+def assert_blocks_kept(result, entry):
+    blocks = entry["series.log_growth"]
+    assert len(blocks) and result.series.log_growth[:, : len(blocks)].tolist() == [blocks.tolist()]
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The field and the label of every run of the clones."""
+    noted, run = [], Engine.run
+
+    def noting(engine, configs, label, *args, **kwargs):
+        noted.append((engine.s, *label))
+        return run(engine, configs, label, *args, **kwargs)
+
+    monkeypatch.setattr(Engine, "run", noting)
+    return noted
+
+
+def made(calls, s, stream):
+    return [each[2:] for each in calls if each[:2] == (s, stream)]
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_result_file_shows_what_its_run_printed_and_so_does_its_copy(name, tmp_path):
+    jaxfa.save(tmp_path / "copy.nc", jaxfa.load(FILES / f"{name}.nc"))
+    for path in (FILES / f"{name}.nc", tmp_path / "copy.nc"):
+        assert_printed(call(f"show {path} --json").rows, printed(name))
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_result_is_extended_and_merged(name):
+    old = jaxfa.load(FILES / f"{name}.nc")[0]
+    model = built_in_model(old.model_identity)
+    longer = jaxfa.extend(old, time=3 * old.settings["time"], progress=False)
+    assert longer.scgf_error < 0.75 * old.scgf_error and longer.averages.keys() == old.averages.keys()
+    if old.series is not None:
+        assert_blocks_kept(longer, {"series.log_growth": old.series.log_growth[0]})
+    options = {"clones": old.settings["clones"], "control": old.control, "iterations": 0, "progress": False}
+    new = jaxfa.estimate(model, old.s, key=jax.random.key(99), time=old.settings["time"], **options)
+    merged = jaxfa.merge(old, new)
+    assert merged.jumps == old.jumps + new.jumps
+    for result in (longer, merged):
+        assert_within(result.scgf, result.scgf_error, jaxfa.exact.solve(model, old.s).scgf)
+
+
+@pytest.mark.parametrize("release, stage", [("896e1e2", "learning"), ("5483d58", "control")])
+def test_a_checkpoint_is_finished_with_its_control_and_its_blocks(release, stage, tmp_path, calls):
+    saved = copied(f"{release}/checkpoint/{FILE_NAME}", tmp_path)
+    done = call(f"{(FILES / release / 'command.txt').read_text()} --checkpoint {tmp_path} --out {tmp_path}/a.nc --json")
+    assert done.status == 0, done.err
+    *finished, result = jaxfa.load(tmp_path / "a.nc")
+    assert_printed(done.rows[:-1], printed(f"{release}/finished") if finished else [])
+    learned, measured = saved[f"{result.s}#0/{stage}"], saved[f"{result.s}#0/0/measuring"]
+    np.testing.assert_allclose(flatten(result.control)[0], learned["parameters"], atol=1e-6)
+    assert not made(calls, result.s, Stream.LEARNING) and not result.warnings
+    assert_blocks_kept(result, measured)
+    assert result.series.log_growth.size * result.series.shape.block_steps == pytest.approx(
+        400_000 * (result.series.shape.clock.rate + result.scgf), rel=0.02
+    )
+    solution = assert_right(result, built_in_model(result.model_identity))
+    assert_within(result.variance, result.variance_error, solution.variance)
+
+
+def test_a_checkpoint_of_format_1_carries_on_from_every_stage(tmp_path, calls):
+    # Its first field is finished, and each of the others was stopped in a different stage.
+    saved = copied("checkpoint-v1.zip", tmp_path)
+    results = small_scan([-0.1, -0.2, -0.3, -0.4, -0.5], checkpoint=tmp_path)
+    for result in results:
+        assert_right(result, MODEL)
+    assert results[0].scgf == saved["-0.1#0"]["estimates.scgf"]
+    np.testing.assert_array_equal(np.transpose(results[1].history)[:1], saved["-0.2#0/learning"]["history"])
+    for result in results[2:]:
+        assert not made(calls, result.s, Stream.LEARNING)
+        np.testing.assert_array_equal(result.control.phi, saved[f"{result.s}#0/learning"]["parameters"])
+    for result in results[3:]:
+        assert_blocks_kept(result, saved[f"{result.s}#0/0/measuring"])
+    assert not made(calls, -0.5, Stream.MEASURING)
+
+
+def resume_queue(folder, arrivals=0.7):
+    options = {"key": jax.random.key(0), "clones": 100, "time": 400, "progress": False}
+    return jaxfa.estimate(queue(arrivals), -0.3, checkpoint=folder, **options)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_same(version, tmp_path, monkeypatch):
+    saved = copied(f"queue-v{version}.zip", tmp_path)
+    with pytest.raises(jaxfa.FileError, match="another Queue"):
+        resume_queue(tmp_path, arrivals=0.6)
+    # The first change comes before the blocks are taken up, and they must outlive being saved in today's format.
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Checkpoint, "changed", lambda _: 1 / 0)
+        resume_queue(tmp_path)
+    assert read_checkpoint(tmp_path).version == 3
+    result = resume_queue(tmp_path)
+    assert result.control is None
+    assert_blocks_kept(result, saved["-0.3#0/0/measuring"])
+    assert_within(result.variance, result.variance_error, assert_right(result, queue()).variance)
+
+
+def test_an_extension_carries_on(tmp_path):
+    saved, old = copied("extension-v2.zip", tmp_path), jaxfa.load(FILES / "queue-v2.nc")
+    with pytest.raises(jaxfa.SettingError, match="computes different values"):
+        jaxfa.extend(old, queue(0.6), time=400)
+    result = jaxfa.extend(old, queue(), time=400, checkpoint=tmp_path, progress=False)
+    assert_blocks_kept(result, saved["extension/0/measuring"])
+    assert len(result.series.ages) == 2 * len(old.series.ages)
+    assert_right(result, queue())
+
+
+def test_finite_times_keep_their_replicas(tmp_path, calls):
+    saved = copied("finite-v2.zip", tmp_path)
+    result = small_scan([-0.2], times=[2.0], measure="profile", checkpoint=tmp_path)[0]
+    assert_blocks_kept(result, saved["-0.2#0/0/measuring"])
+    assert not any(each[1] == Stream.MEASURING for each in calls)
+    assert min(label[1] for label in made(calls, -0.2, Stream.FINITE)) == len(saved["-0.2#0/finite/replicas"]["log_z"])
+    assert_within(*result.finite_time[0][1:3], jaxfa.exact.finite_time(MODEL, -0.2, [2.0])[0])
+
+
+def test_a_finished_point_of_format_2_comes_back(tmp_path, calls):
+    saved = copied("finished-v2.zip", tmp_path)["-0.2#0"]
+    result = small_scan([-0.2], times=[2.0], measure="profile", checkpoint=tmp_path)[0]
+    for name in ("scgf", "scgf_error", "mean", "mean_error", "variance", "variance_error", "relaxation_time"):
+        assert getattr(result, name) == saved[f"estimates.{name}"]
+    assert json.dumps(result.warnings) == saved["warnings"] and json.dumps(result.finite_time) == saved["finite_time"]
+    assert_within(*result.averages["profile"], jaxfa.exact.solve(MODEL, -0.2).averages("profile")["profile"])
+    assert not calls
+    # That release doubted the phase, and a few more blocks say nothing about it.
+    assert "wrong-phase" in dict(result.warnings).keys() & dict(jaxfa.extend(result, time=10).warnings)
+
+
+@pytest.mark.parametrize(
+    "message, bound",
+    [
+        ("a trajectory that stays in one configuration gives G ≥ 0.5, so the population has missed a phase", 0.5),
+        ("the population grows more slowly than the clones did while they learned, by 2e-01 or more, so", 0.6178),
+    ],
+)
+def test_an_old_bound_on_g_outlasts_an_extension(message, bound):
+    old = jaxfa.load(FILES / "queue-v2.nc")
+    series = doubted(old.series, [("below-bound", message)], old.scgf, old.scgf_error, 400)
+    assert series.shape.bound == pytest.approx(bound, abs=1e-4)
+    longer = jaxfa.extend(dataclasses.replace(old, series=series), queue(), time=40, progress=False)
+    assert "below-bound" in dict(longer.warnings)
+
+
+def test_a_built_in_model_on_a_graph_is_extended():
+    result = jaxfa.extend(jaxfa.load(FILES / "graph-v2.nc"), time=100, progress=False)
+    assert_right(result, jaxfa.Ising(jaxfa.Lattice.from_neighbours(STAR), beta=0.25))
