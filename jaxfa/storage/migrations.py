@@ -33,8 +33,8 @@ def series_from(old: dict[str, Any], shape: dict[str, Any]) -> Series:
     """A series of format 2, as that of one population."""
     clock, lengths = Clock(shape["clock_rate"], True), (shape["clones"], shape["interval"], shape["block_steps"])
     new = Shape(*lengths, clock, shape["epsilon"], shape["integrated"], crossing_time=shape["crossing"] / clock.rate)
-    tables = (old[name][None] for name in Series._fields[:6])
-    return Series._make((*tables, old["ages"], old["total"], old["jumps"], old["mergers"], new))
+    tables = {name: old[name][None] for name in Series._fields[:6]}
+    return Series(**tables, **{k: old[k] for k in ("ages", "total", "mergers")}, events=old["jumps"], shape=new)
 
 
 def doubted(series: Series, warnings: Any, scgf: float, error: float, time: float) -> Series:
@@ -81,10 +81,10 @@ def _from_format_1(entry: Entry, fresh: Measuring) -> Measuring:
     totals, origins = known["totals"] - known["current"], known["origins"].astype(np.int32)
     lineages = Lineages.start(clones, empty.samples.shape[-1])._replace(origins=origins, totals=totals, age=closed)
     lineages = lineages._replace(added=known["recent"].T[LAGS - 2 :: -1], values=np.nan * lineages.values)
-    lacking = (np.full((closed, *table.shape[2:]), np.nan, table.dtype) for table in empty[3:6])
-    tables = (table[None] for table in (old["log_growth"], known["means"], known["products"], *lacking))
-    shape = Shape(clones, interval, steps, Clock(old["clock_rate"], True), old["epsilon"])
-    series = Series._make((*tables, np.arange(closed), totals.mean(), old["jumps"], old["mergers"], shape))
+    lacking = {k: np.full((closed, *getattr(empty, k).shape[2:]), np.nan, np.float32) for k in Series._fields[3:6]}
+    rest = {"ages": np.arange(closed), "total": totals.mean()}
+    shape = old | {"clones": clones, "interval": interval, "integrated": empty.shape.has_excess, "crossing": 0.0}
+    series = series_from(old | known | lacking | rest, shape)
     plan = fresh.attempt.time or blocks * block_time, blocks, max(1, fresh.per_call * empty.shape.interval // interval)
     done = closed * steps // interval
     return Measuring(fresh.attempt, *plan, done, fresh.population, np.zeros(1), stacked([lineages]), series)

@@ -51,7 +51,7 @@ def randomised(control):
 
 def shortened(series, n):
     shape = series.shape._replace(strata=Strata(n, 0.5, 2.0), coexisting=n / 7)
-    return Series(*(table[n:, n:] for table in series[:6]), series.ages[n:], *series[7:-1], shape)
+    return Series(*(table[n:, n:] for table in series[:6]), series.ages[n:], *series[7:])._replace(shape=shape)
 
 
 @pytest.fixture(scope="module")
