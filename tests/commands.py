@@ -17,6 +17,7 @@ import jaxfa
 from jaxfa.cli import main
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.settings import resolve
+from jaxfa.systems import system_of
 
 # One shape for nearly all runs, because each new shape is compiled afresh.
 MODEL = jaxfa.FredricksonAndersen(L=10, c=0.3)
@@ -29,9 +30,8 @@ def small_scan(s, **changes):
 
 
 def engine_for(model, s, control, clones=100, **options):
-    given = dict.fromkeys(("time", "d", "update", "iterations", "damping")) | options
-    mesh = Mesh(np.array(jax.devices()[:1]), ("clones",))
-    return Engine(resolve(model, clones, control=control, **given), s, np.array([0, 1], np.uint32), mesh)
+    settings = resolve(system_of(model), clones=clones, control=control, **options)
+    return Engine(settings, s, np.array([0, 1], np.uint32), Mesh(np.array(jax.devices()[:1]), ("clones",)))
 
 
 class Finished(NamedTuple):
