@@ -132,7 +132,7 @@ def error(args: argparse.Namespace) -> None:
 
     def within_budget(control: str) -> float:
         # Two trials give the pace. The rounds of learning vary from seed to seed, so the runs aim a little short.
-        line, trials = f"--L 48 --sL 0.085 --control {control} --time", (20_000, 120_000)
+        line, trials = f"--L 48 --sL 0.085 --control {control} --clones 400 --time", (20_000, 120_000)
         seconds = [command(args, f"{line} {trial} --seed {args.repeats}")[0] for trial in trials]
         length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
         runs = [command(args, f"{line} {length} --seed {seed}") for seed in range(args.repeats)]
@@ -154,7 +154,7 @@ def edge(args: argparse.Namespace) -> None:
         model, found = jaxfa.FredricksonAndersen(L), []
         for control in ("domain", "edge"):
             options = {"key": jax.random.key(0), "backend": args.backend, "progress": False}
-            first = jaxfa.estimate(model, sL / L, control=control, time=20_000, **options)
+            first = jaxfa.estimate(model, sL / L, control=control, clones=400, time=20_000, **options)
             start = time.process_time()
             longer = jaxfa.extend(first, time=40_000, backend=args.backend, progress=False)
             found.append((longer.scgf_error, time.process_time() - start))

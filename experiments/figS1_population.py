@@ -24,7 +24,7 @@ def compute(args: argparse.Namespace) -> Data:
             if d is not None:
                 learning = {"control": "window", "d": d, "update": "lineage", "damping": 1, "iterations": 1}
                 control = jaxfa.estimate(
-                    model, -1, time=time, **learning, **cloning_options(args, f"S1-{L}-{d}")
+                    model, -1, clones=400, time=time, **learning, **cloning_options(args, f"S1-{L}-{d}")
                 ).control
             runs = [
                 jaxfa.estimate(

@@ -82,7 +82,7 @@ def gain(args: argparse.Namespace) -> None:
             continue
         errors = []
         for control in ("pair", "off"):
-            goal = f"--time 1e7 --max-seconds 117 --seed {args.seed}"
+            goal = f"--clones 400 --time 1e7 --max-seconds 117 --seed {args.seed}"
             seconds, _, (found,) = command(args, f"{line} --control {control} {goal}")
             errors.append(found["scgf_error"] * math.sqrt(min(1, seconds / 120) if control == "off" else 1))
             print(f"{control:>4}: G = {found['scgf']:.6f} ± {found['scgf_error']:.1e} | {seconds:.0f} s {codes(found)}")

@@ -1,15 +1,17 @@
 """The avoided crossing, from replicas of two states whose answers are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import linalg
 
 from jaxfa.analysis.coexistence import Replicas, Span, crossing, jackknife, mixing
-from jaxfa.analysis.diagnosis import Contest, check_phase
-from jaxfa.analysis.estimators import Estimates
+from jaxfa.core.clock import Clock
+from jaxfa.runs.transitions.replicas import _plateau
 
 S_C, MEANS, CLOCK, STEPS = 0.002, np.array([3.0, 20.0]), 100.0, 50_000
-SPAN = Span(1, 5, STEPS, CLOCK)
+SPAN = Span(1, 5, STEPS, Clock(CLOCK, is_random=True))
 
 
 def z(s, coupling, row, spill=0.0):
@@ -46,16 +48,11 @@ def test_the_jackknife_covers_the_truth():
     assert np.sqrt(np.mean(np.square(misses), axis=0))[[0, 1, 3]] == pytest.approx(1, abs=4 / np.sqrt(60))
 
 
-@pytest.mark.parametrize(
-    ("s", "measured", "winner", "warns"),
-    [(S_C + 1e-4, 0, 0, False), (S_C - 1e-4, 1, 1, False), (S_C + 1e-4, 1, 0, True), (S_C, 1, None, True)],
-)
-def test_a_run_warns_if_it_measured_the_loser_or_saw_one_of_two_equal_phases(s, measured, winner, warns):
-    logs = np.log([z(s, 1e-8, row) for row in range(8)]).transpose(2, 0, 1)
-    logs[:, 1:] -= np.logaddexp.reduce(logs, axis=2)[:, :-1, None]
-    contest = Contest(logs, np.logaddexp.reduce(logs, axis=2), np.full((2, 8), STEPS), CLOCK)
-    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(
-        scgf=-0.02 - MEANS[measured] * (s - S_C), relaxation_time=100
-    )
-    assert contest.winner == winner
-    assert (check_phase(estimates, contest, np.zeros(2), 1.0) is not None) == warns
+@pytest.mark.parametrize(("power", "codes"), [(0.0, []), (1.0, ["no-plateau"])])
+def test_a_peak_that_drifts_with_the_time_allowed_for_crossing_warns(power, codes):
+    clean, sampler = replicas(1e-6, pairs=32), SimpleNamespace(steps=STEPS, engine=SPAN)
+    # Crossings that are slow to get going make the weight in the other phase grow faster than the time.
+    late = power * np.log(np.arange(1, 7))[:, None, None] * (1 - np.eye(2))
+    values, errors, warnings = _plateau(sampler, clean._replace(log_weights=clean.log_weights + late))
+    assert [warning.code for warning in warnings] == codes
+    assert (errors.peak > 0.025 * values.peak) == bool(codes)

@@ -2,8 +2,7 @@ import jax
 import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.special import logsumexp
 
 from jaxfa.cloning import Population, resample

@@ -8,6 +8,7 @@ from jaxfa.cloning import Population, make_process
 from jaxfa.core.rows import Schedule, follow
 from jaxfa.core.strata import Strata
 from jaxfa.jumps.exact.states import tilted_generator
+from jaxfa.systems import system_of
 from tests.jumps.models.examples import Queue
 from tests.statistics import assert_mean
 
@@ -18,7 +19,8 @@ PROCESS = make_process(MODEL, S)
 @jax.jit
 def weights_by_state(strata):
     start = Population(jnp.full((REPLICAS * CLONES, 1), 12), jnp.zeros(REPLICAS * CLONES))
-    rows = follow(MODEL, PROCESS, start, jax.random.key(0), Schedule(1, STEPS, 1, strata=strata), 1, REPLICAS)
+    schedule = Schedule(1, STEPS, 1, strata=strata)
+    rows = follow(system_of(MODEL), jnp.asarray(S), None, start, jax.random.key(0), schedule, 1, REPLICAS)
     weights = jnp.exp(rows.last.log_weights + rows.records.log_growth[0])[:, None] * (
         rows.last.configs == jnp.arange(13)
     )

@@ -5,15 +5,12 @@ import functools
 import jax
 import numpy as np
 import pytest
-from jaxfa.runs.scales import measure_scales
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.core.control import flatten
-from jaxfa.learning.rules import Rule
-from jaxfa.runs.learning import Balancing, Learning, balancing_round, learning_round
-from tests.commands import engine_for
-from tests.controls import energies
+from jaxfa.runs.learning import Learning, guarded_round, learning_round
+from jaxfa.runs.starts import find_starts
+from tests.commands import MODEL, engine_for
 from tests.reference import ring_rows
 from tests.statistics import assert_agrees
 
@@ -63,43 +60,35 @@ def test_the_edge_control_agrees_with_dmrg_and_cuts_the_noise_of_the_domain_cont
     assert edge.scgf_error < domain.scgf_error / 1.5
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("upset", [-10.0, 10.0])
-def test_balancing_gives_each_phase_its_exact_share_of_the_clones(upset):
-    solution, learned = exact.solve(FA16, PEAK), coexisting("fixed-point").control
-    parameters, build = flatten(learned)
-    lopsided = build(parameters + upset * flatten(learned.phase_order())[0])
-    order = energies(learned.phase_order(), solution.configs)
-
-    def imbalance(control):
-        clones = solution.p_end * np.exp(-energies(control, solution.configs) / 2)
-        return abs(np.average(order, weights=clones) - np.average(order, weights=solution.p_ave))
-
-    engine = engine_for(FA16, PEAK, lopsided, clones=400)
-    configs = np.random.default_rng(0).choice(solution.configs, 400, p=solution.p_ave).astype(np.int32)
-    scales, state = measure_scales(engine), Balancing(Learning(flatten(lopsided)[0], None, configs, 1.0), 1, 4.5)
-    while following := balancing_round(engine, scales, state):
-        state = following
-    assert imbalance(build(state.learning.parameters)) < imbalance(lopsided) / 3
+@pytest.mark.parametrize("harm", [3.0, 300.0])
+def test_an_update_that_does_harm_is_halved(harm):
+    engine = engine_for(MODEL, -0.5, "window", d=2)
+    starts = find_starts(engine)
+    good = Learning(np.zeros(8), np.zeros((0, 3)), starts.configs[1])
+    for _ in range(2):
+        good = guarded_round(engine, starts, good)
+    spoilt = good._replace(parameters=good.tried + np.tile([0, harm], 4))
+    assert guarded_round(engine, starts, spoilt).parameters - good.tried == pytest.approx([0, harm / 2] * 4)
+    assert guarded_round(engine, starts, good).tried.tolist() == good.parameters.tolist()
 
 
 @pytest.mark.parametrize(("control", "update"), [*(("window", update) for update in UPDATES), ("domain", UPDATES[0])])
 def test_a_round_makes_few_transfers_between_host_and_device(control, update, monkeypatch, capfd):
     model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
     engine = engine_for(model, s, control, update=update, **options)
-    rule, scales = Rule(update, engine.settings.damping, control == "window"), measure_scales(engine)
+    starts = find_starts(engine)
     configs = np.ones((engine.settings.learners, model.L), np.int32)
-    state = Learning(np.asarray(rule.init(engine.control)), np.zeros((1, 3)), configs, 1.0)
-    state = learning_round(engine, rule, scales, state)
+    state = Learning(engine.parameters, np.zeros((1, 3)), configs)
+    state = learning_round(engine, starts, state)
 
     # JAX logs what goes to a device. What comes back from a CPU it does not log, so that is counted here.
-    fetched, kind, get = [], type(engine.field), jax.device_get
+    fetched, kind, get = [], type(engine.arguments[1]), jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(map(id, jax.tree.leaves(tree))) or get(tree))
     value = kind._value
     monkeypatch.setattr(kind, "_value", property(lambda array: fetched.append(id(array)) or value.fget(array)))
     capfd.readouterr()
     with jax.transfer_guard("log_explicit"):
-        learning_round(engine, rule, scales, state)
+        learning_round(engine, starts, state)
     sent = capfd.readouterr().err.count("host-to-device")
     assert sent > 0 and fetched and sent + len(set(fetched)) <= 10
 
@@ -142,7 +131,7 @@ def test_default_runs_match_every_reference_value_on_rings(row):
 
 def test_every_host_goes_on_with_the_first_host_s_control(monkeypatch):
     engine = engine_for(FA12, -1.0, "window", d=2)
-    rule, configs = Rule("fixed-point", None, True), np.ones((100, 12), np.int32)
+    starts, configs = find_starts(engine), np.ones((100, 12), np.int32)
     monkeypatch.setattr("jaxfa.runs.learning.from_first_host", lambda own: np.full_like(own, 0.25))
-    state = learning_round(engine, rule, measure_scales(engine), Learning(np.zeros(8), np.zeros((0, 3)), configs, 1.0))
+    state = learning_round(engine, starts, Learning(np.zeros(8), np.zeros((0, 3)), configs))
     assert (state.parameters == 0.25).all() and (state.history == 0.25).all()

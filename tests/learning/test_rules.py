@@ -10,8 +10,8 @@ from scipy import optimize
 
 import jaxfa
 from jaxfa import exact, feedback
-from jaxfa.jumps.controls.catalogue import named_control
 from jaxfa.learning.rules import Rule
+from jaxfa.systems import system_of
 
 MODEL, S, D = jaxfa.FredricksonAndersen(8, 0.3), -1.0, 2
 ZERO = jaxfa.WindowPotential.zero(D)
@@ -102,13 +102,11 @@ def test_the_fixed_point_is_near_the_best_control_of_its_range():
     [("window", "fixed-point"), ("window", "lineage"), ("domain", "lineage"), ("pair", "lineage")],
 )
 def test_on_an_accelerator_the_rules_keep_their_precision_and_the_order_of_their_sums(control, update):
-    model = jaxfa.FredricksonAndersen(12)
-    zero, rule = (
-        named_control(model, control, None),
-        Rule(update, 0.5 if update == "lineage" else None, control == "window"),
-    )
+    system = system_of(jaxfa.FredricksonAndersen(12))
+    zero = system.control(control, None)
+    rule = Rule(update, 0.5 if update == "lineage" else None, system.own_rule(zero))
     paths = feedback.Paths(np.ones((33, 8, 12), np.int32), np.zeros((32, 8), np.float32), np.zeros((32, 8), np.int32))
-    traced = jax.jit(lambda paths: rule._improve(model, zero, 0.1, paths, 1.0)).trace(paths)
+    traced = jax.jit(lambda paths: rule._improve(system, zero, 0.1, paths, 1.0)).trace(paths)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     scatters = re.findall(r'"stablehlo.scatter"(.*?)stablehlo.return', text, re.DOTALL)
     assert scatters or control == "pair"

@@ -6,9 +6,6 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.diagnosis import check_finals
-from jaxfa.analysis.series import Series, Shape
-from jaxfa.runs.measuring import _finals
 from tests.commands import MODEL, RUN, call, small_scan
 from tests.jumps.models.examples import Queue
 from tests.statistics import assert_within
@@ -38,15 +35,12 @@ def test_the_variance_of_a_time_integral_allows_for_the_fixed_number_of_steps():
     solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=4000)
     assert_within(result.variance, result.variance_error, solution.variance)
     # Each of the two terms that make up for it is about this large.
-    assert solution.mean**2 / result.series.shape.clock_rate > 4 * result.variance_error
+    assert solution.mean**2 / result.series.shape.clock.rate > 4 * result.variance_error
 
 
-@pytest.mark.parametrize(("spread", "warns"), [(1.0, False), (4.0, True)])
-def test_a_final_profile_that_rests_on_a_few_clones_warns(spread, warns):
-    energies = 2 * spread * np.random.default_rng(0).normal(size=(256, 100))
-    series = Series.empty(Shape(100, 1, 1, 1.0, 0.0, False))
-    series = series._replace(ages=np.arange(256), finals=_finals(np.ones((256, 100, 3)), energies))
-    assert (check_finals(series) is not None) == warns
+def test_a_measure_that_is_not_finite_stops_the_run():
+    with pytest.raises(jaxfa.RunError, match="^invalid-measure"):
+        small_scan([-0.4], measure={"inverse": lambda config: 1 / config[0]})
 
 
 @pytest.mark.parametrize("s", [-0.5, pytest.param(0.3, marks=pytest.mark.long)])

@@ -35,6 +35,30 @@ def test_points_are_spread_over_two_devices_and_share_a_checkpoint(tmp_path):
     assert call(f"show {tmp_path}/scan.nc --json").out == done.out
 
 
+IN_CONTEXTS = """
+import sys, threading, jax, jax.numpy as jnp, jaxfa
+from jaxfa.runs import session
+
+def run_point(engine, described, journal, name, teach):
+    teach(None)
+    both.wait(60)
+    made = jnp.zeros(1)
+    sys.stdout.write(f"{made.dtype} {made.device.id} {engine.mesh.devices.item().id} ")
+    both.wait(60)
+    raise SystemExit
+
+jax.config.update("jax_num_cpu_devices", 2)
+session.run_point, session.count_cores, both = run_point, lambda: 2, threading.Barrier(2)
+with jax.enable_x64(True), jax.default_device(jax.devices()[1]):
+    jaxfa.scan(jaxfa.FredricksonAndersen(6), [-0.1, 0.1], key=jax.random.key(0), control="off", progress=False)
+"""
+
+
+def test_the_threads_of_a_scan_keep_the_caller_s_precision_and_default_device():
+    done = wait(spawn("", program=("-c", IN_CONTEXTS)))
+    assert done.status == 0 and done.out.split() == ["float64", "1", "1"] * 2, done
+
+
 def on_two_hosts(line):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -10,6 +10,8 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.analysis.pooling import pool
+from jaxfa.runs.settings import POPULATIONS
 from tests.commands import MODEL, RUN, call, small_scan
 from tests.statistics import assert_agrees, assert_within
 
@@ -40,7 +42,7 @@ def test_a_run_goes_on_until_it_has_the_error(truth, factor):
 @pytest.mark.long
 def test_a_population_that_is_too_small_is_enlarged():
     result, solution = small_scan([-2], iterations=0, error=0.05)[0], exact.solve(MODEL, -2)
-    assert result.settings["clones"] == len(result.population) > 100 and not result.warnings
+    assert result.settings["clones"] == len(result.population) / POPULATIONS > 100 and not result.warnings
     assert_agrees(result, solution.scgf, solution.mean)
 
 
@@ -63,10 +65,10 @@ def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
 def test_an_extension_keeps_the_blocks_and_learns_nothing(truth, tmp_path, monkeypatch):
     first = short(measure="profile")
     jaxfa.save(tmp_path / "run.nc", first)
-    for stage in ("learning.learning_round", "attempts.burn_in"):
+    for stage in ("learning.learning_round", "point.burn_in", "repairs.burn_in"):
         monkeypatch.setattr(f"jaxfa.runs.{stage}", None)
     longer = jaxfa.extend(first, time=900)
-    assert longer.series.log_growth[: len(first.series.ages)].tolist() == first.series.log_growth.tolist()
+    assert longer.series.log_growth[:, : len(first.series.ages)].tolist() == first.series.log_growth.tolist()
     assert longer.settings["time"] == 1200 and longer.jumps == pytest.approx(4 * first.jumps, rel=0.02)
     assert_agrees(longer, truth.scgf, truth.mean)
     assert_within(*longer.averages["profile"], truth.averages("profile")["profile"])
@@ -82,7 +84,8 @@ def test_merged_runs_pool_their_errors_and_can_go_on(truth):
     runs = [short(seed) for seed in range(4)]
     merged = jaxfa.merge(*runs)
     assert merged.mean == pytest.approx(np.mean([run.mean for run in runs])) and not merged.warnings
-    assert merged.mean_error == pytest.approx(np.linalg.norm([run.mean_error for run in runs]) / 4)
+    means, errors = np.transpose([(run.mean, run.mean_error) for run in runs])
+    assert merged.mean_error == pytest.approx(pool(means, errors).error)
     longer = jaxfa.extend(merged, time=1200)
     assert longer.settings["time"] == 2400 and longer.scgf_error < merged.scgf_error
     assert_agrees(longer, truth.scgf, truth.mean)

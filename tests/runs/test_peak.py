@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from jaxfa.runs.direct import Search, scan_peak
 from scipy import stats
 
 from jaxfa import RunError
 from jaxfa.runs.settings import Settings
+from jaxfa.runs.transitions.direct import Search, scan_peak
 from tests.statistics import P_VALUE
 
 # A curve like that of the FA ring at L = 48, with the noise of default runs.
@@ -21,7 +21,8 @@ SEARCH = Search(CENTRE / L / 2, 0.53)
 class NoisySession:
     random: np.random.Generator
     half_drop: float = HALF_DROP
-    settings: Settings = Settings(None, L, L, 1.0, 400, None, None)
+    ripple: float = 0.0  # in the mean, which its errors do not show
+    settings: Settings = Settings(None, L, None, 400, None, None)
 
     def run(self, fields, start=None):
         return [self.point(s) for s in fields]
@@ -32,6 +33,7 @@ class NoisySession:
         scgf_error, mean_error = 8e-6 * noise, (0.01 + 0.22 / root**2) * noise
         scgf = self.random.normal(-(7.4 * x - self.half_drop * WIDTH * root - TILT * x**2 / 2) / L, scgf_error)
         mean = self.random.normal(7.4 - self.half_drop * x / WIDTH / root - TILT * x, mean_error)
+        mean += self.ripple * np.sin(8 * x / WIDTH)
         errors = {"scgf_error": scgf_error, "mean_error": mean_error}
         return SimpleNamespace(s=s, scgf=scgf, mean=mean, control=None, warnings=(), **errors)
 
@@ -43,6 +45,11 @@ def test_noise_is_not_taken_for_a_narrow_peak_and_the_errors_cover_the_truth():
         assert stats.chi2.sf(np.sum(((values - truth) / errors) ** 2), len(found)) > P_VALUE
         assert (errors < wanted * values).all()
     assert not any(each.warnings for each in found)
+
+
+def test_a_curve_that_the_scaling_form_cannot_follow_warns():
+    found = scan_peak(NoisySession(np.random.default_rng(0), ripple=0.6), SEARCH)
+    assert "poor-fit" in [warning.code for warning in found.warnings]
 
 
 def test_a_mean_that_falls_in_a_straight_line_has_no_peak():

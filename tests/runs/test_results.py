@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from jaxfa.runs.scales import Scales, measure_scales, row_steps
+from hypothesis import given, settings, strategies as st
 
 import jaxfa
-from jaxfa import estimation, exact
+from jaxfa import exact
 from jaxfa.analysis.estimators import estimate_from
+from jaxfa.analysis.series import Series, Shape
+from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
+from jaxfa.core.strata import Strata
 from jaxfa.host import sharing
 from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
-from jaxfa.runs.measuring import Plan, begin_measuring, measure_on
-from jaxfa.runs.settings import check_memory, usual_clones
+from jaxfa.runs.learning import row_steps
+from jaxfa.runs.measuring import Attempt, begin_measuring, measure_on
+from jaxfa.runs.settings import POPULATIONS, usual_clones
+from jaxfa.runs.starts import Starts, find_starts
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
 from tests.jumps.models.examples import Queue
@@ -125,15 +128,15 @@ def test_the_default_population_is_the_device_s_unless_a_checkpoint_began_with_4
         return jaxfa.estimate(MODEL, 0.1, **options).settings["clones"]
 
     assert clones(checkpoint=tmp_path / "old") == 400
-    monkeypatch.setattr(estimation, "usual_clones", lambda *_: 100)
+    monkeypatch.setattr("jaxfa.runs.settings.usual_clones", lambda *_: 100)
     assert [clones(), clones(clones=400), clones(checkpoint=tmp_path / "old")] == [100, 400, 400]
 
 
 def test_a_rough_job_on_a_long_ring_gets_short_rounds_and_a_precise_one_does_not():
-    model, scales = jaxfa.FredricksonAndersen(400), Scales(1.5, 10.0, *[np.zeros(0)] * 3)
+    model, starts = jaxfa.FredricksonAndersen(400), Starts(None, None, 0.0, sweep_time=1.5, crossing_time=10.0)
     goals = {"time": 20}, {"time": 20_000}, {"time": 20, "error": 1e-4}
     engines = [engine_for(model, -1, None, 50, **goal) for goal in goals]
-    rough, long, precise = (row_steps(engine, scales) / (1.5 * engine.clock_rate) for engine in engines)
+    rough, long, precise = (row_steps(engine, starts) / (1.5 * engine.clock.rate) for engine in engines)
     assert rough < 1 / 6 and long == precise == pytest.approx(1 / 2, rel=0.01)
 
 
@@ -233,28 +236,32 @@ def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
 @pytest.mark.parametrize("preset", [2**24, 2**31, 2**32, 2**45])
 def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     engine = engine_for(MODEL, -0.2, jaxfa.WindowPotential.zero(2))
-    configs = np.asarray(engine.starts((Stream.START, 0, 0), np.ones(100)))
-    fresh = begin_measuring(engine, configs, Plan(0.0, 101, 2**50, 32, 1))._replace(done=preset)
-    lineages = fresh.lineages._replace(totals=np.full(100, float(preset)))
-    late = fresh._replace(open_growth=float(preset), lineages=lineages, series=fresh.series._replace(jumps=preset))
-    small, large = (measure_on(engine, 0, state) for state in (fresh, late))
-    assert large.done == preset + 1 and large.series.jumps - preset == small.series.jumps > 0
+    population = Population(engine.starts((Stream.START, 0, 0), np.ones(100))[None], np.zeros((1, 100)))
+    attempt = Attempt(0, 100, None, engine.parameters, Strata(), -np.inf, 0.0)
+    series = Series.empty(Shape(100, 101, 101 * 2**50, engine.clock, 0.0), 1)
+    fresh = begin_measuring(engine, attempt, population, series, 0.0, 32)._replace(per_call=1, done=preset)
+    lineages = fresh.lineages._replace(totals=np.full((1, 100), float(preset)))
+    late = fresh._replace(
+        open_growth=np.full(1, float(preset)), lineages=lineages, series=series._replace(events=preset)
+    )
+    small, large = (measure_on(engine, state) for state in (fresh, late))
+    assert large.done == preset + 1 and large.series.events - preset == small.series.events > 0
     np.testing.assert_array_equal(large.lineages.totals - preset, small.lineages.totals)
     assert large.open_growth - preset == pytest.approx(small.open_growth, abs=preset * 1e-15)
     # The random numbers must not come round again either.
-    assert (measure_on(engine, 0, fresh._replace(done=0)).configs != small.configs).any()
+    assert (measure_on(engine, fresh._replace(done=0)).population.configs != small.population.configs).any()
 
 
 def test_a_result_keeps_its_population_and_a_series_that_gives_its_numbers():
     (result,) = small_scan([-0.2])
-    assert result.population.shape == (100, MODEL.L) and result.population.any(axis=1).all()
-    assert estimate_from(result.series)[:2] == (result.scgf, result.scgf_error)
+    assert result.population.shape == (POPULATIONS * 100, MODEL.L) and result.population.any(axis=1).all()
+    assert estimate_from(result.series).scgf[:2] == (result.scgf, result.scgf_error)
 
 
 @pytest.mark.long
 def test_a_long_run_has_more_blocks_so_that_the_error_of_g_keeps_falling():
     short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (300, 30000))
-    assert len(long.series.log_growth) > 20 * len(short.series.log_growth)
+    assert len(long.series.ages) > 20 * len(short.series.ages)
     # The short run's error bar rests on a few hundred blocks, so it is itself uncertain by a tenth.
     assert short.scgf_error / long.scgf_error == pytest.approx(10, rel=0.3)
 
@@ -288,12 +295,12 @@ def test_the_resampling_interval_grows_from_any_start_while_the_weights_stay_eve
 
 @pytest.mark.long
 def test_the_crossing_time_is_measured_and_grows_with_the_ring():
-    small, large = (measure_scales(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
+    small, large = (find_starts(engine_for(jaxfa.FredricksonAndersen(L), 0.0, "off")) for L in (48, 192))
     # The fronts of the FA model move at a constant speed.
-    assert large.crossing / small.crossing == pytest.approx(4, rel=0.3)
+    assert large.crossing_time / small.crossing_time == pytest.approx(4, rel=0.3)
 
 
 def test_a_run_that_would_not_fit_its_device_is_refused():
     device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6, "bytes_in_use": 0})
     with pytest.raises(jaxfa.SettingError, match="^clones: .*0.001 GB is free"):
-        check_memory(engine_for(MODEL, 0.1, "off", clones=10**4).settings, device)
+        engine_for(MODEL, 0.1, "off", clones=10**4).settings.room(device)

@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxfa.runs.scales import least_relaxation, measure_scales
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.diagnosis import check_bound, check_staying
-from jaxfa.analysis.estimators import Estimates
-from jaxfa.learning.rules import Rule
-from jaxfa.runs.learning import Learning, guarded_round
+from jaxfa.runs.starts import find_starts, least_relaxation
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.jumps.models.examples import Queue
 from tests.jumps.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
@@ -59,7 +55,11 @@ def check(name, seed):
     result = jaxfa.estimate(model, s, key=jax.random.key(seed), **options)
     print(name, seed, np.subtract((result.scgf, result.mean), truth) / (result.scgf_error, result.mean_error), end=" ")
     print(*(warning.code for warning in result.warnings))
-    if not (may_warn and result.warnings):
+    if may_warn and "scgf" in result.withheld:
+        assert result.warnings and "clones" not in options
+        return
+    # Only a run whose population is fixed may give a wrong number with its warning.
+    if not (may_warn and result.warnings and "clones" in options):
         assert_agrees(result, *truth)
     assert (result.mean > 0 or truth[1] < 0) and result.scgf * s < 0
 
@@ -97,32 +97,9 @@ def test_a_move_too_rare_for_its_weight_warns():
     assert "rare-move" in [x.code for x in jaxfa.estimate(model, -20, key=KEY, clones=100, time=100).warnings]
 
 
-@pytest.mark.parametrize("harm", [3.0, 300.0])
-def test_an_update_that_does_harm_is_halved(harm):
-    engine, rule = engine_for(MODEL, -0.5, "window", d=2), Rule("fixed-point", None, True)
-    scales = measure_scales(engine)
-    good = Learning(np.zeros(8), np.zeros((0, 3)), scales.ends[1], 1.0)
-    for _ in range(2):
-        good = guarded_round(engine, rule, scales, good)
-    spoilt = good._replace(parameters=good.tried + np.tile([0, harm], 4))
-    assert guarded_round(engine, rule, scales, spoilt).parameters - good.tried == pytest.approx([0, harm / 2] * 4)
-    assert guarded_round(engine, rule, scales, good).tried.tolist() == good.parameters.tolist()
-
-
-@pytest.mark.parametrize(("scgf", "warns"), [(1272.8, False), (1271.0, False), (1260.0, True)])
-def test_a_result_below_the_bound_from_learning_warns(scgf, warns):
-    history = np.array([[1204.6, 17, 1.1], [1271.6, 0.6, 0.1], [1271.6, 0.8, 0.1], [1270.9, 1.0, 0.1]])
-    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(scgf=scgf, scgf_error=0.1, corrected=True)
-    assert (check_bound(estimates, history, 21.0) is not None) == warns
-
-
-def test_scouts_reach_a_uniform_trap_and_its_bound_exposes_a_run_that_missed_it():
+def test_the_starts_reach_a_uniform_trap_which_bounds_g():
     engine = engine_for(ThreePhases(L=20), 0.65, "off")
-    staying = engine.staying(engine.scouts(np.tile([0, 1], (100, 10))))
-    assert staying == pytest.approx(-20 * 0.89)
-    estimates = Estimates(*[0.0] * len(Estimates._fields))._replace(scgf_error=0.1)
-    assert check_staying(estimates._replace(scgf=staying - 0.4), staying).code == "below-bound"
-    assert check_staying(estimates._replace(scgf=staying - 0.2), staying) is None
+    assert max(engine.events(kind).bound.max() for kind in find_starts(engine).configs) == pytest.approx(-20 * 0.89)
 
 
 def test_with_no_bias_g_is_zero_and_nothing_is_learned():

@@ -7,6 +7,8 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
+from jaxfa.analysis.coexistence import errors_of
+from jaxfa.runs.transitions import replicas
 from tests.jumps.models.examples import Queue
 from tests.reference import table
 from tests.statistics import SIGMAS, assert_agrees
@@ -65,7 +67,7 @@ def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, time, tmp
 
 @pytest.mark.long
 def test_a_peak_that_is_known_only_roughly_warns(monkeypatch):
-    monkeypatch.setattr("jaxfa.runs.transition.ROUGH", 0.01)
+    monkeypatch.setattr(replicas, "errors_of", lambda scatter: 10 * errors_of(scatter))
     assert [warning.code for warning in jaxfa.transition(Crowd(), key=KEY, time=1000).warnings] == ["few-crossings"]
 
 
