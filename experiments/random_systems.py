@@ -1,7 +1,7 @@
-"""How often is a run wrong with no warning? Draws small systems at random, and compares each with the exact solver.
+"""How often is a printed number wrong? Draws small systems at random, and compares each with the exact solver.
 
 They are every built-in model, random local rules and random chains, with rates over four decades and both signs of s.
-Some runs have the default settings, and the others are starved of clones and time. Half of each have no control.
+Some have ordered phases, a metastable state or a third phase. Only a run's length is set, or with `--open` nothing.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from jax import Array
 import jaxfa
 from jaxfa import Lattice
 
-STARVED, STARVED_CLONES = 0.6, 50
+QUANTITIES = ("scgf", "mean", "variance", "profile")
 VARIANTS = 2  # sets of rates for each model that is compiled anew when they change
 
 
@@ -73,6 +73,19 @@ class Chain(jaxfa.Model):
         return self.table[0].max()
 
 
+class Magnet(jaxfa.LatticeModel):
+    """Ordered at low temperature. It starts with all spins up, and does not declare its symmetry."""
+
+    beta: Array
+
+    def initial(self, key: Array) -> Array:
+        return jnp.ones(self.lattice.shape, int)
+
+    def moves(self, site: jaxfa.Site) -> list[jaxfa.Move]:
+        aligned = (2 * site.state - 1) * (2 * site.neighbours - 1).sum()
+        return [jaxfa.Move(jax.nn.sigmoid(-2 * self.beta * aligned), 1 - site.state)]
+
+
 def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, Callable[[], jaxfa.Model]]:
     """Parameters that are arrays share their compiled code. The others come from the `pool`."""
 
@@ -94,6 +107,16 @@ def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, C
     def targets() -> Array:
         return jnp.asarray((np.arange(12)[:, None] + np.c_[np.ones(12, int), rng.integers(1, 12, (12, 2))]) % 12)
 
+    def contact() -> Array:
+        """A contact process with a faint source, which stays empty or full for long."""
+        left, spin, right = np.indices((2, 2, 2))
+        rates = np.where(spin, 1, rng.uniform(1, 4) * (left + right) + 10 ** rng.uniform(-4, -2))
+        return jnp.array([rates, np.ones_like(rates)])
+
+    # This rule settles into alternating spins. All up is stiller yet, but a single down spin spreads fast.
+    third = np.array([[[71, 5.9], [0.3, 93]], [[0.1, 1.9], [0.16, 0.89]]])
+    counted = np.array([[[1, 0], [1, 1]], [[0, 0], [1, -1]]])
+
     def reservoirs() -> jaxfa.Model:
         left, *ends = rates(5)
         return jaxfa.LatticeExclusion(Lattice(7, True), None, 1.0, left, observable(), tuple(ends))  # pyright: ignore
@@ -111,6 +134,9 @@ def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, C
         "ising": lambda: jaxfa.Ising(Lattice((3, 3)), between(-0.3, 1), between(-1, 1), "energy"),
         "ring rule": lambda: RingRule(table=table(2, 2, 2)),
         "three states": lambda: ThreeStates(Lattice(5, open=True), table(2, 3, 3)),
+        "magnet": lambda: Magnet(Lattice((3, 3)), between(0.3, 1)),
+        "metastable": lambda: RingRule(table=contact()),
+        "third phase": lambda: RingRule(table=jnp.array([third * 10 ** rng.uniform(-0.3, 0.3, third.shape), counted])),
         "chain": lambda: Chain(table(12, 3), targets()),
     }
 
@@ -124,30 +150,34 @@ def draw(seed: int, number: int) -> tuple[str, jaxfa.Model, float, np.random.Gen
 
 
 def trial(args: argparse.Namespace, number: int) -> dict[str, Any]:
+    """The misses in error bars. A profile's is that of one site, drawn at random, and `worst` that of any site."""
     family, model, s, rng = draw(args.seed, number)
     began, truth = time.process_time(), jaxfa.exact.solve(model, s)
-    options: dict[str, Any] = {"control": "off"} if rng.random() < 0.5 else {}
-    if rng.random() < STARVED:
-        rate = truth.p_ave @ np.asarray(jax.jit(jax.vmap(model.rates))(truth.configs)).sum(axis=1)
-        options |= {"clones": STARVED_CLONES, "time": float(10 ** rng.uniform(2.7, 4.3) / rate)}
+    rate = truth.p_ave @ np.asarray(jax.jit(jax.vmap(model.rates))(truth.configs)).sum(axis=1)
+    options = {} if args.open else {"time": float(10 ** rng.uniform(2.7, 4.3) / rate)}
     row = {"number": number, "family": family, "s": s, **options}
+    key = jax.random.key(number + args.offset)
     try:
-        found = jaxfa.estimate(model, s, key=jax.random.key(number), backend=args.backend, progress=False, **options)
+        found = jaxfa.estimate(model, s, key=key, measure="profile", backend=args.backend, progress=False, **options)
     except jaxfa.JaxfaError as error:
-        return row | {"misses": None, "warnings": [str(error)]}
-    misses = [(vars(found)[x] - vars(truth)[x]) / vars(found)[f"{x}_error"] for x in ("scgf", "mean", "variance")]
-    seconds = round(time.process_time() - began)
-    return row | {"misses": np.round(misses, 2).tolist(), "warnings": [w.code for w in found.warnings], "cpu": seconds}
+        return row | {"misses": [np.nan] * len(QUANTITIES), "worst": np.nan, "warnings": [str(error)]}
+    misses = [(getattr(found, x) - getattr(truth, x)) / getattr(found, f"{x}_error") for x in QUANTITIES[:3]]
+    value, error = found.averages["profile"]
+    sites = np.ravel((value - truth.averages("profile")["profile"]) / error)
+    row |= {"misses": np.round([*misses, rng.choice(sites)], 2).tolist(), "worst": np.abs(sites).max().round(2)}
+    row |= {"warnings": [warning.code for warning in found.warnings], "clones": found.settings["clones"]}
+    return row | {"cpu": round(time.process_time() - began)}
 
 
 def summarise(rows: list[dict[str, Any]]) -> None:
-    silent = np.abs([row["misses"][:2] for row in rows if not row["warnings"]])
-    print(f"{len(rows)} runs, of which {len(silent)} have no warning and {sum(not r['misses'] for r in rows)} failed")
-    print(f"no warning: {np.sum(silent.max(axis=1) > 4)} miss G or the mean by more than four error bars")
-    print("no warning: within two error bars lie {:.1%} of G and {:.1%} of the means".format(*np.mean(silent < 2, 0)))
-    right = [row for row in rows if row["misses"] and np.abs(row["misses"][:2]).max() < 3 and "clones" not in row]
-    for label, chosen in (("default settings", [r for r in right if "control" not in r]), ("or no control", right)):
-        print(f"{label}: {sum(bool(row['warnings']) for row in chosen)} of {len(chosen)} right runs warn")
+    misses = np.abs([row["misses"] for row in rows])
+    worst = np.fmax(np.fmax.reduce(misses, axis=1), [row["worst"] for row in rows])
+    withheld, warned = np.isnan(misses).any(axis=1).sum(), sum(bool(row["warnings"]) for row in rows)
+    print(f"{len(rows)} systems, of which {warned} warn and {withheld} have something withheld")
+    for bars in (4, 5):
+        print(f"over {bars} error bars off:", [row["number"] for row, x in zip(rows, worst, strict=True) if x > bars])
+    for name, column in zip(QUANTITIES, misses.T, strict=True):
+        print(f"{name} within two error bars: {np.mean(column[np.isfinite(column)] < 2):.1%}")
 
 
 def main(args: argparse.Namespace) -> None:
@@ -160,7 +190,9 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--systems", type=int, default=300, metavar="N", help="default: 300")
+    options.add_argument("--systems", type=int, default=1000, metavar="N", help="default: 1000")
     options.add_argument("--only", type=int, nargs="+", metavar="N", help="only the systems with these numbers")
-    options.add_argument("--seed", type=int, default=6, metavar="N", help="default: 6. Lower ones set the thresholds")
+    options.add_argument("--open", action="store_true", help="leave every setting open")
+    options.add_argument("--seed", type=int, default=20, metavar="N", help="lower ones set the thresholds")
+    options.add_argument("--offset", type=int, default=0, metavar="N", help="added to each run's seed")
     run(main, options)

@@ -136,7 +136,7 @@ class JumpSystem(System):
         return self.model.log_equilibrium(config)
 
     def images(self, key: Array, config: Array) -> Array:
-        return self.model.images(key, config) if hasattr(self.model, "images") else config[None]
+        return self.model.images(key, config)
 
     def own_rule(self, control: Control) -> Callable | None:
         return window_update if isinstance(control, WindowPotential) and window_fits(self.model, control.d) else None
