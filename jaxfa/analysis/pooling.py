@@ -38,13 +38,12 @@ def pool(values: Any, errors: Any = None, work: Any = 1.0, freedom: Any = np.inf
         weights = np.where(known, np.where(alike, work, stated**-2), 0)
         weights /= weights.sum(axis=0)
         value = np.sum(weights * np.where(known, values, 0), axis=0)
-        misses, stated, overlap = np.where(known, values - value, 0), np.nan_to_num(stated), np.sum(weights**2, axis=0)
-        spare = known.sum(axis=0) - 1
-        scatter = np.where(spare, np.sum(weights * misses**2, axis=0) * overlap / (1 - overlap), 0)
+        misses, stated, spare = np.where(known, values - value, 0), np.nan_to_num(stated), known.sum(axis=0) - 1
+        scatter = np.where(spare, np.sum(weights * misses**2, axis=0) / spare, 0)
         if errors is None:
             return Pooled(value, np.sqrt(scatter), False)
         expected = np.sum((weights * stated) ** 2, axis=0)
         variance = np.maximum(expected, (TRUST * expected + spare * scatter) / (TRUST + spare))
     # If one population is stuck in another phase, nothing says how much that phase counts.
-    beyond = np.max(np.abs(misses) - critical(freedom, values.size) * stated, axis=0, initial=0)
+    beyond = np.max(np.abs(misses) - critical(freedom, max(known.sum(), 1)) * stated, axis=0, initial=0)
     return Pooled(value, np.sqrt(variance + beyond**2), bool(np.any(beyond > 0)))

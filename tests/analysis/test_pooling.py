@@ -63,7 +63,7 @@ def test_the_value_lies_among_the_values_and_the_error_reaches_each_one_s_own(pa
 def test_neither_the_order_nor_the_units_nor_a_missing_value_matter(pairs, shift, scale):
     values, errors = pairs.T
     value, error, _ = pool(values, errors)
-    moved = pool(scale * (values[::-1] + shift), abs(scale) * errors[::-1], work=7.0)
+    moved = pool(scale * (values[::-1] + shift), abs(scale) * errors[::-1], work=4.0)
     assert (moved.value / scale - shift, moved.error / abs(scale)) == pytest.approx((value, error), abs=1e-9)
     assert pool([*values, np.nan], [*errors, np.nan])[:2] == pytest.approx((value, error), abs=1e-9)
 
@@ -72,6 +72,10 @@ def test_neither_the_order_nor_the_units_nor_a_missing_value_matter(pairs, shift
 @given(st.floats(-10, 10), st.floats(1e-3, 10), st.integers(1, 8))
 def test_equal_values_stay_as_they_are(value, error, count):
     assert pool([value] * count, [error] * count) == (pytest.approx(value), pytest.approx(error / count**0.5), False)
+
+
+def test_a_rough_value_does_not_spoil_a_precise_one():
+    assert pool([0.0, 1.0], [1e-3, 1.0]).error == pytest.approx(1e-3, rel=0.01)
 
 
 def test_a_lucky_error_bar_gets_no_more_weight_than_its_work():
