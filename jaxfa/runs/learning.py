@@ -66,7 +66,7 @@ def row_steps(engine: Engine, starts: Starts, sweeps: float = 0) -> int:
     """
     settings, work = engine.settings, engine.settings.work
     crossing = min(starts.crossing_time / starts.sweep_time, settings.usual_events / (6 * work.sweep)) / ROWS
-    cheap = SHARE * CALL_WORK / (work.sweep * work.event * ROWS * settings.learners)  # beside compiling
+    cheap = SHARE * CALL_WORK / (work.sweep * work.event * 1.5 * ROWS * settings.learners)  # beside compiling
     most = max(_job_sweeps(engine, starts) / 2, cheap) if settings.time else np.inf
     steps = max(sweeps, min(max(1 / 2, crossing), most)) * starts.sweep_time * engine.clock.rate
     return max(1, min(round(steps), longest_call(engine, starts.sweep_time, settings.learners) // 64))
