@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxfa.compilation import SOON_COMPILED, Compiled, jit_unoptimised, placed
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import flatten
+from jaxfa.core.custom import as_potential
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.measures import measured
 from jaxfa.core.population import MAX_STEPS, Population
@@ -93,6 +94,12 @@ class Engine:
     def is_unweighted(self) -> bool:
         """Whether the model's own dynamics is optimal, so that with U = 0 all weights are 1 but for round-off."""
         return self.s == 0 and not self.settings.system.is_mortal
+
+    @property
+    def has_even_weights(self) -> bool:
+        control = self.settings.control
+        is_neutral = control is None or as_potential(control).neutral() is not None and not self.parameters.any()
+        return self.is_unweighted and is_neutral
 
     def at(self, s: float | None = None, **changes: Any) -> "Engine":
         """This engine at another field, or with other settings."""

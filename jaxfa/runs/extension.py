@@ -40,9 +40,9 @@ def _continued(
     shape, time = series.shape, result.settings["time"] + (engine.settings.time or 0)
     configs = np.asarray(result.population).reshape(-1, shape.clones, *np.shape(result.population)[1:])
     attempt = Attempt(1, shape.clones, time, engine.parameters, shape.strata, shape.bound, shape.coexisting)
-    first = begin_measuring(
-        engine, attempt, Population._make((configs, np.zeros(configs.shape[:2]))), series, time, blocks
-    )
+    population = Population._make((configs, np.zeros(configs.shape[:2])))
+    pace = series.events / (series.log_growth.size * shape.clones * shape.block_steps)
+    first = begin_measuring(engine, attempt, population, series, blocks, pace)
     starts = functools.partial(journal.once, "starts", Starts, lambda: find_starts(engine))
     learned = Learned(engine.parameters, np.column_stack(result.history))
     state = measure(engine, lambda: first, starts, learned.history[:, 2], journal, "extension")
@@ -59,7 +59,7 @@ def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Jou
     engine = engine.at(open=tuple(sorted({*settings.open, *result.settings.get("left open", ())})))
     if series is not None:
         blocks = math.ceil(len(series.ages) * (1 + (settings.time or 0) / result.settings["time"]))
-        if blocks <= most_blocks(settings, len(series.means)):
+        if blocks <= most_blocks(settings, series):
             longer = _continued(engine, result, series, blocks, described, journal)
             return dataclasses.replace(longer, finite_time=result.finite_time, identity=result.identity)
     if settings.time is not None:

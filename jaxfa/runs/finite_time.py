@@ -15,7 +15,7 @@ from jaxfa.analysis.finite_time import is_covered, log_z_at, scgf_at
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
-from jaxfa.host.journal import Journal, unstacked
+from jaxfa.host.journal import Journal
 from jaxfa.result import FiniteTime
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.measuring import Measuring
@@ -66,8 +66,8 @@ def finite_times(
     """G at the times of the settings. The replicas together last about as long as the `biased` run."""
     times, clones, sweep_time = engine.settings.times, biased.series.shape.clones, starts.sweep_time
     (limit, doubts), (relaxed, unrelaxed) = examine(engine, biased), examine(plain, stationary)
-    chains = np.array([drawn(unstacked(stationary.population, n), clones) for n in range(len(stationary.open_growth))])
-    strata = _strata(engine, chains[0], drawn(unstacked(biased.population, 0), clones))
+    chains = drawn(stationary.population, clones)
+    strata = _strata(engine, chains[0], drawn(biased.population, clones)[0])
     gap = RELAXED / 2 * max(relaxed.relaxation_time, sweep_time) * plain.clock.rate
     pace = stationary.series.events / (stationary.series.shape.clones * relaxed.time * plain.clock.rate)
     calls = math.ceil(gap / plain.longest_call(pace, clones))

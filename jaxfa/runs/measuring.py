@@ -18,10 +18,8 @@ from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import POPULATIONS, SHARE, SNAPSHOT_ENTRIES, Settings
 from jaxfa.runs.starts import Starts, drawn, first_interval, least_relaxation, tilted_rates
 
-FEWEST_BLOCKS, MOST_BLOCKS = (
-    16,
-    2**15,
-)  # in a population, and in all. A population usually has as many as there are lags
+FEWEST_BLOCKS = 16  # in a population. It usually has as many as there are lags
+MOST_BLOCKS = 2**15  # in all
 
 
 class Attempt(NamedTuple):
@@ -34,8 +32,7 @@ class Attempt(NamedTuple):
     strata: Strata
     bound: float  # on G, from below
     coexisting: float  # as in `Shape`
-    work: float = 0.0  # of the attempts before
-    budget: float = 0.0  # for the work of all, once the first has shown what a run costs
+    budget: float | None = None  # the work that is left, once the first attempt has shown what a run costs
 
 
 class Measuring(NamedTuple):
@@ -64,59 +61,66 @@ def check_time(time: float, clock: Clock, clones: int) -> None:
     """Refuse a time that cannot be cut into blocks, or that no machine would finish."""
     if not 0 < clock.rate < math.inf:
         return  # the check of the model names the fault
-    blocks, longest = POPULATIONS * FEWEST_BLOCKS, 1e17 / (clones * clock.rate)
-    if time < blocks / clock.rate:
-        raise SettingError(
-            "time", f"{time:g} is too short to hold {blocks} steps, which need {blocks / clock.rate:.3g}"
-        )
+    shortest, longest = POPULATIONS * FEWEST_BLOCKS / clock.rate, 1e17 / (clones * clock.rate)
+    if time < shortest:
+        raise SettingError("time", f"{time:g} is too short to cut into blocks, which need {shortest:.3g}")
     if time > longest:
         raise SettingError(
             "time", f"{time:g} would never finish; with this s and these clones the limit is {longest:.3g}"
         )
 
 
-def most_blocks(settings: Settings, populations: int) -> int:
+def most_blocks(settings: Settings, series: Series | None = None) -> int:
     """In each population. Memory limits them in a run that measures much."""
     affordable = SNAPSHOT_ENTRIES // (4 * len(LADDER) * settings.entries + 1)
-    return max(LAGS, min(affordable, MOST_BLOCKS) // populations)
+    return max(LAGS, min(affordable, MOST_BLOCKS) // (POPULATIONS if series is None else len(series.means)))
 
 
 def begin_measuring(
-    engine: Engine, attempt: Attempt, population: Any, series: Series, time: float, blocks: int
+    engine: Engine, attempt: Attempt, population: Any, series: Series, blocks: int, pace: float
 ) -> Measuring:
-    """The state that adds to `series` until each population has so many blocks."""
+    """The state that adds to `series` until each population has so many blocks. A clone has `pace` events a step."""
     (populations, made), shape = series.log_growth.shape, series.shape
-    events = series.events / (populations * made * shape.clones * shape.block_steps) if made else 0.0
-    per_call = engine.longest_call(events, populations * shape.clones) // shape.interval
-    lineages = stacked(
-        [Lineages.start(shape.clones, engine.settings.entries, series.total / populations)] * populations
-    )
-    done, zeros = made * shape.block_steps // shape.interval, np.zeros(populations)
-    return Measuring(attempt, time, blocks, max(per_call, 1), done, population, zeros, lineages, series)
+    per_call = max(1, engine.longest_call(pace, populations * shape.clones) // shape.interval)
+    lineages = Lineages.start(shape.clones, engine.settings.entries, series.total / populations)
+    progress = made * shape.block_steps // shape.interval, population, np.zeros(populations)
+    return Measuring(attempt, attempt.time or 0, blocks, per_call, *progress, stacked([lineages] * populations), series)
 
 
-def _plan(engine: Engine, attempt: Attempt, state: BurnIn) -> tuple[float, float, int, int, int]:
-    """The time; and in steps, what one population has time for, its interval, its block and its longest call."""
+class _Plan(NamedTuple):
+    time: float
+    blocks: int
+    affordable: float  # the steps of one population that there are seconds for
+    interval: int  # steps
+    block: int  # steps
+    pace: float  # the events of a clone in a step
+
+
+def _plan(engine: Engine, attempt: Attempt, state: BurnIn) -> _Plan:
     settings, populations, interval = engine.settings, len(state.intervals), np.exp(np.log(state.intervals).mean())
-    steps, growth, events, mergers = state.recent.sum(axis=0)
-    step_rate, events = engine.clock.step_rate(engine.clock.scgf(growth / steps)), max(events / steps, 1e-300)
-    usual = settings.effort * settings.usual_events / max(events, 1.5 * settings.work.interval / interval)
+    growth, pace, mergers = state.recent.sum(axis=0)[1:] / state.recent[:, 0].sum()
+    step_rate, pace = engine.clock.step_rate(engine.clock.scgf(growth)), max(pace, 1e-300)
+    usual = settings.effort * settings.usual_events / max(pace, 1.5 * settings.work.interval / interval)
     time = attempt.time or float(f"{min(usual, 2.0**32) / step_rate:.2g}")
-    total = min(time * step_rate, engine.deadline.affordable_events() / (events * attempt.clones)) / populations
+    total = min(time * step_rate, engine.deadline.affordable_events() / (pace * attempt.clones)) / populations
     # A longer run has more blocks, in each of which two lineages seldom merge. That bounds the noise of the bias
     # correction, and the lags still span five relaxation times in any run whose genealogy has not collapsed.
-    unmerged = 5 * MERGERS / LAGS * steps / max(mergers, 1e-300 * steps)
-    block = max(1, min(total / LAGS, max(unmerged, total / most_blocks(settings, populations), interval)))
-    longest = engine.longest_call(events, populations * attempt.clones)
+    unmerged = RELAXED * MERGERS / LAGS / max(mergers, 1e-300)
+    block = max(1, min(total / LAGS, max(unmerged, total / most_blocks(settings), interval)))
+    longest = engine.longest_call(pace, populations * attempt.clones)
     interval = max(1, math.floor(block / math.ceil(block / min(interval, longest))))
-    return time, total, interval, interval * max(1, round(block / interval)), longest
+    block = interval * max(1, round(block / interval))
+    return _Plan(
+        time, max(FEWEST_BLOCKS, round(time * step_rate / (block * populations))), total, interval, block, pace
+    )
 
 
 def burn_in(
     engine: Engine, starts: Starts, attempt: Attempt, configs: Any, settled_in: float, journal: Journal, name: str
 ) -> Measuring:
     """Populations that have relaxed from `configs`, for twice as long as it took them to settle."""
-    clones, count = attempt.clones, min(4, engine.settings.capacity(attempt.clones))
+    settings, clones, populations = engine.settings, attempt.clones, len(configs)
+    count, sweep = min(4, settings.capacity(clones)), starts.sweep_time * engine.clock.rate
 
     def advance(place: int, state: BurnIn, steps: int) -> BurnIn:
         schedule = Schedule(count, steps, state.intervals[place], tune=True, strata=attempt.strata)
@@ -127,32 +131,29 @@ def burn_in(
         return BurnIn(rows.last, 0, rows.interval, recent, 0)
 
     def step(state: BurnIn) -> BurnIn | None:
-        _, total, interval, _, longest = _plan(engine, attempt, state)
-        goal = np.clip(2 * settled_in * engine.clock.rate, SHARE**2 * total, SHARE * total)
+        plan = _plan(engine, attempt, state)
+        goal = np.clip(2 * settled_in * engine.clock.rate, SHARE**2 * plan.affordable, SHARE * plan.affordable)
         if state.elapsed >= goal and state.calls * count >= 24:
             return None
         engine.report("burn-in", 0.2 + min(1.0, state.elapsed / goal) / 10)
-        steps = max(interval, min(int(goal) // 24, longest // count, state.elapsed))
-        following = stacked([advance(place, state, steps) for place in range(len(configs))])
+        longest = engine.longest_call(plan.pace, populations * clones) // count
+        steps = max(plan.interval, min(int(goal) // 24, longest, state.elapsed))
+        following = stacked([advance(place, state, steps) for place in range(populations)])
         return following._replace(calls=state.calls + 1, elapsed=state.elapsed + count * steps)
 
-    interval, work = first_interval(engine, starts.sweep_time), engine.settings.work
-    recent = np.tile([1, 0, work.sweep / (starts.sweep_time * engine.clock.rate), 0], (len(configs), 1))
-    population = Population._make((configs[:, np.arange(clones) % configs.shape[1]], np.zeros((len(configs), clones))))
-    first = BurnIn(population, 0, np.full(len(configs), min(interval, 2.0**20)), recent, 0)
-    state, settings = journal.loop(name, BurnIn, lambda: first, step), engine.settings
-    time, _, interval, block, longest = _plan(engine, attempt, state)
-    rates = tilted_rates(engine, drawn(unstacked(state.population, 0), settings.learners))
+    population = Population._make((configs[:, np.arange(clones) % configs.shape[1]], np.zeros((populations, clones))))
+    intervals = np.full(populations, min(first_interval(engine, starts.sweep_time), 2.0**20))
+    first = BurnIn(population, 0, intervals, np.tile([1, 0, settings.work.sweep / sweep, 0], (populations, 1)), 0)
+    plan = _plan(engine, attempt, state := journal.loop(name, BurnIn, lambda: first, step))
+    rates = tilted_rates(engine, drawn(state.population, settings.learners)[0])
     slowest = np.min(rates.sum(axis=1), where=rates.any(axis=1), initial=np.inf)
     times = max(starts.crossing_time, RELAXED / slowest), least_relaxation(rates, starts.sweep_time)
-    known = attempt.strata, *times, attempt.bound, attempt.coexisting
-    epsilon = float(np.finfo(engine.arguments[1].dtype).eps)
-    shape = Shape(clones, interval, block, engine.clock, epsilon, settings.system.has_excess, *known)
-    series = Series.empty(shape, len(configs), settings.entries, (2 + settings.size) * settings.has_finals)
-    steps, growth = state.recent.sum(axis=0)[:2]
-    blocks = round(time * engine.clock.step_rate(engine.clock.scgf(growth / steps)) / (block * len(configs)))
-    begun = begin_measuring(engine, attempt, state.population, series, time, max(FEWEST_BLOCKS, blocks))
-    return begun._replace(per_call=max(1, longest // interval))
+    known = settings.system.has_excess, attempt.strata, *times, attempt.bound, attempt.coexisting
+    shape = Shape(
+        clones, plan.interval, plan.block, engine.clock, float(np.finfo(engine.arguments[1].dtype).eps), *known
+    )
+    series = Series.empty(shape, populations, settings.entries, (2 + settings.size) * settings.has_finals)
+    return begin_measuring(engine, attempt, state.population, series, plan.blocks, plan.pace)._replace(time=plan.time)
 
 
 def _finals(engine: Engine, rows: Any, values: np.ndarray) -> np.ndarray:
@@ -182,13 +183,14 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
     intervals = min(state.per_call, per_block - state.done % per_block)
     count = max(1, min(state.per_call // per_block, engine.settings.capacity(shape.clones), left))
     schedule, done = Schedule(count, intervals * shape.interval, shape.interval, strata=shape.strata), state.done
-    is_exact = engine.is_unweighted and not engine.parameters.any() and engine.settings.update != "variance"
 
     def advance(place: int) -> tuple:
         label, lineages = (state.attempt.number, place, done), unstacked(state.lineages, place)
         rows = engine.fetch(unstacked(state.population, place), (Stream.MEASURING, *label), schedule)
         records, shares = rows.records, softmax(rows.log_weights.astype(float), axis=1)
-        growth = np.zeros(count) if is_exact else state.open_growth[place] + records.log_growth.astype(float)
+        growth = (
+            np.zeros(count) if engine.has_even_weights else state.open_growth[place] + records.log_growth.astype(float)
+        )
         sums = records.jumps.sum(dtype=np.int64), records.mergers.sum(dtype=float)
         if (done + intervals) % per_block:
             return rows.last, growth.item(), lineages.extend(records.ancestors, records.observable), *sums, 0.0, ()
@@ -197,12 +199,10 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         tables = growth, *tables, _finals(engine, rows, values)
         return rows.last, 0.0, lineages, *sums, shares[-1] @ lineages.totals, tables
 
-    population, growth, lineages, events, mergers, totals, tables = stacked(
-        list(map(advance, range(len(series.means))))
-    )
+    found = [advance(place) for place in range(len(series.means))]
+    population, growth, lineages, events, mergers, totals, tables = stacked(found)
     series = series._replace(events=series.events + int(events.sum()), mergers=series.mergers + mergers.sum())
     if tables:
         series = series.with_blocks(tables, lineages.age[0] - np.arange(count, 0, -1))._replace(total=totals.sum())
-    return state._replace(
-        done=done + count * intervals, population=population, open_growth=growth, lineages=lineages, series=series
-    )
+    state = state._replace(done=done + count * intervals, population=population, open_growth=growth)
+    return state._replace(lineages=lineages, series=series)

@@ -11,7 +11,7 @@ from jaxfa.analysis.pooling import Pooled
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import FINAL
 from jaxfa.core.strata import Strata
-from jaxfa.host.journal import Journal, unstacked
+from jaxfa.host.journal import Journal
 from jaxfa.result import Result, result_from
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.finite_time import finite_times
@@ -68,9 +68,7 @@ def outcome_of(engine: Engine, learned: Learned, state: Measuring) -> Outcome:
         "left open": list(settings.open),
         "withheld values": withheld,
     }
-    clones = np.concatenate(
-        [drawn(unstacked(state.population, n), series.shape.clones) for n in range(len(series.means))]
-    )
+    clones = np.concatenate(drawn(state.population, series.shape.clones))
     # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
     settings.system.check(clones[:: len(clones) // settings.learners or 1])
     return Outcome(learned, state.attempt.parameters, json.dumps(summary), clones, series)

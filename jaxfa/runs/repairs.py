@@ -1,5 +1,6 @@
 """The loop of a run: measure, diagnose, and grow whatever is short and was left open."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -8,12 +9,11 @@ import numpy as np
 from jaxfa.analysis.diagnosis import Finding, diagnose
 from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.analysis.pooling import critical
-from jaxfa.core.strata import Strata
 from jaxfa.errors import SettingError
-from jaxfa.host.journal import Journal, unstacked
+from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on, most_blocks
-from jaxfa.runs.settings import CALL_WORK, MAX_CLONES
+from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE
 from jaxfa.runs.starts import Starts, drawn
 
 GROWTH = 4  # of the clones in one repair, and of the time where nothing says how much is needed
@@ -28,28 +28,28 @@ def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None)
     settings, series = engine.settings, state.series
     found, events = estimate_from(series, settings.shapes), None
     if settings.control is None:
-        events = engine.events(drawn(unstacked(state.population, 0), settings.learners))
+        events = engine.events(drawn(state.population, settings.learners)[0])
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None
     return found, diagnose(series, found, changes, events, settings.error, unfinished)
 
 
-def _repaired(engine: Engine, attempt: Attempt, remedy: str, factor: float, strata: Strata) -> Attempt | None:
-    """The attempt with this remedy, if that is allowed and has not been used up."""
-    left_open, clones = engine.settings.open, GROWTH * attempt.clones
-    if remedy == "starts" and attempt.number == 0:
-        return attempt
-    if remedy == "strata" and attempt.strata.count < strata.count and {"clones", "control"} & {*left_open}:
-        return attempt._replace(strata=strata) if attempt.strata.count == 1 else None
-    if remedy == "control" and remedy in left_open and attempt.parameters.any():
-        return attempt._replace(parameters=attempt.parameters / 2 * (attempt.number == 0))
+def _repaired(
+    engine: Engine, last: Attempt, remedy: str, factor: float, starts: Callable[[], Starts]
+) -> Attempt | None:
+    """The attempt with this remedy, if that is allowed, has not been used up, and costs at most `factor` times more."""
+    left_open, clones = {*engine.settings.open}, GROWTH * last.clones
+    if remedy == "starts" and last.number == 0:
+        return last
+    if remedy == "strata" and left_open & {"clones", "control"} and last.strata.count == 1:
+        return last._replace(strata=strata) if (strata := starts().strata(last.clones)).count > 1 else None
+    if remedy == "control" and remedy in left_open and last.parameters.any():
+        return last._replace(parameters=last.parameters / 2 * (last.number == 0))
     if remedy == "time" and remedy in left_open:
-        return attempt._replace(time=float(f"{(attempt.time or 0) * (factor if factor > 1 else GROWTH):.2g}"))
-    if remedy == "clones" and remedy in left_open and clones <= MAX_CLONES:
-        try:
+        return last._replace(time=float(f"{(last.time or 0) * factor:.2g}"))
+    if remedy == "clones" and remedy in left_open and factor >= GROWTH and clones <= MAX_CLONES:
+        with contextlib.suppress(SettingError):
             engine.at(clones=clones).settings.room(engine.mesh.local_devices[0])
-        except SettingError:
-            return None
-        return attempt._replace(clones=clones)
+            return last._replace(clones=clones)
     return None
 
 
@@ -63,45 +63,38 @@ def _grown(
     found, findings = examine(engine, state, changes)
     # Intervals cost work even if no clone ever moves.
     events = max(series.events, last.clones * len(series.means) * state.done * settings.work.interval)
-    work, affordable = events * settings.work.event, engine.deadline.affordable_events(0) / events
-    budget = last.budget or BUDGET * max(work / settings.effort, CALL_WORK) * settings.effort**0.5
+    work, in_time = events * settings.work.event, engine.deadline.affordable_events(0) / events
+    budget = BUDGET * max(work / (SHARE if settings.error else 1), CALL_WORK) if last.budget is None else last.budget
     # A population errs on the low side, so every attempt bounds those that follow.
     bound = max(last.bound, found.scgf.value - 2 * critical(math.inf) * found.scgf.error)
-    last = last._replace(time=state.time, bound=bound, work=last.work + work, budget=budget)
-    for caution, remedies, factor, _ in findings:
-        if is_goal := caution.code == "target-missed":
-            factor, most = MARGIN * factor, affordable
-            if remedies and factor <= min(GROWTH**2, most_blocks(settings, len(series.means)) / state.blocks):
-                blocks = math.ceil(factor * state.blocks)
+    last, most = last._replace(time=state.time, bound=bound, budget=budget - work), budget / work - 1
+    for caution, remedies, shortfall, voids in findings:
+        factor = min(max(shortfall, GROWTH), GROWTH**2, in_time if settings.max_seconds else most)
+        if caution.code == "target-missed" and remedies:
+            last, factor = last._replace(budget=None), MARGIN * shortfall
+            if (blocks := math.ceil(factor * state.blocks)) <= min(
+                GROWTH**2 * state.blocks, most_blocks(settings, series)
+            ):
                 return state._replace(blocks=blocks, time=state.time * blocks / state.blocks)
-        else:
-            most = affordable if settings.max_seconds else (budget - last.work) / work
-            factor = min(factor, most, GROWTH**2)
-        for remedy in remedies if most >= 2 else ():
-            attempt = _repaired(
-                engine, last, remedy, factor, starts().strata(last.clones) if remedy == "strata" else Strata()
-            )
-            if attempt and (is_goal or attempt.clones * (attempt.time or 0) <= 1.1 * most * last.clones * state.time):
+        for remedy in remedies if min(factor, in_time) > 1 else ():
+            if attempt := _repaired(engine, last, remedy, factor, starts):
                 engine.report(f"{caution.code}, so changing the {remedy}", math.nan)
-                return _begun_again(engine, state, attempt, found.scgf.apart, starts(), journal, name)
+                configs = _clones_for(attempt, state, found.scgf.apart, starts())
+                attempt, engine = attempt._replace(number=last.number + 1), engine.under(attempt.parameters)
+                return burn_in(engine, starts(), attempt, configs, math.inf, journal, f"{name}/burn-in")
+        if "scgf" in voids and remedies[-1] in settings.open:
+            break  # nothing else could release the numbers
     return None
 
 
-def _begun_again(
-    engine: Engine, state: Measuring, attempt: Attempt, has_losers: bool, starts: Starts, journal: Journal, name: str
-) -> Measuring:
-    """A new attempt from the last one's clones. Populations that grew more slowly give way to the winner."""
-    growth = state.series.log_growth.mean(axis=1)
-    sources = np.where(
-        has_losers & (growth < (growth.max() + growth.min()) / 2), growth.argmax(), np.arange(len(growth))
-    )
-    configs = np.array([drawn(unstacked(state.population, source), attempt.clones) for source in sources])
+def _clones_for(attempt: Attempt, state: Measuring, has_losers: bool, starts: Starts) -> np.ndarray:
+    """The last attempt's, for a new one. Populations that grew more slowly give way to the winner."""
+    growth, configs = state.series.log_growth.mean(axis=1), drawn(state.population, attempt.clones)
+    configs[has_losers & (growth < (growth.max() + growth.min()) / 2)] = configs[growth.argmax()]
     if not np.array_equal(attempt.parameters, state.attempt.parameters) or attempt.strata != state.attempt.strata:
         # What the last attempt had lost must be there for this one to keep.
-        fresh = np.array([starts.of(kind % len(starts.configs), attempt.clones) for kind in range(len(configs))])
-        configs[:, ::2] = fresh[:, ::2]
-    attempt = attempt._replace(number=attempt.number + 1)
-    return burn_in(engine.under(attempt.parameters), starts, attempt, configs, math.inf, journal, f"{name}/burn-in")
+        configs[:, ::2] = [starts.of(kind, attempt.clones)[::2] for kind in range(len(configs))]
+    return configs
 
 
 def measure(

@@ -116,7 +116,5 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
     # With no weights no start can lose, and the least active ones may just not have had the time to catch up.
     if is_early := engine.is_unweighted and time < 2 * starts.crossing_time:
         sources[0] = 1
-    configs = [
-        drawn(Population(state.configs[kind], state.log_weights[kind]), state.configs.shape[1]) for kind in sources
-    ]
-    return Settled(np.array(configs), engine.parameters, float(bound), time, verdict.coexisting and not is_early)
+    configs = drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
+    return Settled(configs, engine.parameters, float(bound), time, verdict.coexisting and not is_early)

@@ -54,7 +54,9 @@ def longest_call(engine: Engine, sweep_time: float, clones: int) -> int:
 
 
 def drawn(population: Any, clones: int) -> np.ndarray:
-    """Equally weighted configurations at the quantiles of a population's weights."""
+    """Equally weighted configurations at the quantiles of the weights, for one population or for each of several."""
+    if population.log_weights.ndim > 1:
+        return np.array([drawn(Population(*each), clones) for each in zip(*population, strict=True)])
     reached = np.cumsum(softmax(population.log_weights.astype(float)))
     return population.configs[np.searchsorted(reached, (np.arange(clones) + 0.5) / clones)]
 
@@ -131,11 +133,7 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     ranked = roamed[np.argsort(roamed.reshape(clones, -1).sum(axis=1), kind="stable")]
     kinds = np.array([*ends, *np.split(np.repeat(ranked, 2, axis=0), 2)])
     orders = np.array([plain.order(kind) for kind in kinds])
-    steps = (
-        0
-        if np.ptp(orders[:2].mean(axis=1)) == 0
-        else _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget)
-    )
+    steps = _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget) * (np.ptp(orders[:2].mean(axis=1)) > 0)
     crossing_time = steps / plain.clock.rate * plain_rate / rate
     return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
 
