@@ -111,5 +111,5 @@ def make_model(args: Namespace) -> Any:
             return {"fa": jaxfa.FredricksonAndersen, "east": jaxfa.East}[args.model](shape[0], **fields)
         if args.model == "asep" and args.particles is not None and args.reservoirs is None:
             return jaxfa.Exclusion(shape[0], **fields)
-    kinds = jaxfa.LatticeFA, jaxfa.LatticeEast, jaxfa.LatticeExclusion, jaxfa.ZeroRange, jaxfa.Ising
+    kinds: Any = jaxfa.LatticeFA, jaxfa.LatticeEast, jaxfa.LatticeExclusion, jaxfa.ZeroRange, jaxfa.Ising
     return kinds[MODELS.index(args.model)](jaxfa.Lattice(shape, bool(args.open)), **fields)

@@ -88,9 +88,9 @@ def _value(text: str, annotation: Any, module: str) -> Any:
         kind = eval(annotation, vars(sys.modules[module])) if isinstance(annotation, str) else annotation
     except NameError as error:
         raise argparse.ArgumentTypeError(f"has a type that its file does not define: {error}") from None
-    adapter = TypeAdapter(
-        tuple[Any if kind is inspect.Parameter.empty else kind], config=ConfigDict(arbitrary_types_allowed=True)
-    )
+    # In a tuple, because Pydantic takes no settings for a type that is a dataclass.
+    wrapped: Any = types.GenericAlias(tuple, Any if kind is inspect.Parameter.empty else kind)
+    adapter = TypeAdapter(wrapped, config=ConfigDict(arbitrary_types_allowed=True))
     for reading in readings:
         with contextlib.suppress(ValidationError):
             return adapter.validate_python((reading,))[0]

@@ -12,6 +12,7 @@ from jaxfa.analysis.estimators import Average
 from jaxfa.plotting import draw
 from jaxfa.result import FiniteTime, GroundState
 from tests.commands import RUN, call, small_scan
+from tests.jumps.exact.test_degeneracy import Wells
 
 CAUSE = (Caution("cause", "take this step"),)
 
@@ -73,3 +74,11 @@ def test_the_plot_leaves_withheld_values_out(scan, tmp_path):
     timed = dataclasses.replace(nothing, finite_time=(FiniteTime(1.0, math.nan, math.nan, CAUSE),))
     for result in (timed, GroundState(**vars(nothing))):
         draw(result).savefig(tmp_path / "nothing.png", dpi=20)
+
+
+def test_an_exact_command_prints_what_it_has_and_gives_status_1(monkeypatch):
+    monkeypatch.setattr("jaxfa.cli.commands.make_model", lambda _: Wells((1.0, 2.0)))
+    done = call("exact --s 30 --json")
+    (row,) = done.rows
+    assert done.status == 1 and "withheld: the mean" in done.err
+    assert row["scgf"] == pytest.approx(-1) and row["mean"] is None
