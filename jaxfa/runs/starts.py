@@ -54,7 +54,9 @@ def longest_call(engine: Engine, sweep_time: float, clones: int) -> int:
 
 
 def drawn(population: Any, clones: int) -> np.ndarray:
-    """Equally weighted configurations at the quantiles of a population's weights."""
+    """Equally weighted configurations at the quantiles of the weights, for one population or for each of several."""
+    if population.log_weights.ndim > 1:
+        return np.array([drawn(Population(*each), clones) for each in zip(*population, strict=True)])
     reached = np.cumsum(softmax(population.log_weights.astype(float)))
     return population.configs[np.searchsorted(reached, (np.arange(clones) + 0.5) / clones)]
 
@@ -131,21 +133,16 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     ranked = roamed[np.argsort(roamed.reshape(clones, -1).sum(axis=1), kind="stable")]
     kinds = np.array([*ends, *np.split(np.repeat(ranked, 2, axis=0), 2)])
     orders = np.array([plain.order(kind) for kind in kinds])
-    steps = (
-        0
-        if np.ptp(orders[:2].mean(axis=1)) == 0
-        else _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget)
-    )
+    steps = _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget) * (np.ptp(orders[:2].mean(axis=1)) > 0)
     crossing_time = steps / plain.clock.rate * plain_rate / rate
     return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
 
 
-def least_relaxation(engine: Engine, configs: np.ndarray, sweep_time: float) -> float:
+def least_relaxation(rates: np.ndarray, sweep_time: float) -> float:
     """A sweep, or the median wait for an allowed move if that is longer. The roaming starts stand for rarer moves.
 
     A few fast moves can make all the events of a sweep while the rest stands still. Their noise also hides the slower
     ones from the measured relaxation time.
     """
-    rates = tilted_rates(engine, configs)
     usual = np.sort(rates[rates * sweep_time * PATIENCE > 1])
     return max(sweep_time, 1 / usual[len(usual) // 2]) if len(usual) else sweep_time
