@@ -1,6 +1,7 @@
 """All that learning and the stages of a run know of a model. Each kind of dynamics has one subclass of `System`."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -109,6 +110,11 @@ class System(eqx.Module):
     def confines(self) -> bool:
         """Whether `start` heeds its extent. If not, a run searches for the least active configurations."""
         return False
+
+    @property
+    def longest_crossing(self) -> float:
+        """The most sweeps in which one phase invades another. A longer wait is for a barrier, which `roam` passes."""
+        return math.inf
 
     @property
     def snapshot_type(self) -> Any:

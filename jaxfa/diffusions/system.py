@@ -14,7 +14,7 @@ from jaxfa.core.system import Events, System, Workload
 from jaxfa.diffusions.integrator import Integrator
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of
 from jaxfa.diffusions.series import SeriesPotential
-from jaxfa.diffusions.survey import WALKERS, Survey, check_finite, survey_of
+from jaxfa.diffusions.survey import MOVES, PER_SWEEP, WALKERS, Survey, check_finite, survey_of
 from jaxfa.errors import SettingError
 
 
@@ -91,3 +91,7 @@ class DiffusionSystem(System):
     @property
     def confines(self) -> bool:
         return True
+
+    @property
+    def longest_crossing(self) -> float:
+        return MOVES / PER_SWEEP  # a stage of the survey

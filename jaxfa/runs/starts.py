@@ -133,7 +133,8 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     ranked = roamed[np.argsort(roamed.reshape(clones, -1).sum(axis=1), kind="stable")]
     kinds = np.array([*ends, *np.split(np.repeat(ranked, 2, axis=0), 2)])
     orders = np.array([plain.order(kind) for kind in kinds])
-    steps = _crossing_steps(plain, ends, sweep_time * plain.clock.rate, budget) * (np.ptp(orders[:2].mean(axis=1)) > 0)
+    most = settings.system.longest_crossing * (sweep := sweep_time * plain.clock.rate)
+    steps = min(_crossing_steps(plain, ends, sweep, min(budget, most)), most) * (np.ptp(orders[:2].mean(axis=1)) > 0)
     crossing_time = steps / plain.clock.rate * plain_rate / rate
     return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
 
