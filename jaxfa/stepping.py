@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
+from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.system import DiffusionSystem
 from jaxfa.errors import ModelError, RunError
 from jaxfa.host.journal import Journal
@@ -67,6 +68,7 @@ def at_given_step(
     engine: Engine, described: dict[str, Any], journal: Journal, name: str, teach: Teach = lambda _: None
 ) -> Result:
     """`run_point`, with the step in the result's settings and in any failure."""
+    require_finite_scgf(_system(engine).equation, _system(engine).survey, engine.s)
     try:
         return _attempt(engine, described, journal, name, teach)
     except _Failure as failure:
@@ -174,6 +176,7 @@ def at_chosen_step(
     engine: Engine, described: dict[str, Any], journal: Journal, name: str, teach: Teach = lambda _: None
 ) -> Result:
     """`run_point` for the continuous dynamics. The steps that are tried begin with the system's own."""
+    require_finite_scgf(_system(engine).equation, _system(engine).survey, engine.s)
     step, settings, taught = float(_system(engine).step), engine.settings, []
     fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Settings)}
     engine = dataclasses.replace(engine, settings=_Steady(**fields, kept_learners=settings.learners))

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.measures import FINAL, measures_of
+from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.grid import Axis, Grid, Top, top_of
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of
 from jaxfa.diffusions.survey import Survey, survey_of
@@ -83,7 +84,7 @@ def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -
     equation, title = equation_of(model), type(model).__name__
     if (size := len(equation.periods)) > 2:
         raise SettingError("model", f"has {size} coordinates, and the exact solver handles one or two; use cloning")
-    survey = survey_of(equation, abs(s))
+    require_finite_scgf(equation, survey := survey_of(equation, abs(s)), s)
     axes = _first_axes(equation, survey, s)
     grid_of, widenings = functools.cache(lambda axes: Grid(equation, axes)), [0] * size
     are_wide = [axis.is_periodic for axis in axes]

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxfa
+from jaxfa.diffusions.divergence import require_finite_scgf
+from jaxfa.systems import system_of
 from tests.diffusions.models import Gyrator, Quartic, Spring, Washboard
 
 KEY = jax.random.key(0)
@@ -66,8 +68,41 @@ def test_a_force_that_fails_away_from_the_start_is_named():
         jaxfa.estimate(model, 0.1, key=KEY)
 
 
+class Oscillator(jaxfa.Diffusion):
+    """A is the integral of v². At resonance, G is infinite below s = -friction² / (2 noise²)."""
+
+    def initial(self, key):
+        return jnp.zeros(2)
+
+    def drift(self, x):
+        return jnp.array([x[1], 1 - 3 * x[0] - 0.4 * x[1]])
+
+    def noise(self, x):
+        return jnp.array([0, 0.8])
+
+    def integrand(self, x):
+        return x[1] ** 2
+
+
+@pytest.mark.parametrize(
+    ("model", "edge"),
+    [
+        (Spring(), -(1.3**2) / (4 * 0.7)),
+        pytest.param(Gyrator(), (1 - 2**0.5) / 2, marks=pytest.mark.long),
+        pytest.param(Gyrator(), (1 + 2**0.5) / 2, marks=pytest.mark.long),
+        (Oscillator(), -(0.4**2) / (2 * 0.8**2)),
+    ],
+)
+def test_an_infinite_scgf_gives_no_number(model, edge):
+    with pytest.raises(jaxfa.RunError, match="is infinite at"):
+        jaxfa.estimate(model, 1.01 * edge, key=KEY)
+    system = system_of(model, abs(edge))
+    require_finite_scgf(system.equation, system.survey, 0.99 * edge)
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(("model", "s"), [(Spring(), -0.65), (Spring(), -3.0), (Gyrator(), -0.25)])
-def test_an_infinite_scgf_gives_no_number(model, s):
-    with pytest.raises(jaxfa.RunError, match="infinite"):
-        jaxfa.estimate(model, s, key=KEY)
+def test_far_orbits_count_only_if_no_wall_is_in_the_way():
+    with pytest.raises(jaxfa.RunError, match="is infinite at"):
+        jaxfa.estimate(altered(Quartic, integrand=lambda self, x: x[0] ** 7), 0.01, key=KEY)
+    system = system_of(altered(Spring, drift=lambda self, x: -20 * x / (1 - x**2)), 1.0)
+    require_finite_scgf(system.equation, system.survey, -1.0)

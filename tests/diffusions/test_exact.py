@@ -69,7 +69,7 @@ def test_a_particle_need_not_be_confined():
 
 
 def test_an_infinite_scgf_gives_no_number():
-    with pytest.raises(jaxfa.RunError, match="G is infinite"):
+    with pytest.raises(jaxfa.RunError, match="is infinite"):
         exact.solve(Spring(), -0.61)
 
 
