@@ -12,10 +12,11 @@ import pytest
 import jaxfa
 from jaxfa.core.control import flatten
 from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.settings import resolve
 from jaxfa.storage.checkpoint import Checkpoint
 from jaxfa.storage.checkpoint_file import FILE_NAME, read_checkpoint
-from jaxfa.storage.migrations import doubted
-from jaxfa.systems import built_in_model
+from jaxfa.storage.migrations import EARLIER, doubted, migrated
+from jaxfa.systems import built_in_model, system_of
 from tests.commands import MODEL, call, small_scan
 from tests.statistics import assert_agrees, assert_within
 from tests.storage.models import STAR, queue
@@ -191,6 +192,29 @@ def test_an_old_bound_on_g_outlasts_an_extension(message, bound):
     assert "below-bound" in dict(longer.warnings)
 
 
-def test_a_built_in_model_on_a_graph_is_extended():
-    result = jaxfa.extend(jaxfa.load(FILES / "graph-v2.nc"), time=100, progress=False)
-    assert_right(result, jaxfa.Ising(jaxfa.Lattice.from_neighbours(STAR), beta=0.25))
+def test_a_built_in_model_on_a_graph_is_rebuilt_from_its_pair_control():
+    model = built_in_model(jaxfa.load(FILES / "graph-v2.nc").model_identity)
+    assert model == jaxfa.Ising(jaxfa.Lattice.from_neighbours(STAR), beta=0.25)
+
+
+def test_a_control_that_was_being_balanced_keeps_its_shift():
+    saved, model = read_checkpoint(FILES / "896e1e2" / "checkpoint"), jaxfa.FredricksonAndersen(14, 0.3)
+    point, settings = next(name for name in saved.entries if "/" in name).split("/")[0], resolve(system_of(model))
+
+    def control(further):
+        entries = migrated(saved._replace(entries=saved.entries | further), settings)
+        return flatten(settings.control)[1](entries[f"{point}/control"]["parameters"])
+
+    plain, shifted = control({}), control({f"{point}/balancing": {"shift": np.array(2.0)}})
+    for config, change in ((np.ones(14, int), 0), (np.eye(14, dtype=int)[0], 2)):
+        assert shifted(config) - plain(config) == pytest.approx(change, abs=1e-4)
+
+
+@pytest.mark.parametrize("gain, is_taken", [(-1, False), (1, True)])
+def test_of_two_measuring_runs_the_one_that_grew_faster_is_kept(gain, is_taken):
+    saved = read_checkpoint(FILES / "5483d58" / "checkpoint")
+    first = saved.entries["-0.3#0/0/measuring"]
+    second = {"-0.3#0/neutral/0/measuring": first | {"series.log_growth": first["series.log_growth"] + gain}}
+    kept = migrated(saved._replace(entries=saved.entries | second), None)[f"-0.3#0/measuring/{EARLIER}"]
+    assert kept["parameters"].any() != is_taken
+    np.testing.assert_array_equal(kept["series.log_growth"], first["series.log_growth"] + is_taken)
