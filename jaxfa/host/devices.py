@@ -31,7 +31,7 @@ def start_backends() -> None:
 
 
 def find_devices(backend: str | None, count: int | None) -> list[Any]:
-    """`count` devices of `backend`, and never any others. The default is JAX's backend, and one device per host."""
+    """`count` devices of `backend`, and never any others. The default is JAX's own, or one device per host."""
     if backend is not None and backend not in INSTALL:
         raise SettingError("backend", f"must be cpu, gpu or tpu, not {backend!r}")
     start_backends()
@@ -39,7 +39,8 @@ def find_devices(backend: str | None, count: int | None) -> list[Any]:
         found = jax.devices(backend)
     except RuntimeError:
         raise SettingError("backend", f"JAX finds no {backend} here; {INSTALL[backend or 'cpu']}") from None
-    hosts = jax.process_count()
+    if (hosts := jax.process_count()) == 1 and backend is None and (chosen := jax.default_device.value) is not None:
+        found = sorted(jax.devices(getattr(chosen, "platform", chosen)), key=lambda device: device != chosen)
     count = hosts if count is None else require_integer("devices", count, 1, MAX_DEVICES)
     if count > len(found):
         remedy = ""
