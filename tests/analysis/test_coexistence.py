@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from jaxfa.analysis.coexistence import Replicas, Span, crossing, jackknife, mixing
+from jaxfa.analysis.coexistence import Replicas, Span, crossing, errors_of, jackknife, mixing
 from jaxfa.core.clock import Clock
 from jaxfa.runs.transitions.replicas import _plateau
 
@@ -43,7 +43,8 @@ def test_the_jackknife_covers_the_truth():
     for _ in range(30):
         sigma = np.where(np.eye(2), 0.05, 0.3)
         noisy = clean._replace(log_weights=clean.log_weights + sigma * rng.normal(size=(40, 6, 2, 2)) - sigma**2 / 2)
-        misses.append((np.array(crossing(noisy, SPAN)) - [S_C, 17**2 / 4e-6, 17, 1e-6]) / jackknife(noisy, SPAN).std(0))
+        miss = np.array(crossing(noisy, SPAN)) - [S_C, 17**2 / 4e-6, 17, 1e-6]
+        misses.append(miss / errors_of(jackknife(noisy, SPAN)))
     # The rms of 30 standard normal numbers lies within four of its own errors of 1.
     assert np.sqrt(np.mean(np.square(misses), axis=0))[[0, 1, 3]] == pytest.approx(1, abs=4 / np.sqrt(60))
 

@@ -35,6 +35,11 @@ def with_finals(spread):
     return series()._replace(finals=np.stack([*logs, np.ones((4, BLOCKS))], axis=-1))
 
 
+def with_tail(heaviest):
+    """The heaviest clones' weights fall off as the root of their rank, from this log weight."""
+    return series()._replace(heaviest=heaviest - np.log(np.arange(1, 31)) / 2)
+
+
 def findings(series, **known):
     return diagnose(series, estimate_from(series), **known)
 
@@ -43,7 +48,6 @@ def one_move(rate, log_gain):
     return Events(np.full((CLONES, 1), rate), np.full((CLONES, 1), log_gain), np.zeros(CLONES))
 
 
-SPIKE = LAST * (np.arange(BLOCKS) == 50)
 # The series and what else is known; then the code, a phrase of its message, and the last remedy.
 FAULTS = {
     "slower growth": (lambda: series(growth=GROWTH - 0.02 * LAST), {}, "runs-disagree", "in G", "clones"),
@@ -66,7 +70,7 @@ FAULTS = {
         "clones",
     ),
     "wild weight": (lambda: series(growth=200 * GROWTH), {}, "population-too-small", "fluctuates", "clones"),
-    "surge": (lambda: series(growth=GROWTH + 0.6 * SPIKE), {}, "population-too-small", "rare clone", "clones"),
+    "surge": (lambda: with_tail(6.0), {}, "population-too-small", "rare clone", "clones"),
     "few clones": (lambda: series(growth=20 * GROWTH, clones=10), {}, "population-too-small", "10 clones", "clones"),
     "rare move": (series, {"uncontrolled": one_move(1e-4, 4.0)}, "rare-move", "by 55", None),
     "heavy move": (series, {"uncontrolled": one_move(1.0, 6.0)}, "rare-move", "by 4e+02", None),
@@ -87,7 +91,7 @@ def test_a_fault_is_found_with_its_remedy(fault):
 
 
 def test_a_sound_series_has_no_finding():
-    sound = with_finals(1.0)._replace(mergers=BLOCKS / 10)
+    sound = with_finals(1.0)._replace(mergers=BLOCKS / 10, heaviest=with_tail(2.0).heaviest)
     sound = sound._replace(shape=sound.shape._replace(bound=0.0, least_relaxation=1.0))
     assert findings(sound, changes=np.array([2.0, 0.1]), uncontrolled=one_move(1.0, 1.0), error=1e-3) == []
 

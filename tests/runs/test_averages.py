@@ -14,7 +14,7 @@ KEY = jax.random.key(0)
 
 
 def pairs(config):
-    return config[:3] * config[3:6]
+    return config[:3] * config[1:4]
 
 
 @pytest.mark.parametrize(("s", "iterations"), [(-0.4, 6), (-0.1, 0), (0.2, 6)])

@@ -33,5 +33,5 @@ def test_a_measure_that_is_always_one_stays_one():
     options = {"time": 300, "measure": {"one": lambda config: 1.0}}
     result = jaxfa.merge(*(small_scan([-0.3], key=jax.random.key(seed), **options)[0] for seed in range(3)))
     value, error = result.averages["one"]
-    assert value == pytest.approx(1, abs=np.finfo(np.float32).eps) and abs(value - 1) <= error < 1e-5
+    assert value == pytest.approx(1, abs=2**-23) and abs(value - 1) <= error < 1e-5
     assert not result.warnings

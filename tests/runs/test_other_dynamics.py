@@ -105,7 +105,7 @@ def run(s, control, **options):
     return run_point(engine, {}, Journal(), "point")
 
 
-@pytest.mark.parametrize(("s", "options"), [(0.7, {"iterations": 0}), (-1.5, {}), (1.5, {"update": "lineage"})])
+@pytest.mark.parametrize(("s", "options"), [(-0.7, {"iterations": 0}), (-1.5, {}), (1.5, {"update": "lineage"})])
 def test_a_diffusion_gives_its_exact_cumulants(s, options):
     result = run(s, Parabola(jnp.zeros(2)), measure="profile", **options)
     assert_within(result.scgf, result.scgf_error, -s * CENTRE + VARIANCE * s**2 / 2)

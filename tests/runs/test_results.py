@@ -18,6 +18,7 @@ from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
 from jaxfa.host import sharing
+from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.learning import row_steps
@@ -60,7 +61,7 @@ def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_re
 def test_a_time_integral_is_biased_and_measured():
     model = Queue(up=1.1, down=0.4, per_jump=0.0, per_time=1.0)
     solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=1000)
-    assert result.control is None
+    assert isinstance(result.control, ZeroPotential)
     assert_agrees(result, solution.scgf, solution.mean)
 
 

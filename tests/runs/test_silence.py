@@ -93,8 +93,8 @@ def test_a_move_that_is_never_sampled_is_named_and_the_control_finds_it():
 
 @pytest.mark.long
 def test_a_move_too_rare_for_its_weight_warns():
-    model = Queue(up=1e-9, down=1e-9)
-    assert "rare-move" in [x.code for x in jaxfa.estimate(model, -20, key=KEY, clones=100, time=100).warnings]
+    result = jaxfa.estimate(Queue(up=1e-9, down=1e-9), -20, key=KEY, control="off", clones=100, time=100)
+    assert "rare-move" in [warning.code for warning in result.warnings]
 
 
 def test_the_starts_reach_a_uniform_trap_which_bounds_g():

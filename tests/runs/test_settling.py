@@ -1,0 +1,27 @@
+"""Which populations are stuck in a losing phase, judged on rows whose growth is known."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from jaxfa.core.clock import Clock
+from jaxfa.runs.settling import Settling, _verdict
+
+
+@pytest.mark.parametrize(
+    ("rates", "orders", "sources", "coexisting"),
+    [
+        ([0, 0, 0, 0], [5, 5, 5, 5], [0, 1, 2, 3], False),
+        ([1, 0, 0, 0], [0, 5, 5, 5], [0, 0, 0, 0], False),
+        ([0, 0, 1, 0], [0, 5, 5, 5], [2, 1, 2, 3], False),
+        ([0, 0, 0, 0], [0, 5, 5, 5], [0, 1, 2, 3], True),
+    ],
+    ids=["one phase", "the inactive phase wins", "the active phase wins", "a draw"],
+)
+def test_a_losing_phase_gives_way_and_equal_phases_both_stay(rates, orders, sources, coexisting):
+    growth = np.array(rates)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(4, 64))
+    rows = np.stack(np.broadcast_arrays(1.0, growth, np.array(orders)[:, None], 1.0), axis=-1)
+    verdict = _verdict(SimpleNamespace(clock=Clock(1.0)), Settling(None, None, None, rows))
+    assert (verdict.sources.tolist(), verdict.coexisting) == (sources, coexisting)
+    assert max(rates) - 0.3 < verdict.bound < max(rates) < verdict.ceiling < max(rates) + 0.3
