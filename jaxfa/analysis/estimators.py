@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxfa.analysis.correlation import covariances, long_run_variance, relaxation_blocks
 from jaxfa.analysis.pooling import Pooled, critical, pool
@@ -85,7 +86,11 @@ class _Reader:
             self.relaxation = max(self.relaxation, self.lag / RELAXED)
         self.noise, shape = long_run_variance(series.log_growth, self.lag), series.shape
         self.corrected = bool(self.noise.variance * series.log_growth.size / self.noise.freedom < EXPANDABLE)
-        growth = series.log_growth.mean() + self.corrected * self.noise.variance / 2
+        # Single blocks also show the higher cumulants, which rare surges make large.
+        centred = series.log_growth - series.log_growth.mean(axis=1, keepdims=True)
+        self.higher = float(np.log1p(np.expm1(np.minimum(centred, 30)).mean()) - centred.var() / 2)
+        self.correction = self.corrected * (self.noise.variance / 2 + self.higher)
+        growth = series.log_growth.mean() + self.correction
         self.step_rate = float(shape.clock.step_rate(shape.clock.scgf(growth / shape.block_steps)))
         self.block_time = shape.block_steps / self.step_rate
         self.needed_blocks = 2 * RELAXED * max(self.relaxation, shape.least_relaxation / self.block_time)
@@ -119,13 +124,16 @@ class _Reader:
         lags = [lag for lag in LADDER[first:] if lag <= self.longest]
         table = self.series.samples[:, :, first:, entries]
         rung = _settled_rung(table, lags, self.series.ages)
-        return self.average(table[:, :, rung], lags[rung], lags[rung], self.granularity(table[:, :, rung]))
+        return self.average(
+            table[:, :, rung], lags[rung], lags[rung], self.granularity(table[:, :, rung], entries, lags[rung])
+        )
 
-    def granularity(self, table: np.ndarray) -> np.ndarray:
-        """An entry that never changed may still do so, once in as many samples again. They are kept in float32."""
-        means = np.nanmean(table, axis=(0, 1), dtype=float)
-        samples = self.series.shape.clones * len(self.series.ages)
-        return np.ptp(means) / samples + 8 * np.finfo(np.float32).eps * np.abs(means)
+    def granularity(self, table: np.ndarray, entries: slice, lag: int) -> np.ndarray:
+        """An entry that never changed may still do so, in one of as many independent samples. They are float32."""
+        series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
+        ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
+        ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
+        return ranges * lag / (ancestors * len(series.ages)) + 8 * np.finfo(np.float32).eps * np.abs(means)
 
     def _spreads(self, blocks: int) -> np.ndarray:
         """For each block, the variance of A along the lineages over this many blocks up to it."""
@@ -150,14 +158,14 @@ class _Reader:
         return Pooled(value, math.hypot(error, DOUBT * np.nan_to_num(value - beside)), apart)
 
     def averages(self, shapes: Mapping[str, Sequence[int]]) -> dict[str, Pooled]:
-        found, start, finals = {}, 0, self.series.finals
+        found, entries, finals = {}, slice(0, 0), self.series.finals
         for name, shape in shapes.items():
-            found[name], start = self.sampled(slice(start, start + math.prod(shape))), start + math.prod(shape)
-        if finals.size and shapes:
-            weights, profiles = np.exp(finals[..., :1] - finals[..., :1].max(axis=1, keepdims=True)), finals[..., 2:]
-            weights /= weights.mean(axis=1, keepdims=True)
-            centre = np.mean(weights * profiles, axis=1, keepdims=True)
-            found[FINAL] = self.average(centre + weights * (profiles - centre), 0, self.lag, self.granularity(profiles))
+            found[name] = self.sampled(entries := slice(entries.stop, entries.stop + math.prod(shape)))
+            if name == "profile" and finals.size:
+                weights, profiles = softmax(finals[..., :1], axis=1), finals[..., 2:]
+                centre = np.sum(weights * profiles, axis=1, keepdims=True)
+                table = centre + len(self.series.ages) * weights * (profiles - centre)
+                found[FINAL] = self.average(table, 0, self.lag, self.granularity(profiles, entries, self.lag))
         return {
             name: Pooled(
                 *(np.reshape(part, shapes["profile" if name == FINAL else name]) for part in each[:2]), each[2]
@@ -188,8 +196,10 @@ def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = N
     # The noise in the correction counts towards the error, and so does all of one that cannot be made.
     doubt = noise.variance * math.sqrt(1 / (2 * noise.freedom) + (not reader.corrected) / 4)
     # An outlier stands for a kind of event that is too rare to average.
-    doubt = math.hypot(doubt, (surge := _surge(series.log_growth)) / series.log_growth.size)
-    value = shape.clock.scgf((growth + reader.corrected * noise.variance / 2) / shape.block_steps)
+    doubt = math.hypot(
+        doubt, reader.corrected * reader.higher, (surge := _surge(series.log_growth)) / series.log_growth.size
+    )
+    value = shape.clock.scgf((growth + reader.correction) / shape.block_steps)
     scgf = Pooled(float(value), math.hypot(growth_error, doubt) / block_time, apart)
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.

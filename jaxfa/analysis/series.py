@@ -45,6 +45,7 @@ class Series(NamedTuple):
     events: int
     mergers: float  # the chance that two lineages merge, summed over all blocks
     shape: Shape
+    ranges: np.ndarray = np.zeros(1)  # [entry]: of the samples, over the pool of starts
 
     @classmethod
     def empty(cls, shape: Shape, populations: int, entries: int = 0, finals: int = 0) -> "Series":

@@ -14,6 +14,7 @@ from jaxfa.core.randomness import subkey
 
 MAX_STEPS = 2**24  # in one call, so that float32 counts steps and events exactly
 CEILING = 2.0  # the log weight that a clone may gain before it is copied
+MOST_PAUSES = 32  # after the last interval
 CROSSING_SPREAD = 0.4  # the most spread that one event of each clone is blamed for, by crossing between strata
 
 
@@ -104,9 +105,9 @@ def alternate(
 
     def interval(carry: Carry) -> Carry:
         count, state, log_weights, record, _, _ = carry
-        start = Clones(state, log_weights, record.observable, jnp.where(selection.taken, CEILING, jnp.inf))
+        ceiling = jnp.where(selection.taken & (count < intervals + MOST_PAUSES), CEILING, jnp.inf)
         # After the last interval, only clones that have paused go on.
-        due = jnp.where(count < intervals, steps, 0)
+        start, due = Clones(state, log_weights, record.observable, ceiling), jnp.where(count < intervals, steps, 0)
         end, events, log_shared, paused = process.propagate(subkey(key, count, 0), start, due, mesh)
 
         strata, log_weights, select_key = None, end.log_weights, subkey(key, count, 1)

@@ -153,6 +153,8 @@ def burn_in(
         clones, plan.interval, plan.block, engine.clock, float(np.finfo(engine.arguments[1].dtype).eps), *known
     )
     series = Series.empty(shape, populations, settings.entries, (2 + settings.size) * settings.has_finals)
+    samples = np.concatenate([engine.sample((Stream.SAMPLING,), kind) for kind in starts.configs])
+    series = series._replace(ranges=np.ptp(samples, axis=0).astype(float))
     return begin_measuring(engine, attempt, state.population, series, plan.blocks, plan.pace)._replace(time=plan.time)
 
 

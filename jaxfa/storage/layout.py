@@ -99,7 +99,7 @@ def _trimmed(row: Any, shape: Sequence[int]) -> np.ndarray:
 def _series_json(series: Series) -> str:
     shape = series.shape._asdict() | {"clock": series.shape.clock._asdict(), "strata": series.shape.strata._asdict()}
     shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
-    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda number: number.item())
+    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda numbers: numbers.tolist())
 
 
 def _kept_arrays(point: Result) -> dict[str, np.ndarray]:
@@ -133,7 +133,7 @@ def _series_from(row: dict[str, Any], version: int) -> Series | None:
         found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
         return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)
     shape |= {"clock": Clock(**shape["clock"]), "strata": Strata(**shape["strata"])}
-    return Series(**given | {"shape": Shape(**shape)})
+    return Series(**given | {"shape": Shape(**shape), "ranges": np.array(given["ranges"])})
 
 
 def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:

@@ -78,7 +78,7 @@ class Process(Propagator):
         # Clones that were making up steps are far from typical, and must not set the pace that they are paid at.
         shares = jnp.where((owed == 0) & jnp.isfinite(end.log_weight) & (self.jump_bias == 0), shares, 0)
         gained, done = jnp.sum(shares * jnp.nan_to_num(end.log_weight)), jnp.sum(shares * (steps + end.remaining))
-        faster = jnp.where(done > 0, gained / done, 0)
+        faster = jnp.where((done > 0) & (shares.sum() > 1 / 2), gained / done, 0)
         log_weights = clones.log_weights + (end.log_weight - faster * end.remaining)
         state = _State(end.state, -end.remaining, jnp.full_like(owed, growth + faster))
         return Moved(Clones(state, log_weights, end.observable), end.jumps, steps * growth, jnp.any(end.remaining < 0))
