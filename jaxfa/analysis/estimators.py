@@ -94,6 +94,9 @@ class _Reader:
         self.step_rate = float(shape.clock.step_rate(shape.clock.scgf(growth / shape.block_steps)))
         self.block_time = shape.block_steps / self.step_rate
         self.needed_blocks = 2 * RELAXED * max(self.relaxation, shape.least_relaxation / self.block_time)
+        self.memory = math.exp(
+            -2 * RELAXED * len(series.ages) / max(self.needed_blocks, 1e-9)
+        )  # of the start, at the end
 
     def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
@@ -111,7 +114,7 @@ class _Reader:
         """Of values that belong to the block `lag` before their own, and stay correlated for `width` blocks."""
         is_known = np.isfinite(table).reshape(*table.shape[:2], -1).all(axis=(0, 2))
         if (n := len(ends := np.flatnonzero((self.series.ages >= lag) & is_known))) < 4:
-            return Pooled(*np.full((2, *table.shape[2:]), math.nan), False)
+            return Pooled(unknown := np.full(table.shape[2:], math.nan), unknown, False)
         values, reach = _by_entry(table[:, ends]), min(2 * width, len(table) * n // 4, n - 1)
         growth = self.series.log_growth[:, ends - lag]
         shift = covariances(growth, values, True)[..., n - 1 - reach : n + reach].sum(axis=-1)
@@ -128,12 +131,14 @@ class _Reader:
             table[:, :, rung], lags[rung], lags[rung], self.granularity(table[:, :, rung], entries, lags[rung])
         )
 
-    def granularity(self, table: np.ndarray, entries: slice, lag: int) -> np.ndarray:
+    def granularity(self, table: np.ndarray, entries: slice, lag: float) -> np.ndarray:
         """An entry that never changed may still do so, in one of as many independent samples. They are float32."""
         series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
         ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
         ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
-        return ranges * lag / (ancestors * len(series.ages)) + 8 * np.finfo(np.float32).eps * np.abs(means)
+        return ranges * (lag / (ancestors * len(series.ages)) + self.memory) + 8 * np.finfo(np.float32).eps * np.abs(
+            means
+        )
 
     def _spreads(self, blocks: int) -> np.ndarray:
         """For each block, the variance of A along the lineages over this many blocks up to it."""
@@ -165,13 +170,16 @@ class _Reader:
                 weights, profiles = softmax(finals[..., :1], axis=1), finals[..., 2:]
                 centre = np.sum(weights * profiles, axis=1, keepdims=True)
                 table = centre + len(self.series.ages) * weights * (profiles - centre)
-                found[FINAL] = self.average(table, 0, self.lag, self.granularity(profiles, entries, self.lag))
-        return {
-            name: Pooled(
-                *(np.reshape(part, shapes["profile" if name == FINAL else name]) for part in each[:2]), each[2]
-            )
-            for name, each in found.items()
-        }
+                # Uneven weights leave fewer samples that count.
+                first, second = np.logaddexp.reduce(finals[..., :2].reshape(-1, 2))
+                dilution = np.exp(second - 2 * first) * finals[..., 0].size
+                found[FINAL] = self.average(
+                    table, 0, self.lag, self.granularity(profiles, entries, self.lag * dilution)
+                )
+        for name, (value, error, apart) in found.items():
+            shape = shapes["profile" if name == FINAL else name]
+            found[name] = Pooled(np.reshape(value, shape), np.reshape(error, shape), apart)
+        return found
 
 
 def _surge(growth: np.ndarray) -> float:

@@ -21,8 +21,8 @@ CROSSING_SPREAD = 0.4  # the most spread that one event of each clone is blamed 
 class Population(NamedTuple):
     """The clones, along the first axis of each array. The weights have mean 1."""
 
-    configs: Array
-    log_weights: Array
+    configs: Any
+    log_weights: Any
 
 
 class Record(NamedTuple):

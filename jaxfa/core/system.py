@@ -28,9 +28,9 @@ class Workload(NamedTuple):
 class Events(NamedTuple):
     """What can happen in one configuration, with no control."""
 
-    rates: Array  # of each kind of event
-    log_gains: Array  # what each adds to the log weight
-    bound: Array  # a lower bound on G, such as the growth rate of a trajectory that stays here; or -inf
+    rates: Any  # of each kind of event
+    log_gains: Any  # what each adds to the log weight
+    bound: Any  # a lower bound on G, such as the growth rate of a trajectory that stays here; or -inf
 
 
 class System(eqx.Module):

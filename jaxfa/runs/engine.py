@@ -149,7 +149,7 @@ class Engine:
     def call(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> tuple[Compiled, tuple]:
         """The compiled loop, which serves every schedule, and its arguments."""
         configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
-        population = Population._make((configs, np.asarray(log_weights, jnp.result_type(float))))
+        population = Population(configs, np.asarray(log_weights, jnp.result_type(float)))
         compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
         static = self.settings.capacity(len(configs)), replicas, self.mesh
         return compiled, (*self.arguments, population, self.words(label), schedule.as_arrays(), *static)

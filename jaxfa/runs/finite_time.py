@@ -46,7 +46,7 @@ def _log_z(engine: Engine, sweep_time: float, strata: Strata, configs: np.ndarra
     most, longest = max((t for t in times if t <= last), default=0), longest_call(engine, sweep_time, clones) // count
     log_weights = -engine.potential(configs) / 2
     growth = np.logaddexp.reduce(log_weights) - math.log(clones)
-    population = Population._make((configs, log_weights - growth))
+    population = Population(configs, log_weights - growth)
     steps, log_z, interval = np.zeros(1), np.zeros(1), max(1, SHARE * first_interval(engine, sweep_time))
     while most and not is_covered(steps, log_z, engine.clock, most):
         length = max(1, int(min(steps[-1] / DOUBLING, longest, (most * engine.clock.rate + 1) / (4 * DOUBLING) + 1)))

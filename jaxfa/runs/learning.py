@@ -46,7 +46,7 @@ def _learns(engine: Engine) -> bool:
 def prepare_learning(engine: Engine, configs: np.ndarray) -> None:
     """Compile the rule for learners like these, if there is anything to learn."""
     if _learns(engine) and engine.mesh.size == 1:
-        population = Population._make((configs, np.zeros(len(configs), engine.arguments[1].dtype)))
+        population = Population(configs, np.zeros(len(configs), engine.arguments[1].dtype))
         shapes = eqx.filter_eval_shape(blank_rows, engine.arguments[0], population, ROWS)
         rows = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
         _step.lower(rule_of(engine), *engine.arguments, rows).compile()

@@ -30,7 +30,8 @@ def pooled(runs: Sequence[Result]) -> Result:
     epsilon = max(np.finfo(run.settings["dtype"]).eps for run in runs)
 
     def joined(name: str, having: dict[int, Any]) -> Average:
-        value, error, is_apart = pool(*zip(*(each[-2:] for each in having.values()), strict=True), work[list(having)])
+        values, errors = zip(*having.values(), strict=True)
+        value, error, is_apart = pool(values, errors, work[list(having)])
         apart.extend([name] * is_apart)
         # Round-off is the same in every run, and does not average out.
         return Average(value, np.maximum(error, epsilon / 2 * np.abs(value)))

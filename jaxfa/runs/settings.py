@@ -138,7 +138,7 @@ def _check_control(system: System, control: Control, config: Any) -> None:
         function_program(control, config)
 
 
-def _learning(system: System, control: Any, config: Any, update: Any, iterations: Any, damping: Any) -> tuple:
+def _learning(system: System, control: Any, update: Any, iterations: Any, damping: Any) -> tuple[Any, Any, Any]:
     """The checked update, iterations and damping."""
     if iterations is not None:
         iterations = require_integer("iterations", iterations, 0, 1000)
@@ -151,7 +151,7 @@ def _learning(system: System, control: Any, config: Any, update: Any, iterations
         return None, 0, None
     if parameters > MAX_PARAMETERS and iterations != 0:
         raise SettingError("control", f"has {parameters} parameters, and learning handles {MAX_PARAMETERS}")
-    reversible = eqx.filter_eval_shape(system.log_equilibrium, config) is not None
+    reversible = eqx.filter_eval_shape(system.log_equilibrium, system.blank()) is not None
     if update not in (*UPDATES, None):
         raise SettingError("update", f"must be one of {', '.join(UPDATES)}, not {update!r}")
     if (update := update or as_potential(control).updates[not reversible]) == "fixed-point" and not reversible:
@@ -196,6 +196,6 @@ def resolve(
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
     if (control := system.control(chosen["control"] if control is None else control, d)) is not None:
         _check_control(system, control, config)
-    learning = _learning(system, control, config, update, iterations, damping)
+    learning = _learning(system, control, update, iterations, damping)
     wishes = error, max_seconds, measures_of(measure, config), times, tuple(left_open)
     return Settings(system, config.size, system.workload(control), clones, time, control, *learning, *wishes)

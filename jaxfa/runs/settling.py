@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxfa.analysis.correlation import long_run_variance
-from jaxfa.analysis.pooling import critical
+from jaxfa.analysis.pooling import TRUST, critical
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
@@ -27,7 +27,6 @@ class Settling(NamedTuple):
 
     configs: np.ndarray
     log_weights: np.ndarray
-    intervals: np.ndarray
     rows: np.ndarray  # [row]: the steps, the log growth, and the mean and the variance of the order parameter
 
 
@@ -53,7 +52,7 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     rates, n = growth / steps, steps.shape[1]
     noise = long_run_variance(rates[:, None], n // 8)
     # A population also gains or loses a factor of order 1 as it forgets its start.
-    margins = critical(noise.freedom) * np.sqrt(noise.variance / n) + 1 / (2 * steps.sum(axis=1))
+    margins = critical(np.maximum(noise.freedom, TRUST)) * np.sqrt(noise.variance / n) + 1 / (2 * steps.sum(axis=1))
     # While it is still forgetting, its growth falls from one quarter to the next.
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
@@ -72,16 +71,17 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
     duration = min(max(starts.crossing_time, starts.sweep_time), allowed / 2)
     longest = longest_call(engine, starts.sweep_time, clones) // (2 * POPULATIONS)
     steps = max(1, min(round(duration * engine.clock.rate / count), longest))
+    interval = max(1, first_interval(engine, starts.sweep_time) / 2)
 
     def advance(kind: int, state: Settling) -> Settling:
-        schedule = Schedule(count, steps, state.intervals[kind], tune=True, strata=starts.strata(clones, kind))
+        schedule = Schedule(count, steps, interval, strata=starts.strata(clones, kind))
         population = Population(state.configs[kind], state.log_weights[kind])
         rows = engine.fetch(population, (Stream.SETTLING, kind, state.rows.shape[1]), schedule)
         orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
         means = np.sum(shares * orders, axis=1)
         variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
         new = np.column_stack([rows.steps, rows.records.log_growth, means, variances])
-        return Settling(*rows.last, rows.interval, np.r_[state.rows[kind], new])
+        return Settling(rows.last.configs, rows.last.log_weights, np.r_[state.rows[kind], new])
 
     def step(state: Settling) -> Settling | None:
         done = state.rows.shape[1] // count
@@ -91,8 +91,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         engine.report("comparing starts", 0.2)
         return stacked([advance(kind, state) for kind in range(POPULATIONS)])
 
-    intervals = np.full(POPULATIONS, first_interval(engine, starts.sweep_time))
-    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 4)))
+    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), np.zeros((POPULATIONS, 0, 4)))
     return journal.loop(name, Settling, lambda: first, step)
 
 

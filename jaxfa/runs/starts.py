@@ -75,7 +75,7 @@ def unbiased(engine: Engine) -> Engine:
 
 def _search_ends(plain: Engine, configs: np.ndarray, sweep_time: float, budget: float) -> list[np.ndarray]:
     """Let strata lead the clones down the order parameter, until they have not got lower for a while."""
-    population: Any = Population._make((configs, np.zeros(len(configs))))
+    population = Population(configs, np.zeros(len(configs)))
     interval, sweep = first_interval(plain, sweep_time), sweep_time * plain.clock.rate
     order, lowest, elapsed, improved, alive = plain.order(configs), configs, 0, 0, np.ones(len(configs), bool)
     least = order.min()

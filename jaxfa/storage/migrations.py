@@ -104,7 +104,7 @@ def carried_on(entry: Entry, fresh: Measuring) -> Measuring:
     shape = Shape._make((*shape[:3], *fresh.series.shape[3:]))._replace(strata=Strata())
     parameters = entry.get("parameters", fresh.attempt.parameters)
     attempt = fresh.attempt._replace(clones=shape.clones, parameters=parameters, strata=Strata())
-    population = Population._make((configs, np.zeros(configs.shape[:2])))
+    population = Population(configs, np.zeros(configs.shape[:2]))
     return state._replace(attempt=attempt, population=population, series=state.series._replace(shape=shape))
 
 

@@ -148,7 +148,7 @@ def test_a_quantity_is_withheld_only_if_its_last_remedy_was_left_open(fault, lef
         made = made._replace(finals=made.finals[..., np.minimum(np.arange(2 + MODEL.L), 2)])
     attempt = Attempt(0, CLONES, None, engine.parameters, Strata(), -np.inf, 0.0)
     population = Population(np.ones((4, CLONES, MODEL.L), np.int32), np.zeros((4, CLONES)))
-    state = begin_measuring(engine, attempt, population, made, 4.0 * BLOCKS, BLOCKS)
+    state = begin_measuring(engine, attempt, population, made, BLOCKS, 0.0)
     summary = json.loads(outcome_of(engine, Learned(engine.parameters), state).summary)
     shown = {name: summary[name] for name in ALL[:3]} | summary["averages"]
     assert [name for name, pair in shown.items() if not np.isfinite(pair).all()] == withheld

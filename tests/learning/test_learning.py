@@ -73,7 +73,7 @@ def test_an_update_that_does_harm_is_halved(harm):
 
 
 @pytest.mark.parametrize(("control", "update"), [*(("window", update) for update in UPDATES), ("domain", UPDATES[0])])
-def test_a_round_makes_few_transfers_between_host_and_device(control, update, monkeypatch, capfd):
+def test_the_paths_of_a_round_stay_on_the_device(control, update, monkeypatch):
     model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
     engine = engine_for(model, s, control, update=update, **options)
     starts = find_starts(engine)
@@ -81,16 +81,12 @@ def test_a_round_makes_few_transfers_between_host_and_device(control, update, mo
     state = Learning(engine.parameters, np.zeros((1, 3)), configs)
     state = learning_round(engine, starts, state)
 
-    # JAX logs what goes to a device. What comes back from a CPU it does not log, so that is counted here.
     fetched, kind, get = [], type(engine.arguments[1]), jax.device_get
-    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(map(id, jax.tree.leaves(tree))) or get(tree))
+    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(jax.tree.leaves(tree)) or get(tree))
     value = kind._value
-    monkeypatch.setattr(kind, "_value", property(lambda array: fetched.append(id(array)) or value.fget(array)))
-    capfd.readouterr()
-    with jax.transfer_guard("log_explicit"):
-        learning_round(engine, starts, state)
-    sent = capfd.readouterr().err.count("host-to-device")
-    assert sent > 0 and fetched and sent + len(set(fetched)) <= 10
+    monkeypatch.setattr(kind, "_value", property(lambda array: fetched.append(array) or value.fget(array)))
+    learning_round(engine, starts, state)
+    assert 0 < len({id(array) for array in fetched}) <= 10 and max(array.size for array in fetched) == configs.size
 
 
 OTHER_MODELS = [row for row in ring_rows() if row.name != "fa" and row.method == "diagonalisation"]

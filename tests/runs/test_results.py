@@ -240,7 +240,7 @@ def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     population = Population(engine.starts((Stream.START, 0, 0), np.ones(100))[None], np.zeros((1, 100)))
     attempt = Attempt(0, 100, None, engine.parameters, Strata(), -np.inf, 0.0)
     series = Series.empty(Shape(100, 101, 101 * 2**50, engine.clock, 0.0), 1)
-    fresh = begin_measuring(engine, attempt, population, series, 0.0, 32)._replace(per_call=1, done=preset)
+    fresh = begin_measuring(engine, attempt, population, series, 32, 0.0)._replace(per_call=1, done=preset)
     lineages = fresh.lineages._replace(totals=np.full((1, 100), float(preset)))
     late = fresh._replace(
         open_growth=np.full(1, float(preset)), lineages=lineages, series=series._replace(events=preset)

@@ -1,6 +1,7 @@
 """What the kinetically constrained spin models share, on a ring and on any lattice."""
 
 import abc
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfa.errors import require_fraction
-from jaxfa.jumps.models.base import AbstractVar, Model
+from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.geometry import distances, ranks, require_connected
 from jaxfa.jumps.models.lattice import Lattice
 from jaxfa.jumps.models.local import LatticeModel, Move, Site
@@ -21,8 +22,9 @@ class Constrained(Model):
     If every site needs an up neighbour, the empty configuration is frozen and no other leads to it, so it is excluded.
     """
 
-    c: AbstractVar[float]
-    _lattice: AbstractVar[Lattice]
+    if TYPE_CHECKING:  # the classes that build on this one have these as fields or properties
+        c: ClassVar[float]
+        _lattice: ClassVar[Lattice]
 
     @abc.abstractmethod
     def _constraint(self, index: Array | int, neighbours: Array) -> Array:

@@ -1,7 +1,7 @@
 """The exclusion process: particles hop to empty neighbours, on a ring, on any lattice, or between reservoirs."""
 
 import math
-from typing import Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxfa.errors import SettingError, require_integer
-from jaxfa.jumps.models.base import AbstractVar
 from jaxfa.jumps.models.geometry import degrees, distances, ranks
 from jaxfa.jumps.models.hopping import Hopping, plain, require_rate
 from jaxfa.jumps.models.local import LatticeModel, Move, Site, require_lattice
@@ -23,7 +22,8 @@ OPPOSITE = 1 / 4  # share of the starts between reservoirs
 class _Exclusion(Hopping):
     """The rule, and a system with a fixed number of particles."""
 
-    particles: AbstractVar[int | None]
+    if TYPE_CHECKING:  # the classes that build on this one have these as fields or properties
+        particles: ClassVar[int | None]
 
     def __check_init__(self) -> None:
         if not self._is_closed:

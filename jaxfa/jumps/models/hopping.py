@@ -1,7 +1,7 @@
 """What the models of hopping particles share."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfa.errors import SettingError, require_finite
-from jaxfa.jumps.models.base import AbstractVar, Model
+from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.geometry import heights, require_connected
 from jaxfa.jumps.models.lattice import Lattice
 from jaxfa.jumps.models.symmetries import EVERY_AXIS, lattice_images
@@ -33,10 +33,11 @@ class Hopping(Model):
     On a graph every bond counts as axis 0, and runs to the right from its lower site number to its higher one.
     """
 
-    right: AbstractVar[float]
-    left: AbstractVar[float]
-    observable: AbstractVar[str]
-    _lattice: AbstractVar[Lattice]
+    if TYPE_CHECKING:  # the classes that build on this one have these as fields or properties
+        right: ClassVar[float]
+        left: ClassVar[float]
+        observable: ClassVar[str]
+        _lattice: ClassVar[Lattice]
 
     def __check_init__(self) -> None:
         require_connected(self._lattice)

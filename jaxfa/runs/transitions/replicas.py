@@ -165,7 +165,7 @@ def _plateau(sampler: Sampler, replicas: Replicas) -> tuple[Crossing, Crossing, 
         if abs(values.peak - later.peak) <= 3 * noise + WANTED / 2 * values.peak:
             return values, Crossing(*errors_of(scatter)), ()
     values, scatter = found[-1]
-    if not np.isfinite([values, errors_of(scatter)]).all():
+    if not np.isfinite(errors_of(scatter) + values).all():
         raise RunError("no-peak: too few replicas crossed between the phases; raise the time or the clones")
     errors = np.hypot(errors_of(scatter), np.subtract(values, found[-2][0]))
     message = (
