@@ -94,9 +94,8 @@ class _Reader:
         self.step_rate = float(shape.clock.step_rate(shape.clock.scgf(growth / shape.block_steps)))
         self.block_time = shape.block_steps / self.step_rate
         self.needed_blocks = 2 * RELAXED * max(self.relaxation, shape.least_relaxation / self.block_time)
-        self.memory = math.exp(
-            -2 * RELAXED * len(series.ages) / max(self.needed_blocks, 1e-9)
-        )  # of the start, at the end
+        lasted = 2 * RELAXED * len(series.ages) / max(self.needed_blocks, 1e-9)  # relaxation times
+        self.memory = math.exp(-lasted)  # of its start, that a population has at its end
 
     def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
