@@ -59,8 +59,6 @@ class Session:
         Fields are run outwards from s = 0, each from the control of one before it, so neither the order in which they
         are given nor the number that run at once changes anything.
         """
-        for s in fields if self.settings.time else ():
-            check_time(self.settings.time or 0, clock_at(self.settings.system, s), self.settings.clones)
         order, replicas = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i]))), []
         for i in order:
             replicas.append(self.replicas[fields[i]])
@@ -111,6 +109,8 @@ def open_session(
     If `is_alone`, each of the `devices` runs one field at a time.
     """
     deadline, key_data, platform = Deadline(settings.max_seconds or math.inf), key_data_of(key), devices[0].platform
+    for s in task["s"] if isinstance(task.get("s"), list) and settings.time else ():
+        check_time(settings.time or 0, clock_at(settings.system, s), settings.clones)
     with failing_together():
         room = settings.room(next(device for device in devices if device.process_index == jax.process_index()))
     threads = 1 if is_alone or platform != "cpu" else max(1, int(min(count_cores(), room)))

@@ -35,9 +35,9 @@ def with_finals(spread):
     return series()._replace(finals=np.stack([*logs, np.ones((4, BLOCKS))], axis=-1))
 
 
-def with_tail(heaviest):
-    """The heaviest clones' weights fall off as the root of their rank, from this log weight."""
-    return series()._replace(heaviest=heaviest - np.log(np.arange(1, 31)) / 2)
+def with_surge(log_growth):
+    """One block in which a rare clone's offspring added much weight."""
+    return series(growth=GROWTH + log_growth * LAST * (np.arange(BLOCKS) == 50))
 
 
 def findings(series, **known):
@@ -70,7 +70,7 @@ FAULTS = {
         "clones",
     ),
     "wild weight": (lambda: series(growth=200 * GROWTH), {}, "population-too-small", "fluctuates", "clones"),
-    "surge": (lambda: with_tail(6.0), {}, "population-too-small", "rare clone", "clones"),
+    "surge": (lambda: with_surge(0.8), {}, "population-too-small", "rare clone", "clones"),
     "few clones": (lambda: series(growth=20 * GROWTH, clones=10), {}, "population-too-small", "10 clones", "clones"),
     "rare move": (series, {"uncontrolled": one_move(1e-4, 4.0)}, "rare-move", "by 55", None),
     "heavy move": (series, {"uncontrolled": one_move(1.0, 6.0)}, "rare-move", "by 4e+02", None),
@@ -91,7 +91,7 @@ def test_a_fault_is_found_with_its_remedy(fault):
 
 
 def test_a_sound_series_has_no_finding():
-    sound = with_finals(1.0)._replace(mergers=BLOCKS / 10, heaviest=with_tail(2.0).heaviest)
+    sound = with_finals(1.0)._replace(mergers=BLOCKS / 10, log_growth=with_surge(0.1).log_growth)
     sound = sound._replace(shape=sound.shape._replace(bound=0.0, least_relaxation=1.0))
     assert findings(sound, changes=np.array([2.0, 0.1]), uncontrolled=one_move(1.0, 1.0), error=1e-3) == []
 

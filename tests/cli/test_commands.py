@@ -85,15 +85,15 @@ def fail():
 
 
 def test_a_point_that_has_overtaken_a_failing_one_is_kept(monkeypatch):
-    point, overtaken = session.Session._point, threading.Event()
+    point, overtaken = session.run_point, threading.Event()
 
-    def failing_late(self, s, *rest):
-        if s == 0.3:  # which begins only once 0.2 has ended
+    def failing_late(engine, *rest):
+        if engine.s == 0.3:  # which begins only once 0.2 has ended
             overtaken.set()
-        return overtaken.wait(600) and fail() if s == 0.1 else point(self, s, *rest)
+        return overtaken.wait(600) and fail() if engine.s == 0.1 else point(engine, *rest)
 
     monkeypatch.setattr(session, "count_cores", lambda: 2)
-    monkeypatch.setattr(session.Session, "_point", failing_late)
+    monkeypatch.setattr(session, "run_point", failing_late)
     done = call(f"{RUN} --s 0 0.1 0.2 0.3 --json")
     assert done.status == 1 and [row["s"] for row in done.rows][:2] == [0, 0.2]
 
