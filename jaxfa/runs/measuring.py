@@ -141,7 +141,7 @@ def burn_in(
         following = stacked([advance(place, state, steps) for place in range(populations)])
         return following._replace(calls=state.calls + 1, elapsed=state.elapsed + count * steps)
 
-    population = Population._make((configs[:, np.arange(clones) % configs.shape[1]], np.zeros((populations, clones))))
+    population = Population(configs[:, np.arange(clones) % configs.shape[1]], np.zeros((populations, clones)))
     intervals = np.full(populations, min(first_interval(engine, starts.sweep_time), 2.0**20))
     first = BurnIn(population, 0, intervals, np.tile([1, 0, settings.work.sweep / sweep, 0], (populations, 1)), 0)
     plan = _plan(engine, attempt, state := journal.loop(name, BurnIn, lambda: first, step))
@@ -153,6 +153,8 @@ def burn_in(
         clones, plan.interval, plan.block, engine.clock, float(np.finfo(engine.arguments[1].dtype).eps), *known
     )
     series = Series.empty(shape, populations, settings.entries, (2 + settings.size) * settings.has_finals)
+    samples = np.concatenate([engine.sample((Stream.SAMPLING,), kind) for kind in starts.configs])
+    series = series._replace(ranges=np.ptp(samples, axis=0).astype(float))
     return begin_measuring(engine, attempt, state.population, series, plan.blocks, plan.pace)._replace(time=plan.time)
 
 
