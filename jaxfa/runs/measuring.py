@@ -97,7 +97,8 @@ class _Plan(NamedTuple):
 
 
 def _plan(engine: Engine, attempt: Attempt, state: BurnIn) -> _Plan:
-    settings, populations, interval = engine.settings, len(state.intervals), np.exp(np.log(state.intervals).mean())
+    settings, populations = engine.settings, len(state.intervals)
+    interval = float(np.exp(np.log(state.intervals).mean()))
     growth, pace, mergers = state.recent.sum(axis=0)[1:] / state.recent[:, 0].sum()
     step_rate, pace = engine.clock.step_rate(engine.clock.scgf(growth)), max(pace, 1e-300)
     usual = settings.effort * settings.usual_events / max(pace, 1.5 * settings.work.interval / interval)
