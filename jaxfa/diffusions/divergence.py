@@ -37,7 +37,8 @@ def _orbits(equation: Equation, far: np.ndarray, lines: np.ndarray, pace: float,
     noise, found = np.diag(_terms_at(equation, np.tile(far, (POINTS, 1))).noise[0, lines]), []
     if not all(np.isfinite(x).all() for x in (drift, increments, curvature, noise)):
         return []
-    resonances = np.abs(np.linalg.eigvals(drift).imag) + 1e-7 * pace
+    modes = np.linalg.eigvals(drift)
+    resonances = np.abs(np.r_[modes, modes.imag]) + 1e-7 * pace
     for frequency in [1e-7 * pace, *pace * np.geomspace(1e-4, 10, 200), *resonances]:
         response = np.linalg.pinv(1j * frequency * np.eye(len(lines)) - drift) @ noise
         form = -s * (curvature + 1j * frequency * (increments.T - increments))
@@ -77,7 +78,7 @@ def require_finite_scgf(equation: Equation, survey: Survey, s: float) -> None:
             orbit, rates = RUNAWAY * phases * (shape / np.abs(shape / widths[lines]).max()) @ spread, []
             for size in (1, 4, 16):
                 path, speeds = size * orbit.real, -size * frequency * orbit.imag
-                gains = _gains(equation, centre + path, speeds, 1e-2 * size * pace * widths * RUNAWAY**0.5, s)
+                gains = _gains(equation, centre + path, speeds, size * RUNAWAY / 100 * pace * widths, s)
                 # On a slow orbit x may as well rest at the best point.
                 rates.append(gains.max() if is_slow else gains.mean())
             end = centre + orbit.real[np.argmax(gains)]

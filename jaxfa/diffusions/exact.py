@@ -13,7 +13,7 @@ from scipy import sparse
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.measures import FINAL, measures_of
 from jaxfa.diffusions.divergence import require_finite_scgf
-from jaxfa.diffusions.grid import Axis, Grid, Top, top_of
+from jaxfa.diffusions.grid import Axis, Grid, Solver
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of
 from jaxfa.diffusions.survey import Survey, survey_of
 from jaxfa.errors import RunError, SettingError, require_finite, require_times
@@ -64,7 +64,7 @@ def _axis(period: float, low: float, high: float, width: float, count: int) -> A
     return Axis(low - width, (high - low + 2 * width) / (2 * count), 2 * count + 1, False)
 
 
-def _first_axes(equation: Equation, survey: Survey, s: float) -> tuple[Axis, ...]:
+def _first_axes(equation: Equation, survey: Survey, solver: Solver) -> tuple[Axis, ...]:
     """They hold every well, and wherever a grid over all that the survey has reached puts the biased trajectories."""
     count, widths = 41 if len(equation.periods) == 1 else 21, survey.widths.tolist()
 
@@ -73,19 +73,19 @@ def _first_axes(equation: Equation, survey: Survey, s: float) -> tuple[Axis, ...
             _axis(*each, count) for each in zip(equation.periods, low.tolist(), high.tolist(), widths, strict=True)
         )
 
-    top = top_of(grid := Grid(equation, between(*survey.reach[0])), s)
+    top = solver(grid := Grid(equation, between(*survey.reach[0])))
     shares = np.abs(top.left * top.right)
     held = np.r_[grid.configs.reshape(len(shares), -1)[shares > 1e-6 * shares.max()], survey.reach[1]]
     return between(held.min(axis=0), held.max(axis=0))
 
 
-def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -> Grid:
+def _settled(model: Diffusion, solver: Solver, values: Callable[[Grid], np.ndarray]) -> Grid:
     """A grid on which `values` stay the same if any one axis is refined or widened."""
-    equation, title = equation_of(model), type(model).__name__
+    equation, title, s = equation_of(model), type(model).__name__, solver.s
     if (size := len(equation.periods)) > 2:
         raise SettingError("model", f"has {size} coordinates, and the exact solver handles one or two; use cloning")
     require_finite_scgf(equation, survey := survey_of(equation, abs(s)), s)
-    axes = _first_axes(equation, survey, s)
+    axes = _first_axes(equation, survey, solver)
     grid_of, widenings = functools.cache(lambda axes: Grid(equation, axes)), [0] * size
     are_wide = [axis.is_periodic for axis in axes]
     values_on = functools.cache(lambda axes: values(grid_of(axes)))
@@ -120,8 +120,8 @@ def _settled(model: Diffusion, s: float, values: Callable[[Grid], np.ndarray]) -
 def solve(model: Diffusion, s: float) -> GridSolution:
     """G(s) is the top eigenvalue of the tilted generator, with no time step."""
     s = require_finite("s", s)
-    top_on: Callable[[Grid], Top] = functools.cache(lambda grid: top_of(grid, s))
-    top = top_on(grid := _settled(model, s, lambda grid: np.array(top_on(grid)[:3])))
+    solver = Solver(s)
+    top = solver(grid := _settled(model, solver, lambda grid: np.array(solver(grid)[:3])))
     # Differences of high order leave ripples about 0 in the far tails.
     p_ave, p_end = (np.maximum(x, 0).reshape(grid.configs.shape[:-1]) for x in (top.left * top.right, top.left))
     return GridSolution(model, s, top.scgf if s else 0.0, top.mean, top.variance, grid.configs, p_ave, p_end)
@@ -132,15 +132,15 @@ def finite_time(model: Diffusion, s: float, times: Iterable[float]) -> np.ndarra
     from scipy.integrate import solve_ivp  # slow to import, and nothing else needs it
 
     s, (wanted, places) = require_finite("s", s), np.unique(require_times(times, False), return_inverse=True)
-    top_on: Callable[[Grid, float], Top] = functools.cache(top_of)
+    solver, unbiased = Solver(s), Solver(0.0)
 
     def values(grid: Grid) -> np.ndarray:
-        biased, stationary = top_on(grid, s), top_on(grid, 0.0)
+        biased, stationary = solver(grid), unbiased(grid)
         # The overlap decides how the limit of long times is approached.
         return np.array([*biased[:3], stationary.left @ biased.right, *stationary[1:3]])
 
-    grid = _settled(model, s, values)
-    scgf, start = top_on(grid, s).scgf, top_on(grid, 0.0).left
+    grid = _settled(model, solver, values)
+    scgf, start = solver(grid).scgf, unbiased(grid).left
     forward = sparse.csc_array(grid.generator(s).T - scgf * sparse.eye_array(len(start)))
     accuracy = {"rtol": 1e-8, "atol": 1e-12 * start.max()}
     found = solve_ivp(lambda _, p: forward @ p, (0, wanted[-1]), start, "Radau", wanted, jac=forward, **accuracy)

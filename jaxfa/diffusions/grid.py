@@ -106,36 +106,64 @@ class Top(NamedTuple):
     right: np.ndarray
 
 
-def top_of(grid: Grid, s: float) -> Top:
-    """All is NaN if the grid is too coarse to have a real top eigenvalue."""
-    matrix, ones = grid.generator(s), np.ones(len(grid.rates))
-    slope, unit = grid.powers[1] + 2 * s * grid.powers[2], sparse.eye_array(len(ones), format="csc")
-    if len(ones) == 1:
-        return Top(matrix[0, 0], -slope.sum(), 2 * grid.powers[2].sum(), ones, ones)
-    # Of all eigenvalues, the top one is the nearest to any real number above it.
-    scale = np.abs(matrix.diagonal()).mean() + np.finfo(float).tiny
-    shift = grid.ceiling(s) + 1e-4 * scale
-    factors, vectors = linalg.splu(shift * unit - matrix, ORDERING), []
-    try:
-        for side in "NT":
-            inverse = linalg.LinearOperator(matrix.shape, functools.partial(factors.solve, trans=side), dtype=float)
-            vectors.append(linalg.eigs(inverse, 1, v0=ones, ncv=min(40, len(ones)), maxiter=100, tol=1e-12))
-    except linalg.ArpackNoConvergence:
-        return Top(math.nan, math.nan, math.nan, ones, ones)
-    if (value := vectors[0][0][0]).imag:
-        return Top(math.nan, math.nan, math.nan, ones, ones)
-    scgf, peak = shift - 1 / value.real, np.argmax(np.abs(vectors[0][1] * vectors[1][1]))
-    # Pinned where the trajectories live, the singular matrix gives both eigenvectors and the change in the right one.
-    # Arnoldi's method loses digits if they span many decades, and this restores them.
-    pin = np.eye(1, len(ones), peak)[0]
-    for _ in range(4):
-        factors = linalg.splu(sparse.csc_array(scgf * unit - matrix + sparse.diags_array(scale * pin)), ORDERING)
+def _scale(matrix: Any) -> float:
+    return np.abs(matrix.diagonal()).mean() + np.finfo(float).tiny
+
+
+def _rough(grid: Grid, s: float) -> tuple[float, np.ndarray] | None:
+    """G, and where the trajectories live. Of all eigenvalues, the top one is the nearest to any number above it."""
+    matrix, ones, found = grid.generator(s), np.ones(len(grid.rates)), []
+    shift = grid.ceiling(s) + 1e-4 * _scale(matrix)
+    factors = linalg.splu(shift * sparse.eye_array(len(ones), format="csc") - matrix, ORDERING)
+    for side in "NT":
+        inverse: Any = linalg.LinearOperator(matrix.shape, functools.partial(factors.solve, trans=side), dtype=float)  # pyright: ignore
+        try:
+            found.append(linalg.eigs(inverse, 1, v0=ones, ncv=min(40, len(ones)), maxiter=30, tol=1e-12))  # pyright: ignore
+        except linalg.ArpackNoConvergence:
+            return None
+    (values, right), (_, left) = found
+    return shift - 1 / values[0].real, grid.configs.reshape(len(ones), -1)[np.argmax(np.abs(left * right))]
+
+
+def _polished(grid: Grid, s: float, scgf: float, home: np.ndarray) -> Top | None:
+    """Newton's method for the eigenvalue near `scgf`. It gives None unless that has eigenvectors of one sign."""
+    matrix, slope = grid.generator(s), grid.powers[1] + 2 * s * grid.powers[2]
+    distances, scale = np.abs(grid.configs.reshape(len(grid.rates), -1) - home).sum(axis=1), _scale(matrix)
+    pin = np.eye(1, len(distances), int(distances.argmin()))[0]
+    for _ in range(8):
+        # Pinned at home, the singular matrix gives both eigenvectors and the change in the right one.
+        factors = linalg.splu(sparse.csc_array(sparse.diags_array(scgf + scale * pin) - matrix), ORDERING)
         left, right = factors.solve(pin, "T"), factors.solve(pin)
         left /= left.sum()
         right /= left @ right
-        if abs(scgf - (scgf := left @ (matrix @ right))) < 1e-11 * scale:
-            break
-    mean = -left @ (slope @ right)
-    change = factors.solve(slope @ right + mean * right)
-    variance = 2 * left @ (grid.powers[2] @ right + slope @ change + mean * change)
-    return Top(float(scgf), float(mean), float(variance), left, right)
+        if abs(scgf - (scgf := float(left @ (matrix @ right)))) < 1e-11 * scale:
+            mean = float(-left @ (slope @ right))
+            change = factors.solve(slope @ right + mean * right)
+            variance = float(2 * left @ (grid.powers[2] @ right + slope @ change + mean * change))
+            is_positive = np.abs(left).sum() < 1.1 and np.abs(left * right).sum() < 1.1
+            return Top(scgf, mean, variance, left, right) if is_positive else None
+    return None
+
+
+class Solver:
+    """Finds the `Top` at one field on one grid after another. All is NaN on a grid that is too coarse to have one."""
+
+    def __init__(self, s: float) -> None:
+        self.s, self.found, self.last = s, {}, None
+
+    def __call__(self, grid: Grid) -> Top:
+        if grid not in self.found:
+            self.found[grid] = self._solve(grid)
+        return self.found[grid]
+
+    def _solve(self, grid: Grid) -> Top:
+        s, ones = self.s, np.ones(len(grid.rates))
+        if len(ones) == 1:
+            square = float(grid.powers[2].sum())
+            return Top(grid.ceiling(s), float(grid.rates[0]) - 2 * s * square, 2 * square, ones, ones)
+        # Arnoldi's method sees every phase, and fails if the eigenvectors span too many decades. Newton's does not.
+        for start in filter(None, (_rough(grid, s), self.last)):
+            if top := _polished(grid, s, *start):
+                self.last = top.scgf, grid.configs.reshape(len(ones), -1)[np.argmax(top.left * top.right)]
+                return top
+        return Top(math.nan, math.nan, math.nan, ones, ones)

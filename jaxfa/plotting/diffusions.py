@@ -35,13 +35,13 @@ def plot_diffusion(model: Diffusion, result: Result, trajectory: Trajectory) -> 
     if len(periods) == 1:
         points = np.linspace(*spans[0], 200)[:, None]
         drift, added = _drifts(model, result, points)
-        density.hist(configs[:, 0], 40, spans[0], density=True, color="silver")
+        density.hist(configs[:, 0], 40, range=spans[0], density=True, color="silver")
         force.plot(points, drift, color="grey", linestyle="--", label="the model's drift")
         force.plot(points, added, label="added by the control")
         force.legend()
     else:
         points = np.stack(np.meshgrid(*(np.linspace(*span, 17) for span in spans)), axis=-1).reshape(-1, 2)
-        figure.colorbar(density.hist2d(*configs.T, 30, spans, density=True, cmap="Greys")[3])
+        figure.colorbar(density.hist2d(*configs.T, 30, range=spans, density=True, cmap="Greys")[3])
         if (added := _drifts(model, result, points)[1]).any():
             figure.colorbar(force.quiver(*points.T, *added.T, np.hypot(*added.T), pivot="middle"))
     labels = {"xlabel": "$x$"} if len(periods) == 1 else {"xlabel": "$x_0$", "ylabel": "$x_1$"}

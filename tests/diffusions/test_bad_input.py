@@ -95,7 +95,7 @@ class Oscillator(jaxfa.Diffusion):
 )
 def test_an_infinite_scgf_gives_no_number(model, edge):
     with pytest.raises(jaxfa.RunError, match="is infinite at"):
-        jaxfa.estimate(model, 1.01 * edge, key=KEY)
+        jaxfa.estimate(model, 1.01 * edge, key=KEY, clones=100, time=10, step=0.1)
     system = system_of(model, abs(edge))
     require_finite_scgf(system.equation, system.survey, 0.99 * edge)
 

@@ -50,8 +50,8 @@ def test_the_bias_of_a_step_is_of_second_order():
 def propagated(model, s, control, x, step, steps, clones):
     start = Clones(jnp.repeat(x[:, None], clones, axis=1), jnp.zeros(clones), jnp.zeros(clones))
     integrator = Integrator(equation_of(model), jnp.asarray(step), jnp.asarray(s), control)
-    end, _, shared = integrator.propagate(jax.random.key(1), start, jnp.asarray(float(steps)), None)
-    return end._replace(log_weights=end.log_weights + shared)
+    moved = integrator.propagate(jax.random.key(1), start, jnp.asarray(float(steps)), None)
+    return moved.clones._replace(log_weights=moved.clones.log_weights + moved.log_growth)
 
 
 def test_a_control_leaves_the_weighted_law_of_a_long_step_as_it_is():
