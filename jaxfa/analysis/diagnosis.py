@@ -35,6 +35,10 @@ class Finding(NamedTuple):
     factor: float = 1.0  # by which the time or the clones fall short, if that is known
     voids: tuple[str, ...] = ()
 
+    def withheld(self, left_open: tuple[str, ...]) -> tuple[str, ...]:
+        """The last remedy is the one that works in the end. If the user has ruled that out, the numbers stay."""
+        return self.voids * ((self.remedies or ("control",))[-1] in left_open)
+
 
 def _disagreement(found: Estimates) -> Finding | None:
     quantities = {"G": found.scgf, "the mean": found.mean} | found.averages

@@ -45,19 +45,20 @@ def _continued(
     first = begin_measuring(engine, attempt, population, series, blocks, pace)
     starts = functools.partial(journal.once, "starts", Starts, lambda: find_starts(engine))
     learned = Learned(engine.parameters, np.column_stack(result.history))
-    state = measure(engine, lambda: first, starts, learned.history[:, 2], journal, "extension")
+    state = measure(engine, lambda: first, starts, journal, "extension")
     return result_of(engine, outcome_of(engine, learned, state), described)
 
 
 def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:
-    """The result with more blocks. If it has no series, or that would grow too long, it is pooled with a new run."""
+    """The result with more blocks. If its series cannot take those, it is pooled with a new run."""
     settings, series = engine.settings, result.series
     described = {k: v for k, v in result.settings.items() if k not in GOALS} | {
         k: goals[k] for k in GOALS if k in goals
     }
     # What the first run could change stays open, so that more time alone never releases a value that was withheld.
     engine = engine.at(open=tuple(sorted({*settings.open, *result.settings.get("left open", ())})))
-    if series is not None:
+    # A stored population has equal weights, and so has lost what strata kept.
+    if series is not None and series.shape.strata.count == 1 and goals["dtype"] == described["dtype"]:
         blocks = math.ceil(len(series.ages) * (1 + (settings.time or 0) / result.settings["time"]))
         if blocks <= most_blocks(settings, series):
             longer = _continued(engine, result, series, blocks, described, journal)

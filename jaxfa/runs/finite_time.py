@@ -87,14 +87,16 @@ def finite_times(
         return Replicas(np.r_[state.starts[1:], [configs]], np.vstack([state.log_z, [both]]))
 
     log_z, found = journal.loop(name, Replicas, lambda: Replicas(chains, np.zeros((0, 2, len(times)))), step).log_z, []
-    shared = [each.caution for each in unrelaxed] + [x.caution for x in doubts if x.caution.code == "rare-move"]
+    # What voids G in the long run, or the stationary state, leaves no time that can be trusted.
+    doubts = [x for x in doubts if "scgf" in x.voids or x.caution.code == "rare-move"] + unrelaxed
+    is_void = any("scgf" in each.withheld(engine.settings.open) for each in doubts)
     ends = uneven_starts(engine.potential(chains[0]), len(log_z))
     for time, columns in zip(times, log_z.T, strict=True):
         # The scatter of log Z is known far better than that of Z, so choosing by it hardly favours a lucky error bar.
         best = int(np.nanargmin(columns.var(axis=1)))
         scgf, error, uneven = scgf_at(columns[best], time, clones)
-        cautions = tuple(filter(None, (*shared, uneven, None if best else ends)))
-        if (uneven or ends and not best) and "clones" in engine.settings.open:
+        cautions = tuple(filter(None, (*(each.caution for each in doubts), uneven, None if best else ends)))
+        if is_void or (uneven or ends and not best) and "clones" in engine.settings.open:
             scgf = error = math.nan
         found.append(FiniteTime(time, scgf, math.hypot(error, limit.resolution), cautions))
     return found

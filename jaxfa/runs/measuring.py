@@ -141,7 +141,7 @@ def burn_in(
         following = stacked([advance(place, state, steps) for place in range(populations)])
         return following._replace(calls=state.calls + 1, elapsed=state.elapsed + count * steps)
 
-    population = Population(configs[:, np.arange(clones) % configs.shape[1]], np.zeros((populations, clones)))
+    population = Population(configs[:, np.arange(clones) * configs.shape[1] // clones], np.zeros((populations, clones)))
     intervals = np.full(populations, min(first_interval(engine, starts.sweep_time), 2.0**20))
     first = BurnIn(population, 0, intervals, np.tile([1, 0, settings.work.sweep / sweep, 0], (populations, 1)), 0)
     plan = _plan(engine, attempt, state := journal.loop(name, BurnIn, lambda: first, step))

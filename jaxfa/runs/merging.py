@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.diagnosis import Caution
+from jaxfa.analysis.diagnosis import FEW, Caution
 from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.pooling import pool
+from jaxfa.analysis.pooling import critical, pool
 from jaxfa.errors import SettingError
 from jaxfa.result import FiniteTime, Result
 
@@ -23,8 +23,17 @@ def _seeds(result: Result) -> list[int]:
     return result.settings.get("merged seeds", [result.settings["seed"]])
 
 
+def _overlap(one: Result, other: Result) -> bool:
+    """Whether the two are one run, or one extends the other."""
+    begins = [run.series.means[0, :8, 0].tolist() if run.series else run.mean_raw for run in (one, other)]
+    return one.settings["seed"] == other.settings["seed"] and begins[0] == begins[1]
+
+
 def pooled(runs: Sequence[Result]) -> Result:
     """One result for independent runs at one field. It has the control and the population of the first."""
+    # A run that was withheld may still have proved a bound on G, and so have shown others to be wrong.
+    bound = max((run.series.shape.bound for run in runs if run.series and "scgf" in run.withheld), default=-np.inf)
+    runs = [run for run in runs if not run.scgf + critical(FEW) * run.scgf_error < bound]
     first, apart = runs[0], []
     work = np.array([run.settings["clones"] * run.settings["time"] for run in runs], float)
     epsilon = max(np.finfo(run.settings["dtype"]).eps for run in runs)
@@ -84,7 +93,9 @@ def merge(*results: Result | Iterable[Result]) -> Any:
             raise SettingError("results", f"are for different models: {difference}")
         # A field that is repeated within one scan gives replicas, which share a seed and are independent.
         for seed in _seeds(run):
-            if owners.setdefault((run.s, seed), number) != number or any(run is x for x in fields.get(run.s, ())):
+            if owners.setdefault((run.s, seed), number) != number or any(
+                _overlap(run, x) for x in fields.get(run.s, ())
+            ):
                 raise SettingError("results", f"two runs have the seed {seed}, so they are not independent")
         fields.setdefault(run.s, []).append(run)
     merged = [pooled(group) if len(group) > 1 else group[0] for group in fields.values()]

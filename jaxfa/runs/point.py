@@ -41,15 +41,14 @@ def _measured(engine: Engine, starts: Starts, learned: Learned, journal: Journal
         given = starts, attempt, settled.configs, math.inf if settled.coexisting else time
         return burn_in(engine.under(settled.parameters), *given, journal, f"{name}/burn-in")
 
-    return measure(engine, first, lambda: starts, learned.history[:, 2], journal, name)
+    return measure(engine, first, lambda: starts, journal, name)
 
 
 def outcome_of(engine: Engine, learned: Learned, state: Measuring) -> Outcome:
     """The report of the last attempt. What a setting that was left open could not cure is withheld."""
     settings, series = engine.settings, state.series
     found, findings = examine(engine.under(state.attempt.parameters), state, learned.history[:, 2])
-    # The last remedy is the one that always works in the end. If the user has fixed that, the numbers stay.
-    voids = {name for each in findings if (each.remedies or ["control"])[-1] in settings.open for name in each.voids}
+    voids = {name for each in findings for name in each.withheld(settings.open)}
     withheld = [name for name in ("scgf", "mean", "variance") if name in voids]
     withheld += [name for name in found.averages if "averages" in voids or name == FINAL in voids]
 

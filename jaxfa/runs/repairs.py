@@ -10,6 +10,7 @@ from jaxfa.analysis.diagnosis import Finding, diagnose
 from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.analysis.pooling import critical
 from jaxfa.errors import SettingError
+from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on, most_blocks
@@ -48,19 +49,20 @@ def _repaired(
         return last._replace(time=float(f"{(last.time or 0) * factor:.2g}"))
     if remedy == "clones" and remedy in left_open and factor >= GROWTH and clones <= MAX_CLONES:
         with contextlib.suppress(SettingError):
-            engine.at(clones=clones).settings.room(engine.mesh.local_devices[0])
+            with failing_together():
+                engine.at(clones=clones).settings.room(engine.mesh.local_devices[0])
             return last._replace(clones=clones)
     return None
 
 
 def _grown(
-    engine: Engine, state: Measuring, starts: Callable[[], Starts], changes: np.ndarray, journal: Journal, name: str
+    engine: Engine, state: Measuring, starts: Callable[[], Starts], journal: Journal, name: str
 ) -> Measuring | None:
     """The run with the first remedy that its budget allows, or None if it needs none or can have none."""
     settings, series, last = engine.settings, state.series, state.attempt
     if len(series.ages) < state.blocks:
         return None
-    found, findings = examine(engine, state, changes)
+    found, findings = examine(engine, state)
     # Intervals cost work even if no clone ever moves.
     events = max(series.events, last.clones * len(series.means) * state.done * settings.work.interval)
     work, in_time = events * settings.work.event, engine.deadline.affordable_events(0) / events
@@ -68,10 +70,11 @@ def _grown(
     # A population errs on the low side, so every attempt bounds those that follow.
     bound = max(last.bound, found.scgf.value - 2 * critical(math.inf) * found.scgf.error)
     last, most = last._replace(time=state.time, bound=bound, budget=budget - work), budget / work - 1
-    for caution, remedies, shortfall, voids in findings:
+    for finding in findings:
+        caution, remedies, shortfall, _ = finding
         factor = min(max(shortfall, GROWTH), GROWTH**2, in_time if settings.max_seconds else most)
         if caution.code == "target-missed" and remedies:
-            last, factor = last._replace(budget=None), MARGIN * shortfall
+            last, factor = last._replace(budget=None), min(MARGIN * shortfall, 2 + in_time)
             if (blocks := math.ceil(factor * state.blocks)) <= min(
                 GROWTH**2 * state.blocks, most_blocks(settings, series)
             ):
@@ -82,8 +85,8 @@ def _grown(
                 configs = _clones_for(attempt, state, found.scgf.apart, starts())
                 attempt, engine = attempt._replace(number=last.number + 1), engine.under(attempt.parameters)
                 return burn_in(engine, starts(), attempt, configs, math.inf, journal, f"{name}/burn-in")
-        if "scgf" in voids and remedies[-1] in settings.open:
-            break  # nothing else could release the numbers
+        if "scgf" in finding.withheld(settings.open) or found.scgf.apart and caution.code == "runs-disagree":
+            break  # no other repair could narrow G
     return None
 
 
@@ -98,17 +101,12 @@ def _clones_for(attempt: Attempt, state: Measuring, has_losers: bool, starts: St
 
 
 def measure(
-    engine: Engine,
-    first: Callable[[], Measuring],
-    starts: Callable[[], Starts],
-    changes: np.ndarray,
-    journal: Journal,
-    name: str,
+    engine: Engine, first: Callable[[], Measuring], starts: Callable[[], Starts], journal: Journal, name: str
 ) -> Measuring:
     """The last attempt, which has nothing short that could be grown. Only a repair fetches the starts."""
 
     def step(state: Measuring) -> Measuring | None:
         controlled = engine.under(state.attempt.parameters)
-        return measure_on(controlled, state) or _grown(controlled, state, starts, changes, journal, name)
+        return measure_on(controlled, state) or _grown(controlled, state, starts, journal, name)
 
     return journal.loop(name, Measuring, first, step)

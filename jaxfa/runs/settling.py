@@ -104,7 +104,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
     if len(learned.history) and engine.settings.iterations is None and as_potential(engine.settings.control).neutral():
         neutral = engine.under(0 * learned.parameters)
         try:
-            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/neutral", 1))
+            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/rival", 1))
         except RunError:  # as when every clone of an absorbing model dies
             rival = verdict
         bound = max(bound, rival.bound)

@@ -23,7 +23,7 @@ def test_help_and_misspelt_input_need_no_numerical_library(line, status):
 
 def test_names_and_submodules_appear_at_their_first_use():
     code = "import sys, jaxfa; assert 'jax' not in sys.modules and set(jaxfa.__all__) <= set(dir(jaxfa));"
-    code += "jaxfa.interface.peak, jaxfa.result.History; assert not hasattr(jaxfa, 'nothing')"
+    code += "jaxfa.interface.peak, jaxfa.Result; assert not hasattr(jaxfa, 'nothing')"
     done = wait(spawn("", program=("-c", code)))
     assert done.status == 0, done.err
     assert all(getattr(jaxfa, name).__name__.split(".")[-1] == name for name in jaxfa.__all__)
