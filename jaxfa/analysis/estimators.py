@@ -151,7 +151,7 @@ class _Reader:
         # A current's correlations are negative, so no relaxation time shows them. Their tail can be too faint to see,
         # and yet exceed the error of a short stretch.
         apart_for = MERGERS / 2 * series.log_growth.size / max(series.mergers, 1e-9)
-        least = max(self.lag, math.ceil(min(series.shape.crossing_time / self.block_time, apart_for)))
+        least = max(self.lag, min(math.ceil(series.shape.crossing_time / self.block_time), math.floor(apart_for)))
         lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
         table = np.stack([(self._spreads(2 * n) - self._spreads(n)) / n for n in lengths], axis=-1)
         lags = [2 * n - 1 for n in lengths]

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxfa.analysis.correlation import long_run_variance
-from jaxfa.analysis.pooling import TRUST, critical
+from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
@@ -50,9 +49,9 @@ class _Verdict(NamedTuple):
 def _verdict(engine: Engine, state: Settling) -> _Verdict:
     steps, growth, means, variances = np.moveaxis(state.rows[:, state.rows.shape[1] // 2 :], -1, 0)
     rates, n = growth / steps, steps.shape[1]
-    noise = long_run_variance(rates[:, None], n // 8)
+    batches = rates.reshape(len(rates), 8, -1).mean(axis=2).T
     # A population also gains or loses a factor of order 1 as it forgets its start.
-    margins = critical(np.maximum(noise.freedom, TRUST)) * np.sqrt(noise.variance / n) + 1 / (2 * steps.sum(axis=1))
+    margins = critical(len(batches) - 1) * pool(batches).error + 1 / (2 * steps.sum(axis=1))
     # While it is still forgetting, its growth falls from one quarter to the next.
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)

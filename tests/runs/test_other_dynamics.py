@@ -42,7 +42,7 @@ class Euler(Propagator):
             return moved, log_weights - self.s * x * DT - shift * (noise + shift / 2), observable + x * DT
 
         start = clones.state[0]
-        x, log_weights, observable = jax.lax.fori_loop(0, steps.astype(int), step, (start, *clones[1:]))
+        x, log_weights, observable = jax.lax.fori_loop(0, steps.astype(int), step, (start, *clones[1:3]))
         end = Clones(x[None], log_weights - (potential(x) - potential(start)) / 2, observable)
         return Moved(end, jnp.full(len(x), steps, jnp.int32), jnp.zeros(()))
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.runs.starts import find_starts, least_relaxation
+from jaxfa.runs.starts import find_starts, least_relaxation, tilted_rates
 from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.jumps.models.examples import Queue
 from tests.jumps.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
@@ -72,7 +72,7 @@ def test_a_switch_that_no_clone_would_throw_is_found():
 def test_a_few_fast_moves_do_not_set_the_floor_of_the_relaxation_time(sweep, least):
     # One fast move, three hops to the right, two rare ones to the left, and the slower reservoir.
     configs = np.tile([1, 0, 1, 0, 1, 0, 0], (100, 1))
-    assert least_relaxation(engine_for(FLICKERING, 0.84, "off"), configs, sweep) == pytest.approx(least)
+    assert least_relaxation(tilted_rates(engine_for(FLICKERING, 0.84, "off"), configs), sweep) == pytest.approx(least)
 
 
 @pytest.mark.long
