@@ -32,12 +32,14 @@ class Schedule(NamedTuple):
     # rows, and their weights are forgotten. Learning needs variety more than it needs p_end.
     hold: Any = 0
     strata: Strata = Strata()
+    shortest: Any = 1  # interval to which it may be tuned
 
     def as_arrays(self) -> "Schedule":
         """With the same types whatever was given, so that one compiled loop serves every schedule."""
         rows, steps, tune, lead, hold, count = map(np.int32, (*self[:2], *self[3:6], self.strata.count))
-        interval, *ranges = (np.asarray(x, jnp.result_type(float)) for x in (self.interval, *self.strata[1:]))
-        return Schedule(rows, steps, interval, tune, lead, hold, Strata(count, *ranges))
+        reals = self.interval, self.shortest, *self.strata[1:]
+        interval, shortest, *ranges = (np.asarray(x, jnp.result_type(float)) for x in reals)
+        return Schedule(rows, steps, interval, tune, lead, hold, Strata(count, *ranges), shortest)
 
 
 class Rows(NamedTuple):
@@ -112,7 +114,7 @@ def follow(
             dead = exploring & jnp.isneginf(end.log_weights)
             end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), revived(end.log_weights))
         patience = jnp.where(schedule.strata.count > 1, 1, process.patience)
-        interval = better_interval(rows.interval, schedule.steps, intervals, record, patience)
+        interval = better_interval(rows.interval, schedule.steps, intervals, record, patience).clip(schedule.shortest)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
         filled = rows.log_weights, rows.records, rows.steps
         log_weights, records, lengths = jax.tree.map(

@@ -26,6 +26,7 @@ class Settling(NamedTuple):
 
     configs: np.ndarray
     log_weights: np.ndarray
+    intervals: np.ndarray
     rows: np.ndarray  # [row]: the steps, the log growth, and the mean and the variance of the order parameter
 
 
@@ -62,35 +63,37 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling)
 
 
-def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: int) -> Settling:
+def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: float) -> Settling:
     """Go on, a crossing time a round, for as long as populations that grow alike are in different phases."""
     settings, clones, count = engine.settings, starts.configs.shape[1], round(SHARE * ROWS)
     cheap = SHARE * CALL_WORK / (clones * settings.work.sweep * settings.work.event) * starts.sweep_time
     allowed = max(SHARE * 2 * (settings.time or np.inf), cheap) / POPULATIONS
-    duration = min(max(starts.crossing_time, starts.sweep_time), allowed / 2)
+    duration = min(max(starts.crossing_time * min(most_rounds, 1), starts.sweep_time), allowed / 2)
     longest = longest_call(engine, starts.sweep_time, clones) // (2 * POPULATIONS)
     steps = max(1, min(round(duration * engine.clock.rate / count), longest))
-    interval = max(1, first_interval(engine, starts.sweep_time) / 2)
+    shortest = max(1, first_interval(engine, starts.sweep_time) / 2)
 
     def advance(kind: int, state: Settling) -> Settling:
-        schedule = Schedule(count, steps, interval, strata=starts.strata(clones, kind))
+        strata = starts.strata(clones, kind)
+        schedule = Schedule(count, steps, state.intervals[kind], True, strata=strata, shortest=shortest)
         population = Population(state.configs[kind], state.log_weights[kind])
         rows = engine.fetch(population, (Stream.SETTLING, kind, state.rows.shape[1]), schedule)
         orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
         means = np.sum(shares * orders, axis=1)
         variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
         new = np.column_stack([rows.steps, rows.records.log_growth, means, variances])
-        return Settling(rows.last.configs, rows.last.log_weights, np.r_[state.rows[kind], new])
+        return Settling(rows.last.configs, rows.last.log_weights, rows.interval, np.r_[state.rows[kind], new])
 
     def step(state: Settling) -> Settling | None:
         done = state.rows.shape[1] // count
         is_spent = done >= most_rounds or done * duration >= allowed or engine.deadline.is_half_over()
-        if done >= min(2, most_rounds) and (is_spent or not _verdict(engine, state).coexisting):
+        if done and (is_spent or not _verdict(engine, state).coexisting):
             return None
         engine.report("comparing starts", 0.2)
         return stacked([advance(kind, state) for kind in range(POPULATIONS)])
 
-    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), np.zeros((POPULATIONS, 0, 4)))
+    intervals = np.full(POPULATIONS, 2.0 * shortest)
+    first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 4)))
     return journal.loop(name, Settling, lambda: first, step)
 
 
@@ -103,7 +106,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
     if len(learned.history) and engine.settings.iterations is None and as_potential(engine.settings.control).neutral():
         neutral = engine.under(0 * learned.parameters)
         try:
-            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/rival", 1))
+            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
         except RunError:  # as when every clone of an absorbing model dies
             rival = verdict
         bound = max(bound, rival.bound)

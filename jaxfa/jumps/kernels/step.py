@@ -75,14 +75,16 @@ def _is_sound(survey: Survey) -> Array:
 
 def _wait(process: Process, survey: Survey, remaining: Array, room: Array, gain: Array, uniform: Array) -> Array:
     """One clone's steps up to its next jump, or minus those to the interval's end or the ceiling, if that is sooner."""
-    most = jnp.minimum(jnp.maximum(remaining, 0), jnp.where(gain > 0, jnp.floor(jnp.abs(room) / gain) + 1, jnp.inf))
+    most = jnp.minimum(
+        jnp.maximum(remaining, 0), jnp.where(gain > 0, jnp.floor(jnp.maximum(room, 0) / gain) + 1, jnp.inf)
+    )
     idle = jnp.floor(-log1p(uniform - 1) / log1p(survey.escape_rate / _idle_rate(process, survey)))
     return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < most), idle + 1, -most)
 
 
 def _gains(process: Process, survey: Survey, gain: Array, wait: Array) -> tuple[Array, Array | None]:
     """What those steps add to the clone's log weight and to its observable, apart from the jump's increment."""
-    log_weight = jnp.abs(wait) * gain
+    log_weight = jnp.abs(wait) * log1p(gain)
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
     idle = jnp.abs(wait) - (wait > 0)
     observable = None if survey.integrand is None else idle * survey.integrand / _idle_rate(process, survey)
@@ -100,13 +102,13 @@ def burst(call: Callable, process: Process, limits: Limits, key: Array, walkers:
     outer, inner = (call, operator.call) if kernel.brief else (operator.call, call)
 
     def wait(walkers: Walkers, survey: Survey, uniforms: Array) -> tuple[Walkers, Array]:
-        gain, room = log1p((survey.weight_rate - limits.shift) * tick), limits.ceiling - walkers.log_weight
+        gain, room = (survey.weight_rate - limits.shift) * tick, limits.ceiling - walkers.log_weight
         given = survey, walkers.remaining, room, gain, uniforms.real
         waits = stored(jax.vmap(functools.partial(_wait, process))(*given))
         log_weight, observable = jax.vmap(functools.partial(_gains, process))(survey, gain, waits)
         left = walkers.remaining - jnp.abs(waits)
         return walkers._replace(
-            remaining=jnp.where((waits > 0) & ~(log_weight >= room), left, -jnp.abs(left)),
+            remaining=jnp.where(waits > 0, left, -jnp.abs(left)),
             log_weight=walkers.log_weight + log_weight,
             observable=walkers.observable if observable is None else walkers.observable + observable,
             jumps=walkers.jumps + (waits > 0),
