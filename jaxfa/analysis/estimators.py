@@ -197,7 +197,11 @@ def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = N
         series.log_growth.size * block_time,
         float(shape.clock.scgf(series.log_growth.mean() / shape.block_steps)),
     )
-    resolution = shape.epsilon / 2 * (abs(raw) + series.events / (shape.clones * time))
+    rate = series.events / (shape.clones * time)
+    if not shape.clock.is_random and shape.least_relaxation:
+        # An integrator's terms shrink with its step, so their round-off goes by the model's own rates.
+        rate = min(rate, rate / shape.interval + 16 / shape.least_relaxation)
+    resolution = shape.epsilon / 2 * (abs(raw) + rate)
 
     growth, growth_error, apart = reader.pooled(series.log_growth, reader.lag, floor=2 * resolution * block_time)
     # The noise in the correction counts towards the error, and so does all of one that cannot be made.
