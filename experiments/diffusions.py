@@ -60,7 +60,7 @@ def main(args: argparse.Namespace) -> None:
         print(f"in equal time the control divides the error by {costs[1] / costs[0]:.1f}")
     else:
         result = timed(row, 0, args)[0]
-        path = jaxfa.trajectory(model_of(row), result, key=jax.random.key(1), time=5000, frames=20_000)
+        path = jaxfa.trajectory(model_of(row), result, key=jax.random.key(1), time=1000, frames=8000)
         jaxfa.plot_diffusion(model_of(row), result, path).savefig(args.out, dpi=90)
 
 

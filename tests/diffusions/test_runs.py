@@ -12,7 +12,7 @@ from pytest import approx
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.step_bias import without_bias
+from jaxfa.step_bias import with_bias, without_bias
 from tests.commands import call, spawn, wait
 from tests.diffusions import models
 from tests.diffusions.models import Rough, Spring, Washboard, model_of, named
@@ -114,7 +114,9 @@ def test_a_trajectory_samples_the_biased_density(result, solution):
 @pytest.mark.long
 def test_an_error_is_reached_with_the_allowance_inside_it(solution):
     first = run(error=1e-3)
-    finer = jaxfa.extend(first, MODEL, error=min(2e-4, first.settings["step bias"]["scgf"]), progress=False)
+    # No amount of time could bring this one's error down to the goal.
+    coarse = with_bias(without_bias(first), first.settings["step bias"] | {"scgf": 1e-3})
+    finer = jaxfa.extend(coarse, MODEL, error=5e-4, progress=False)
     for found in (first, finer):
         assert_agrees(found, solution.scgf, solution.mean)
         assert found.scgf_error <= found.settings["target error"] and not found.warnings
@@ -122,7 +124,7 @@ def test_an_error_is_reached_with_the_allowance_inside_it(solution):
 
 @pytest.mark.long
 def test_a_scan_has_the_symmetry_of_gallavotti_and_cohen():
-    results = jaxfa.scan(MODEL, [-1.0, 0.0, 2.0, 3.0], key=jax.random.key(0), **SMALL)
+    results = jaxfa.scan(MODEL, [-1.0, 0.0, 2.0, 3.0], key=jax.random.key(0), **SMALL | {"time": 2000})
     for result in results:
         mirrored = exact.solve(MODEL, 2 - result.s)
         assert_agrees(result, mirrored.scgf, -mirrored.mean)
@@ -167,7 +169,7 @@ class Parabola(eqx.Module):
 @pytest.mark.long
 def test_a_potential_of_the_user_is_learned():
     model, s = Spring(), 0.8
-    result = jaxfa.estimate(model, s, key=jax.random.key(0), control=Parabola(jnp.zeros(())), **SMALL)
+    result = jaxfa.estimate(model, s, key=jax.random.key(0), control=Parabola(jnp.zeros(())), step=0.01, **SMALL)
     assert_agrees(result, model.scgf(s), model.mean(s))
     assert result.control.curvature == approx(-model.scgf(s) / model.diffusivity, 0.1)
 
