@@ -90,6 +90,14 @@ def _agree(coarse: Result, fine: Result) -> bool:
     return all(abs(a.value - b.value) <= AGREEING * math.hypot(a.error, b.error) for a, b in pairs)
 
 
+def _is_coarse(result: Result, goal: float | None) -> bool:
+    """Whether the step alone spoils the error of G, as when two short runs agreed by chance."""
+    noise = without_bias(result).scgf_error
+    if goal is None:
+        return result.settings[BIAS]["scgf"] > AGREEING * noise
+    return noise <= STATISTICAL * goal and result.scgf_error > goal
+
+
 @dataclasses.dataclass
 class _Ladder:
     """The runs of one field. Each has random numbers of its own, and begins with the control of the one before."""
@@ -152,9 +160,7 @@ class _Ladder:
             step = self.descend(2 * step, goal)
         teach(self.pilots[-1].control)
         result = self.measure(step)
-        while goal and without_bias(result).scgf_error <= STATISTICAL * goal and result.scgf_error > goal:
-            if step <= self.shortest or deadline.is_half_over():
-                break
+        while _is_coarse(result, goal) and step > self.shortest and not deadline.is_half_over():
             result = self.measure(step := step / 2)
         return _judged(result, goal)
 
