@@ -168,7 +168,7 @@ def extend(
         raise SettingError("result", f"must be the result of cloning at one field, not {type(result).__name__}")
     if (time is None) == (error is None):
         raise SettingError("time", "give either more time or the error to reach")
-    options = _resumed(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
+    options: dict[str, Any] = _resumed(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
     if model is None and (model := built_in_model(result.model_identity)) is None:
         raise SettingError("model", f"must be given again, since a result does not hold its {result.settings['model']}")
     key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}

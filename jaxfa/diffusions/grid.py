@@ -25,7 +25,7 @@ class Axis(NamedTuple):
 
     first: float
     spacing: float
-    count: int
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
     is_periodic: bool
 
     @property

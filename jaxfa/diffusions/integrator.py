@@ -107,7 +107,8 @@ class Integrator(Propagator):
         places = numbers.astype(jnp.uint32) * len(x) + jnp.arange(len(x), dtype=jnp.uint32)[:, None]
 
         def one_step(count: Array, sums: Any) -> Any:
-            *changes, fallback = stored(jax.vmap(self._move, -1, -1)(sums[0][0], *random_numbers(key, places, count)))
+            normal, signs = random_numbers(key, places, count)
+            *changes, fallback = stored(jax.vmap(self._move, -1, -1)(sums[0][0], normal, signs))
             (x, lost), *others = (_add(*pair, change) for pair, change in zip(sums, changes, strict=True))
             # A clone that has failed stays where `System.check` can see why.
             is_sound = jnp.isfinite(changes[1] + changes[0].sum(axis=0))
@@ -126,7 +127,7 @@ class Integrator(Propagator):
         numbers = jnp.minimum(jnp.arange(count + -count % devices), count - 1)
         if mesh is not None and devices > 1:
             whole, split, columns = PartitionSpec(), PartitionSpec("clones"), PartitionSpec(None, "clones")
-            specs = {"in_specs": (whole, whole, split), "out_specs": (columns, split, split)}
+            specs: dict[str, Any] = {"in_specs": (whole, whole, split), "out_specs": (columns, split, split)}
             part = jax.shard_map(
                 lambda key, x, numbers: advance(self, key, steps, x[:, numbers], numbers),
                 mesh=mesh,

@@ -104,7 +104,7 @@ class SeriesPotential(Potential):
         return total
 
     def roughness(self) -> Array:
-        return STIFFNESS * self._orders() * self.parameters
+        return self.parameters * (STIFFNESS * self._orders())
 
     def check(self, model: Any) -> None:
         periods = equation_of(model).periods if isinstance(model, Diffusion) else ()

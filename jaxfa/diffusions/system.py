@@ -54,7 +54,7 @@ class DiffusionSystem(System):
         return None if given == "off" else SeriesPotential(self.equation.periods, survey.centres, survey.widths)
 
     def workload(self, control: Control | None) -> Workload:
-        size, parameters = len(self.equation.periods), flatten(control)[0].size
+        size, parameters = len(self.equation.periods), 0 if control is None else flatten(control)[0].size
         step = 30 * size + (0 if control is None else 20 * size + parameters / 2)
         return Workload(step, max(1, float(self.survey.sweep_time / self.step)), 4, step, 128 * size + 8 * parameters)
 

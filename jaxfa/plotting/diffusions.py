@@ -12,7 +12,7 @@ from jaxfa.runs.trajectory import Trajectory
 
 def _drifts(model: Diffusion, result: Result, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The model's own drift, and what the control adds to it: -noise² (∇U/2 + s increments)."""
-    terms = jax.vmap(equation_of(model).terms)(points)
+    terms = jax.vmap(equation_of(model).terms)(jax.numpy.asarray(points))
     if result.control is None:
         return np.asarray(terms.drift), np.zeros_like(points)
     push = jax.vmap(jax.grad(result.control))(points) / 2 + result.s * terms.increments
@@ -41,7 +41,7 @@ def plot_diffusion(model: Diffusion, result: Result, trajectory: Trajectory) -> 
         force.legend()
     else:
         points = np.stack(np.meshgrid(*(np.linspace(*span, 17) for span in spans)), axis=-1).reshape(-1, 2)
-        figure.colorbar(density.hist2d(*configs.T, 30, range=spans, density=True, cmap="Greys")[3])
+        figure.colorbar(density.hist2d(configs[:, 0], configs[:, 1], 30, range=spans, density=True, cmap="Greys")[3])
         if (added := _drifts(model, result, points)[1]).any():
             figure.colorbar(force.quiver(*points.T, *added.T, np.hypot(*added.T), pivot="middle"))
     labels = {"xlabel": "$x$"} if len(periods) == 1 else {"xlabel": "$x_0$", "ylabel": "$x_1$"}
