@@ -109,7 +109,7 @@ class Integrator(Propagator):
         def one_step(count: Array, sums: Any) -> Any:
             normal, signs = random_numbers(key, places, count)
             *changes, fallback = stored(jax.vmap(self._move, -1, -1)(sums[0][0], normal, signs))
-            (x, lost), *others = (_add(*pair, change) for pair, change in zip(sums, changes, strict=True))
+            (x, lost), *others = (_add(*pair, change) for pair, change in zip(sums, changes, strict=True))  # pyright: ignore
             # A clone that has failed stays where `System.check` can see why.
             is_sound = jnp.isfinite(changes[1] + changes[0].sum(axis=0))
             x = jnp.where(is_sound, jax.vmap(self.equation.wrapped, -1, -1)(x), fallback)
