@@ -17,6 +17,7 @@ from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
 from jaxfa.runs.extension import extended, options_for
+from jaxfa.runs.point import run_point
 from jaxfa.runs.session import Session, open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
@@ -43,9 +44,8 @@ def _session(
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
     journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
-    with open_session(settings, task, key, found, devices is not None, journal, progress) as session:
-        if isinstance(model, Diffusion):
-            session.point = at_chosen_step if step is None else at_given_step
+    point = (at_chosen_step if step is None else at_given_step) if isinstance(model, Diffusion) else run_point
+    with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
         yield session
 
 

@@ -24,7 +24,6 @@ from jaxfa.host.sharing import side_by_side, teachers
 from jaxfa.result import Result
 from jaxfa.runs.engine import Engine, clock_at
 from jaxfa.runs.measuring import check_time
-from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import Settings, key_data_of
 
 
@@ -41,7 +40,7 @@ class Session:
     identity: Identity
     deadline: Deadline
     threads: int  # points that each device runs at once
-    point: Callable[..., Result] = run_point
+    point: Callable[..., Result]  # `run_point`, or a function that calls it
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
     @contextlib.contextmanager
@@ -104,6 +103,7 @@ def open_session(
     is_alone: bool,
     open_journal: Callable,
     progress: bool,
+    point: Callable[..., Result],
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run.
 
@@ -123,4 +123,4 @@ def open_session(
     # LAPACK's round-off depends on the number of its threads, and a requeued job may get another number of cores.
     with progress_bar(progress) as bar, threadpool_limits(1, "blas"), open_journal(repeated) as journal:
         identity = _kept(identity, settings, journal)
-        yield Session(settings, key_data, devices, described, journal, bar, identity, deadline, threads)
+        yield Session(settings, key_data, devices, described, journal, bar, identity, deadline, threads, point)

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import jaxfa
-from jaxfa import exact
+from jaxfa import estimation, exact
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.analysis.series import Series, Shape
 from jaxfa.core.population import Population
@@ -82,7 +82,7 @@ def test_a_scan_starts_each_point_from_its_neighbour_s_control():
 
 
 def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend_on_them(monkeypatch, tmp_path):
-    fields, run_point, found = [0.3, -0.5, 0.1, 0.1, 0.2, 0.4, -0.1], session.run_point, {}
+    fields, run_point, found = [0.3, -0.5, 0.1, 0.1, 0.2, 0.4, -0.1], estimation.run_point, {}
 
     def noting_threads(*arguments):
         threads.add(threading.get_ident())
@@ -93,7 +93,7 @@ def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend
         if len(reported) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(session, "run_point", noting_threads)
+    monkeypatch.setattr(estimation, "run_point", noting_threads)
     for cores, later in ((1, 3), (3, 1)):
         threads, reported = set(), []
         monkeypatch.setattr(session, "count_cores", lambda cores=cores: cores)
