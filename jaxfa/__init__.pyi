@@ -3,6 +3,8 @@
 from . import analysis as analysis, cloning as cloning, exact as exact, feedback as feedback, interface as interface
 from .analysis.rate_function import rate_function as rate_function
 from .diffusions.model import Diffusion as Diffusion
+from .diffusions.particles.built_in import ActiveDiscs as ActiveDiscs, LennardJones as LennardJones
+from .diffusions.particles.model import Frame as Frame, Particles as Particles
 from .errors import (
     FileError as FileError,
     JaxfaError as JaxfaError,
@@ -35,7 +37,11 @@ from .jumps.models.lattice import Lattice as Lattice
 from .jumps.models.local import LatticeModel as LatticeModel, Move as Move, Site as Site
 from .jumps.models.ring import RingModel as RingModel
 from .jumps.models.zero_range import ZeroRange as ZeroRange
-from .plotting import plot_diffusion as plot_diffusion, plot_trajectory as plot_trajectory
+from .plotting import (
+    plot_diffusion as plot_diffusion,
+    plot_particles as plot_particles,
+    plot_trajectory as plot_trajectory,
+)
 from .result import Result as Result, Transition as Transition
 from .step_bias import merge as merge
-from .storage import load as load, save as save
+from .storage import load as load, save as save, save_trajectory as save_trajectory

@@ -12,6 +12,7 @@ from jax import Array
 from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
 from jaxfa.diffusions.model import Diffusion
+from jaxfa.diffusions.particles.model import Particles
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
@@ -44,7 +45,9 @@ def _session(
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
     journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
-    point = (at_chosen_step if step is None else at_given_step) if isinstance(model, Diffusion) else run_point
+    point = (
+        (at_chosen_step if step is None else at_given_step) if isinstance(model, Diffusion | Particles) else run_point
+    )
     with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
         yield session
 
@@ -178,7 +181,7 @@ def extend(
         _require_model_of(result, session, "model")
         # The jumps so far give each extension random numbers of its own.
         with session.engine(result.s, result.jumps + 1) as engine:
-            extension = extended_diffusion if isinstance(model, Diffusion) else extended
+            extension = extended_diffusion if isinstance(model, Diffusion | Particles) else extended
             return extension(engine, result, session.described, session.journal)
 
 
@@ -217,7 +220,7 @@ def transition(
     """
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
-    if isinstance(model, Diffusion):
+    if isinstance(model, Diffusion | Particles):
         raise SettingError("model", "is a diffusion, and `transition` is for jump processes; scan across the peak")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
     where = backend, devices, checkpoint, progress

@@ -12,8 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.diffusions.divergence import require_finite_scgf
-from jaxfa.diffusions.system import DiffusionSystem
+from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import ModelError, RunError
 from jaxfa.host.journal import Journal
 from jaxfa.result import BIAS, STEP, History, Result
@@ -60,15 +59,15 @@ class _Steady(Settings):
         return self.kept_learners
 
 
-def _system(engine: Engine) -> DiffusionSystem:
-    return cast(DiffusionSystem, engine.settings.system)
+def _system(engine: Engine) -> SteppedSystem:
+    return cast(SteppedSystem, engine.settings.system)
 
 
 def at_given_step(
     engine: Engine, described: dict[str, Any], journal: Journal, name: str, teach: Teach = lambda _: None
 ) -> Result:
     """`run_point`, with the step in the result's settings and in any failure."""
-    require_finite_scgf(_system(engine).equation, _system(engine).survey, engine.s)
+    _system(engine).require_finite_scgf(engine.s)
     try:
         return _attempt(engine, described, journal, name, teach)
     except _Failure as failure:
@@ -182,7 +181,7 @@ def at_chosen_step(
     engine: Engine, described: dict[str, Any], journal: Journal, name: str, teach: Teach = lambda _: None
 ) -> Result:
     """`run_point` for the continuous dynamics. The steps that are tried begin with the system's own."""
-    require_finite_scgf(_system(engine).equation, _system(engine).survey, engine.s)
+    _system(engine).require_finite_scgf(engine.s)
     step, settings, taught = float(_system(engine).step), engine.settings, []
     fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Settings)}
     engine = dataclasses.replace(engine, settings=_Steady(**fields, kept_learners=settings.learners))

@@ -5,20 +5,24 @@ from typing import Any
 import jaxfa
 from jaxfa.core.identity import Identity
 from jaxfa.core.system import System
+from jaxfa.diffusions.particles.system import ParticleSystem
 from jaxfa.diffusions.system import DiffusionSystem
 from jaxfa.errors import SettingError, require_positive
 from jaxfa.jumps.system import JumpSystem
 
 BUILT_IN = ("FredricksonAndersen", "East", "Exclusion", "LatticeFA", "LatticeEast", "LatticeExclusion", "ZeroRange")
-BUILT_IN += ("Ising", "TransverseIsing", "Heisenberg")
+BUILT_IN += ("Ising", "TransverseIsing", "Heisenberg", "ActiveDiscs", "LennardJones")
 
 
 def system_of(model: object, s: float = 0.0, step: float | None = None) -> System:
     """For fields up to `s` in size. `step` fixes the time step of a diffusion."""
+    step = None if step is None else require_positive("step", step)
     if isinstance(model, jaxfa.Diffusion):
-        return DiffusionSystem.of(model, s, None if step is None else require_positive("step", step))
+        return DiffusionSystem.of(model, s, step)
+    if isinstance(model, jaxfa.Particles):
+        return ParticleSystem.of(model, step)
     if not isinstance(model, jaxfa.Model):
-        raise SettingError("model", f"must be a jaxfa.Model or a jaxfa.Diffusion, not {model!r}")
+        raise SettingError("model", f"must be a jaxfa.Model, a jaxfa.Diffusion or jaxfa.Particles, not {model!r}")
     if step is not None:
         raise SettingError("step", "belongs to diffusions, and a jump process has no time step")
     return JumpSystem(model)

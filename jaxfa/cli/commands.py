@@ -42,7 +42,7 @@ def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
     if args.sL is None:
         return args.s
-    if isinstance(model, jaxfa.Diffusion):
+    if isinstance(model, jaxfa.Diffusion | jaxfa.Particles):
         raise SettingError("sL", "divides by the number of sites, and a diffusion has none; use --s")
     sites = count_sites(model)
     return [value / sites for value in args.sL]

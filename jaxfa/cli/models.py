@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jaxfa
-from jaxfa.cli.own_model import own_model
-from jaxfa.cli.values import HAMILTONIANS, MODELS
+from jaxfa.cli.own_model import arguments_for, own_model
+from jaxfa.cli.values import HAMILTONIANS, MODELS, PARTICLES
 from jaxfa.errors import SettingError
 
 # The models that each option belongs to.
@@ -74,6 +74,18 @@ def _hamiltonian(args: Namespace) -> jaxfa.Model:
     return jaxfa.Heisenberg(lattice) if args.field is None else jaxfa.TransverseIsing(lattice, args.field)
 
 
+def _particles(args: Namespace) -> jaxfa.Particles:
+    refuse(args, [*OWNERS, "L", "shape", "open"], f"belongs to lattices; give {args.model} its fields with --set")
+    kind = getattr(jaxfa, PARTICLES[args.model])
+    arguments = arguments_for(kind, args.model, args.set or [], given(args, ["observable"]))
+    try:
+        return kind(**arguments)
+    except SettingError as error:
+        if error.setting == "observable":
+            raise
+        raise SettingError("set", f"{error.setting} {error.cause}") from None
+
+
 def saved_model(args: Namespace, settings: dict[str, Any]) -> jaxfa.Model | None:
     """The user's own model for a run that goes on, on the saved lattice unless one is typed. Otherwise None."""
     if is_built_in(args):
@@ -93,6 +105,8 @@ def make_model(args: Namespace) -> Any:
     if not is_built_in(args):
         refuse(args, [*OWNERS, "observable"], "belongs to the built-in models; give your own its fields with --set")
         return own_model(args.model, args.set or [], shape, bool(args.open))
+    if args.model in PARTICLES:
+        return _particles(args)
     refuse(args, ["set"], f"is for --model FILE.py:Name, and {args.model} has options of its own")
     for name, owners in OWNERS.items():
         if args.model not in owners:

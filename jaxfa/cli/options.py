@@ -105,7 +105,14 @@ def host(text: str) -> Host | str:
 
 def _add_lattice(group: Any) -> None:
     add, add_size = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--set", type=assignment, nargs="+", gathers=True, metavar="NAME=VALUE", help="FILE.py:Name: its fields")
+    add(
+        "--set",
+        type=assignment,
+        nargs="+",
+        gathers=True,
+        metavar="NAME=VALUE",
+        help="FILE.py:Name, particles: the fields",
+    )
     add_size("--L", type=whole_number, metavar="N", help="sites on a ring or a chain")
     add_size("--shape", type=whole_number, nargs="+", metavar="N", help="the 1, 2 or 3 sides of the lattice")
     add("--open", action="store_true", default=None, help="open boundaries on every axis (default: periodic)")
@@ -125,7 +132,12 @@ def _add_model(parser: Parser) -> None:
     add("--b", type=number, metavar="X", help="zero-range: a site with n particles sends at 1 + b/n (default: 0)")
     add("--beta", type=number, metavar="X", help="ising: inverse temperature")
     add("--field", type=number, metavar="X", help="ising: magnetic field (default: 0)")
-    add("--observable", choices=("activity", "current", "energy", "magnetisation"), help="default: activity")
+    observables = ("activity", "current", "energy", "magnetisation", "work", "effective-potential")
+    add(
+        "--observable",
+        choices=observables,
+        help="default: activity, or work for active-discs, energy for lennard-jones",
+    )
 
 
 def _add_field(parser: Parser) -> None:
@@ -140,7 +152,7 @@ def _add_run(parser: Parser) -> None:
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
     add(
         "--control",
-        choices=("off", "window", "domain", "edge", "pair", "series"),
+        choices=("off", "window", "domain", "edge", "pair", "series", "particles"),
         help="default: chosen by the model. For fa and east at s > 0, try edge",
     )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")

@@ -17,6 +17,7 @@ import numpy as np
 from jaxfa.cli.printing import remark
 from jaxfa.cli.values import DASHES, doubt
 from jaxfa.diffusions.model import Diffusion
+from jaxfa.diffusions.particles.model import Particles
 from jaxfa.errors import SettingError
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import Lattice
@@ -56,12 +57,12 @@ def _load(file: str, name: str) -> type:
         sys.path.remove(folder)
         sys.path.append(folder)
     classes = {key: kind for key, kind in vars(module).items() if isinstance(kind, type)}
-    kinds = {key: kind for key, kind in classes.items() if issubclass(kind, Model | Diffusion)}
+    kinds = {key: kind for key, kind in classes.items() if issubclass(kind, Model | Diffusion | Particles)}
     if name not in kinds and len(alike := [key for key in kinds if key.lower() == name.lower()]) == 1:
         name = alike[0]
     if name not in kinds:
         own = ", ".join(key for key, kind in kinds.items() if kind.__module__ == module.__name__) or "none"
-        raise SettingError("model", f"{file} has no jaxfa.Model or jaxfa.Diffusion called {name}; it defines {own}")
+        raise SettingError("model", f"{file} has no model called {name}; it defines {own}")
     return kinds[name]
 
 
@@ -114,18 +115,23 @@ def _size(name: str, fields: Sequence[str], shape: Sequence[int] | None, open: b
     return {} if shape is None else {"L": shape[0]}
 
 
-def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequence[int] | None, open: bool) -> Any:
-    """The class FILE.py:Name, with its fields from `--set` and its size from the other options."""
-    file, _, name = where.rpartition(":")
-    kind = _load(file, name)
+def _fields(kind: type) -> dict[str, inspect.Parameter]:
     _, *parameters = inspect.signature(kind.__init__).parameters.values()
-    fields = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    size, values = _size(name, list(fields), shape, open), {}
+    return {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def arguments_for(
+    kind: type, name: str, assignments: Sequence[tuple[str, str]], size: dict[str, Any]
+) -> dict[str, Any]:
+    """The fields from `--set`, with those that other options gave."""
+    fields, values = _fields(kind), {}
     for field, text in assignments:
         if field not in fields:
             raise SettingError("set", f"{name} has no field {field}; it has {', '.join(fields) or 'none'}")
         if field in size or field == "lattice":
-            raise SettingError("set", f"{field} is given by --shape or --L")
+            raise SettingError(
+                "set", f"{field} is given by {'--observable' if field == 'observable' else '--shape or --L'}"
+            )
         try:
             value = _value(text, fields[field].annotation, _declarer(kind, field).__module__)
         except argparse.ArgumentTypeError as error:
@@ -138,5 +144,13 @@ def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequenc
             if field in ("lattice", "L"):
                 raise SettingError("model", f"{name} needs its {field} from {'--L' if field == 'L' else '--shape'}")
             raise SettingError("set", f"{name} needs {field}=VALUE")
+    return size | values
+
+
+def own_model(where: str, assignments: Sequence[tuple[str, str]], shape: Sequence[int] | None, open: bool) -> Any:
+    """The class FILE.py:Name, with its fields from `--set` and its size from the other options."""
+    file, _, name = where.rpartition(":")
+    kind = _load(file, name)
+    arguments = arguments_for(kind, name, assignments, _size(name, list(_fields(kind)), shape, open))
     with _running(file):
-        return kind(**size, **values)
+        return kind(**arguments)

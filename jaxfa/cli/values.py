@@ -4,7 +4,8 @@ from argparse import ArgumentTypeError
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-MODELS = ("fa", "east", "asep", "zero-range", "ising")
+PARTICLES = {"active-discs": "ActiveDiscs", "lennard-jones": "LennardJones"}
+MODELS = ("fa", "east", "asep", "zero-range", "ising", *PARTICLES)
 HAMILTONIANS = ("ising", "heisenberg")
 MAX_SCAN = 10_000
 # Papers and word processors put these in place of a minus sign.

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
+from jaxfa.core.measures import NAMED
 from jaxfa.core.propagator import Propagator
 
 
@@ -24,6 +25,7 @@ class Workload(NamedTuple):
     interval: float  # the events that an interval costs, however few it holds
     roaming: float  # the work of one move of `System.roam`
     memory: float  # bytes
+    least: float = 0.0  # the events that a run needs in order to relax, where the model tells
 
 
 class Events(NamedTuple):
@@ -110,6 +112,11 @@ class System(eqx.Module):
     def confines(self) -> bool:
         """Whether `start` heeds its extent. If not, a run searches for the least active configurations."""
         return False
+
+    @property
+    def named_measures(self) -> tuple[str, ...]:
+        """Those of the built-in measures that have a meaning for these configurations."""
+        return tuple(NAMED)
 
     @property
     def longest_crossing(self) -> float:

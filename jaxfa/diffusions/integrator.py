@@ -1,5 +1,6 @@
 """A step of weak order two for x and A together, and the propagator that steers it by shifting its noise."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -65,13 +66,44 @@ def random_numbers(key: Array, places: Array, count: Array) -> tuple[Array, Arra
     return stored(2**0.5 * lax.erf_inv(both.real)), both.imag
 
 
-def _add(total: Array, lost: Array, change: Array) -> tuple[Array, Array]:
+def compensated(total: Array, lost: Array, change: Array) -> tuple[Array, Array]:
     """Kahan's sum. Equal small steps, such as a clock's, would otherwise all be rounded the same way."""
     new = total + (change + lost)
     return new, (change + lost) - (new - total)
 
 
-class Integrator(Propagator):
+class Stepper(Propagator):
+    """A propagator whose state is one array, and whose clones all take the same steps."""
+
+    @abc.abstractmethod
+    def advance(self, key: Array, steps: Array, x: Array, numbers: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
+        """The clones with these numbers after the steps, and what they added to their log weights and to A."""
+
+    def propagate(self, key: Array, clones: Clones, steps: Array, mesh: Mesh | None) -> Moved:
+        count, devices = len(clones.log_weights), 1 if mesh is None else mesh.size
+        on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+        # Each device needs equally many, so the last clone is repeated.
+        numbers = jnp.minimum(jnp.arange(count + -count % devices), count - 1)
+        if mesh is not None and devices > 1:
+            whole, split = PartitionSpec(), PartitionSpec("clones")
+            columns = PartitionSpec(*[None] * (clones.state.ndim - 1), "clones")
+            specs: dict[str, Any] = {"in_specs": (whole, whole, split), "out_specs": (columns, split, split)}
+            part = jax.shard_map(
+                lambda key, x, numbers: self.advance(key, steps, x[..., numbers], numbers, on_cpu),
+                mesh=mesh,
+                check_vma=False,
+                **specs,
+            )
+            found = lax.with_sharding_constraint(part(key, clones.state, numbers), jax.NamedSharding(mesh, whole))
+        else:
+            found = self.advance(key, steps, clones.state, numbers, on_cpu)
+        state, gains, added = (each[..., :count] for each in found)
+        shared = jnp.nan_to_num(gains.max())
+        moved = Clones(state, clones.log_weights + (gains - shared), clones.observable + added)
+        return Moved(moved, jnp.full(count, steps, jnp.int32), shared)
+
+
+class Integrator(Stepper):
     """Steps whose Gaussian numbers ξ are shifted by a = -√step noise (∇U/2 + s increments).
 
     A step's log weight is -s ΔA - a·(ξ + a/2), the exact ratio of likelihoods, so G is that of the discrete chain
@@ -102,14 +134,13 @@ class Integrator(Propagator):
         log_weight = -self.s * added - jnp.sum(shift * (normal + shift / 2))
         return moved, log_weight, added, jnp.where(jnp.isfinite(ahead), ahead, x)
 
-    def _advance(self, key: Array, steps: Array, x: Array, numbers: Array) -> tuple[Array, Array, Array]:
-        """The clones with these numbers after the steps, and what they added to their log weights and to A."""
+    def advance(self, key: Array, steps: Array, x: Array, numbers: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
         places = numbers.astype(jnp.uint32) * len(x) + jnp.arange(len(x), dtype=jnp.uint32)[:, None]
 
         def one_step(count: Array, sums: Any) -> Any:
             normal, signs = random_numbers(key, places, count)
             *changes, fallback = stored(jax.vmap(self._move, -1, -1)(sums[0][0], normal, signs))
-            (x, lost), *others = (_add(*pair, change) for pair, change in zip(sums, changes, strict=True))  # pyright: ignore
+            (x, lost), *others = (compensated(*pair, change) for pair, change in zip(sums, changes, strict=True))  # pyright: ignore
             # A clone that has failed stays where `System.check` can see why.
             is_sound = jnp.isfinite(changes[1] + changes[0].sum(axis=0))
             x = jnp.where(is_sound, jax.vmap(self.equation.wrapped, -1, -1)(x), fallback)
@@ -120,24 +151,3 @@ class Integrator(Propagator):
         (end, lost), (log_weights, _), (added, _) = lax.fori_loop(0, steps.astype(jnp.int32), one_step, first)
         log_weights -= (potential(end) - potential(x)) / 2
         return end, jnp.where(jnp.isfinite(log_weights + lost.sum(axis=0)), log_weights, jnp.nan), added
-
-    def propagate(self, key: Array, clones: Clones, steps: Array, mesh: Mesh | None) -> Moved:
-        count, advance, devices = len(clones.log_weights), Integrator._advance, 1 if mesh is None else mesh.size
-        # Each device needs equally many, so the last clone is repeated.
-        numbers = jnp.minimum(jnp.arange(count + -count % devices), count - 1)
-        if mesh is not None and devices > 1:
-            whole, split, columns = PartitionSpec(), PartitionSpec("clones"), PartitionSpec(None, "clones")
-            specs: dict[str, Any] = {"in_specs": (whole, whole, split), "out_specs": (columns, split, split)}
-            part = jax.shard_map(
-                lambda key, x, numbers: advance(self, key, steps, x[:, numbers], numbers),
-                mesh=mesh,
-                check_vma=False,
-                **specs,
-            )
-            found = lax.with_sharding_constraint(part(key, clones.state, numbers), jax.NamedSharding(mesh, whole))
-        else:
-            found = advance(self, key, steps, clones.state, numbers)
-        state, gains, added = (each[..., :count] for each in found)
-        shared = jnp.nan_to_num(gains.max())
-        moved = Clones(state, clones.log_weights + (gains - shared), clones.observable + added)
-        return Moved(moved, jnp.full(count, steps, jnp.int32), shared)

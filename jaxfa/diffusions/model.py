@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
 
 FUNCTIONS = ("drift", "noise", "increments", "integrand")
 
 
-class Diffusion(eqx.Module):
+class Diffusion(Members):
     """dx = drift dt + noise dW in Itô's sense, and dA = integrand dt + increments ∘ dx in Stratonovich's.
 
     A configuration x is a vector, and each coordinate has a Wiener process of its own. Every method takes one
@@ -64,6 +65,16 @@ def _own_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.diagonal(jax.jacfwd(function)(x))
 
 
+def weight_rate(terms: Callable[[Array], Terms], s: Any, potential: Callable[[Array], Array], x: Array) -> Array:
+    """V = exp(U/2) W_s exp(-U/2), with W_s the tilted generator."""
+
+    def push(x: Array) -> Array:
+        return jax.grad(potential)(x) / 2 + s * terms(x).increments
+
+    drift, noise, _, integrand = terms(x)
+    return jnp.sum(noise**2 * (push(x) ** 2 - _own_derivatives(push, x)) / 2 - drift * push(x)) - s * integrand
+
+
 class Equation(eqx.Module):
     """A `Diffusion` whose shapes have been checked. Build it with `equation_of`."""
 
@@ -91,13 +102,6 @@ class Equation(eqx.Module):
         if "noise" not in self.constants:
             drift -= noise * self.slopes("noise", x) / 2
         return drift, integrand + jnp.sum(increments * drift)
-
-    def weight_rate(self, s: Array | float, potential: Callable[[Array], Array], x: Array) -> Array:
-        """V = exp(U/2) W_s exp(-U/2), with W_s the tilted generator."""
-        drift, noise, increments, integrand = self.terms(x)
-        push = jax.grad(potential)(x) / 2 + s * increments
-        slopes = _own_derivatives(jax.grad(potential), x) / 2 + s * self.slopes("increments", x)
-        return jnp.sum(noise**2 * (push**2 - slopes) / 2 - drift * push) - s * integrand
 
     def wrapped(self, x: Array) -> Array:
         """The same point, with each periodic coordinate between 0 and its period."""

@@ -1,6 +1,7 @@
 """A diffusion as a `System`."""
 
-from typing import Any
+import abc
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,29 +12,61 @@ from jax import Array
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.system import Events, System, Workload
+from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.integrator import Integrator
-from jaxfa.diffusions.model import Diffusion, Equation, equation_of
+from jaxfa.diffusions.model import Diffusion, Equation, equation_of, weight_rate
 from jaxfa.diffusions.series import SeriesPotential
 from jaxfa.diffusions.survey import MOVES, PER_SWEEP, WALKERS, Survey, check_finite, survey_of
 from jaxfa.errors import SettingError
 
 
-class DiffusionSystem(System):
-    """An event is a step of the integrator. Its length is an array, so one compiled loop serves every length."""
+class SteppedSystem(System):
+    """An event is a step of an integrator. Its length is an array, so one compiled loop serves every length."""
 
+    step: Any
+
+    @abc.abstractmethod
+    def default_control(self) -> Potential: ...
+
+    def require_finite_scgf(self, s: float) -> None:
+        """Raise `RunError` if G can be shown to be infinite before any run."""
+
+    def with_step(self, step: float) -> Self:
+        return eqx.tree_at(lambda system: system.step, self, np.asarray(step, float))
+
+    def control(self, given: Any, d: int | None) -> Control | None:
+        if d is not None:
+            raise SettingError("d", "is the range of a control on a lattice, and has no meaning for a diffusion")
+        default = self.default_control()
+        if isinstance(given, Potential) and given.kind != default.kind:
+            raise SettingError("control", f"{given.kind} is a control for another kind of model")
+        if given is not None and not isinstance(given, str):
+            return given
+        if given not in (None, "off", default.kind):
+            raise SettingError("control", f"must be off, {default.kind} or a potential for a diffusion, not {given!r}")
+        return None if given == "off" else default
+
+    def clock(self, s: Array) -> Clock:
+        return Clock(1 / self.step)
+
+    def events(self, s: Array, config: Array) -> Events:
+        return Events(jnp.ones(1) / self.step, jnp.zeros(1), jnp.asarray(-jnp.inf))
+
+    @property
+    def confines(self) -> bool:
+        return True
+
+
+class DiffusionSystem(SteppedSystem):
     equation: Equation
     survey: Survey
-    step: Any
 
     @classmethod
     def of(cls, model: Diffusion, s: float, step: float | None = None) -> "DiffusionSystem":
         """For fields up to `s` in size. The step is by default about the longest that is stable."""
         equation = equation_of(model)
         survey = survey_of(equation, s, step or 0.0)
-        return cls(model, equation, survey, np.asarray(step or survey.sweep_time / 2, float))
-
-    def with_step(self, step: float) -> "DiffusionSystem":
-        return eqx.tree_at(lambda system: system.step, self, np.asarray(step, float))
+        return cls(model, np.asarray(step or survey.sweep_time / 2, float), equation, survey)
 
     def blank(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
@@ -41,25 +74,16 @@ class DiffusionSystem(System):
     def check(self, configs: np.ndarray) -> None:
         check_finite(self.equation, configs, self.survey)
 
-    def control(self, given: Any, d: int | None) -> Control | None:
-        if d is not None:
-            raise SettingError("d", "is the range of a control on a lattice, and has no meaning for a diffusion")
-        if isinstance(given, Potential) and not isinstance(given, SeriesPotential):
-            raise SettingError("control", f"{given.kind} is a control for jump processes, and the model is a diffusion")
-        if given is not None and not isinstance(given, str):
-            return given
-        if given not in (None, "off", SeriesPotential.kind):
-            raise SettingError("control", f"must be off, series or a potential for a diffusion, not {given!r}")
-        survey = self.survey
-        return None if given == "off" else SeriesPotential(self.equation.periods, survey.centres, survey.widths)
+    def require_finite_scgf(self, s: float) -> None:
+        require_finite_scgf(self.equation, self.survey, s)
+
+    def default_control(self) -> Potential:
+        return SeriesPotential(self.equation.periods, self.survey.centres, self.survey.widths)
 
     def workload(self, control: Control | None) -> Workload:
         size, parameters = len(self.equation.periods), 0 if control is None else flatten(control)[0].size
         step = 30 * size + (0 if control is None else 20 * size + parameters / 2)
         return Workload(step, max(1, float(self.survey.sweep_time / self.step)), 4, step, 128 * size + 8 * parameters)
-
-    def clock(self, s: Array) -> Clock:
-        return Clock(1 / self.step)
 
     def propagator(self, s: Array, control: Control | None) -> Integrator:
         return Integrator(self.equation, self.step, s, control)
@@ -76,21 +100,14 @@ class DiffusionSystem(System):
     def order(self, config: Array) -> Array:
         return self.equation.flow(config)[1]
 
-    def events(self, s: Array, config: Array) -> Events:
-        return Events(jnp.ones(1) / self.step, jnp.zeros(1), jnp.asarray(-jnp.inf))
-
     def steering(self, control: Control, config: Array) -> Array:
         return jax.grad(control)(config) * self.equation.terms(config).noise * jnp.sqrt(self.survey.sweep_time)
 
     def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
-        return self.equation.weight_rate(s, control, config)
+        return weight_rate(self.equation.terms, s, control, config)
 
     def behaviour(self, config: Array) -> Array:
         return jnp.concatenate([self.equation.values(config), 1 / jnp.array(self.equation.periods)])
-
-    @property
-    def confines(self) -> bool:
-        return True
 
     @property
     def longest_crossing(self) -> float:

@@ -14,7 +14,7 @@ from jaxfa.compilation import is_key
 from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.identity import function_program
-from jaxfa.core.measures import Measure, measures_of
+from jaxfa.core.measures import NAMED, Measure, measures_of
 from jaxfa.core.system import System, Workload
 from jaxfa.errors import SettingError, require_finite, require_integer, require_positive, require_times
 from jaxfa.host.memory import available_bytes
@@ -67,7 +67,7 @@ class Settings:
 
     @property
     def usual_events(self) -> float:
-        return min(USUAL_EVENTS, USUAL_WORK / self.work.event)
+        return max(min(USUAL_EVENTS, USUAL_WORK / self.work.event), self.work.least)
 
     @property
     def learners(self) -> int:
@@ -187,7 +187,10 @@ def resolve(
     # On the way to an error, the time and the clones are only where the run begins.
     left_open = [name for name in ("time", "clones") if given[name] is None or error is not None]
     left_open += ["control"] * (control is None and iterations is None)
-    chosen = {"clones": usual_clones(platform, config.size), "control": None} | dict(chosen or {})
+    # Where a run must be long, it begins with fewer clones.
+    usual, plain = usual_clones(platform, config.size), system.workload(None)
+    usual = usual // 25 * 8 if platform == "cpu" and plain.least * plain.event > USUAL_WORK else usual
+    chosen = {"clones": usual, "control": None} | dict(chosen or {})
     clones = require_integer("clones", chosen["clones"] if clones is None else clones, 1, MAX_CLONES)
     goals = {"time": time, "error": error, "max_seconds": max_seconds}
     time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in goals.items())
@@ -197,5 +200,8 @@ def resolve(
     if (control := system.control(chosen["control"] if control is None else control, d)) is not None:
         _check_control(system, control, config)
     learning = _learning(system, control, update, iterations, damping)
-    wishes = error, max_seconds, measures_of(measure, config), times, tuple(left_open)
+    for name, *_ in (measures := measures_of(measure, config)):
+        if name in NAMED and name not in system.named_measures:
+            raise SettingError("measure", f"{name} has no meaning for this model; give a function of the configuration")
+    wishes = error, max_seconds, measures, times, tuple(left_open)
     return Settings(system, config.size, system.workload(control), clones, time, control, *learning, *wishes)

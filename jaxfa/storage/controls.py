@@ -4,10 +4,11 @@ from typing import Any
 
 from jaxfa.core.control import Vectors
 from jaxfa.core.custom import Custom, filled
+from jaxfa.diffusions.particles.control import ParticlePotential
 from jaxfa.diffusions.series import SeriesPotential
 from jaxfa.jumps.controls import catalogue
 
-BUILT_IN = catalogue.BUILT_IN | {SeriesPotential.kind: SeriesPotential}
+BUILT_IN = catalogue.BUILT_IN | {kind.kind: kind for kind in (SeriesPotential, ParticlePotential)}
 LAYOUT = {name: entry for kind in (*BUILT_IN.values(), Custom) for name, entry in kind.layout.items()}
 
 

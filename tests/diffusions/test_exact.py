@@ -9,7 +9,7 @@ from pytest import approx
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.diffusions.model import equation_of
+from jaxfa.diffusions.model import equation_of, weight_rate
 from tests.diffusions.models import Chain, Spring, Washboard, model_of, named
 from tests.reference import table
 
@@ -44,7 +44,7 @@ def test_finite_times_have_their_closed_form():
 def test_the_best_control_makes_the_weights_grow_evenly():
     model, s = Spring(), 0.8
     best = -model.scgf(s) / model.diffusivity
-    assert equation_of(model).weight_rate(s, lambda x: best * x[0] ** 2, jnp.array([1.7])) == approx(
+    assert weight_rate(equation_of(model).terms, s, lambda x: best * x[0] ** 2, jnp.array([1.7])) == approx(
         model.scgf(s), 1e-5
     )
 

@@ -72,7 +72,7 @@ def size_setting(model: Model) -> str:
 def states_of(model: Model, progress: bool = False, symmetry: bool = True) -> States:
     """The states of `model`, from the cache if an equal model was used lately."""
     if not isinstance(model, Model):
-        raise SettingError("model", f"must be an instance of jaxfa.Model, not {model!r}")
+        raise SettingError("model", f"must be a jaxfa.Model, or a Diffusion in one or two coordinates, not {model!r}")
     leaves, structure = jax.tree.flatten(model)
     contents = ((x.dtype, x.shape, x.tobytes()) if eqx.is_array(x) else x for x in leaves)
     with float64_on_cpu():

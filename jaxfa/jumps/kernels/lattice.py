@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxfa.core.fusion import look_up, stored
+from jaxfa.core.sums import add_up, partial_sums, total
 from jaxfa.jumps.controls.pair import PairPotential, PairTables, local_form
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
-from jaxfa.jumps.kernels.selection import add_up, entries, partial_sums, pick_among, pick_by_sums, total
+from jaxfa.jumps.kernels.selection import entries, pick_among, pick_by_sums
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.local import LatticeModel, Site

@@ -1,45 +1,13 @@
-"""Choosing a move in proportion to its rate.
+"""Choosing a move in proportion to its rate. Like the sums that they search, these are written out over slices."""
 
-Sums and searches are written out over slices, a few at a time. XLA then vectorises them across clones, which on
-a CPU is several times faster than its reductions and cumulative sums.
-"""
-
-import functools
 import itertools
-import math
-import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.core.fusion import look_up, overwrite, stored
-
-FAN_OUT = 10
-
-
-def add_up(terms: Sequence[Array]) -> Array:
-    """The sum of a short sequence."""
-    return functools.reduce(operator.add, terms)
-
-
-def _groups(values: Array) -> list[Array]:
-    """Cut `values` into a few rows of equal length, with zeros at the end. Each column is one group."""
-    depth = math.ceil(math.log(len(values), FAN_OUT) - 1e-9)
-    rows = math.ceil(len(values) ** (1 / depth))
-    columns = -(-len(values) // rows)
-    padded = jnp.pad(values, [(0, rows * columns - len(values))] + [(0, 0)] * (values.ndim - 1))
-    return [padded[row * columns : (row + 1) * columns] for row in range(rows)]
-
-
-def partial_sums(values: Array) -> list[Array]:
-    """`values`, then the sums of its groups, and so on until few are left."""
-    return [values] if len(values) <= FAN_OUT else [values, *partial_sums(stored(add_up(_groups(values))))]
-
-
-def total(values: Array) -> Array:
-    """The sum over the first axis."""
-    return add_up(list(partial_sums(values)[-1]))
+from jaxfa.core.sums import FAN_OUT, groups, partial_sums
 
 
 def pick_among(rates: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
@@ -83,7 +51,7 @@ def pick_by_sums(sums: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
     rates, *coarser = sums
     if not coarser:
         return pick_among(list(rates), uniform)
-    rows = _groups(rates)
+    rows = groups(rates)
     columns = len(rows[0])
     column, uniform = stored(pick_by_sums(coarser, uniform))
     members = column + columns * jnp.arange(len(rows), dtype=column.dtype)[:, None]

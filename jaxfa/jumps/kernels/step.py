@@ -19,8 +19,8 @@ from jax import Array, lax
 
 from jaxfa.core.fusion import stored
 from jaxfa.core.randomness import uniform_pair
+from jaxfa.core.sums import add_up
 from jaxfa.jumps.kernels.kernel import Survey
-from jaxfa.jumps.kernels.selection import add_up
 
 if TYPE_CHECKING:
     from jaxfa.jumps.kernels.process import Process

@@ -1,14 +1,12 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
-import dataclasses
-import inspect
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
 
 # A type checker would take an abstract attribute for an argument of the constructor.
@@ -18,7 +16,7 @@ else:
     from equinox import AbstractVar
 
 
-class Model(eqx.Module):
+class Model(Members):
     """A Markov jump process, and an observable A = Σ_jumps increment + ∫ integrand dt.
 
     A configuration is an integer array of any fixed shape. The moves are numbered from 0, and there are
@@ -106,13 +104,6 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        # A new field with no default would take the inherited member of that name for one, and could not be assigned
-        # if that is a property. This marker hides the member, and tells `dataclasses` that there is no default.
-        for name, annotation in inspect.get_annotations(cls).items():
-            is_field = not any(word in str(annotation) for word in ("ClassVar", "AbstractVar"))
-            is_new = name not in vars(cls) and name not in getattr(cls, "__dataclass_fields__", ())
-            if is_field and is_new and hasattr(cls, name):
-                setattr(cls, name, dataclasses.MISSING)
         # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
         for name in ("images", "_census"):
             member, default = getattr(cls, name), getattr(Model, name)

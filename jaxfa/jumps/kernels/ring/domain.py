@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfa.core.fusion import look_up, stored
+from jaxfa.core.sums import add_up, total
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.kernels.kernel import Survey
 from jaxfa.jumps.kernels.ring.blocks import Layout, in_rows, over_blocks
@@ -26,7 +27,7 @@ from jaxfa.jumps.kernels.ring.runs import (
     lowest,
     plain_rates,
 )
-from jaxfa.jumps.kernels.selection import add_up, entries, pick, pick_among, total
+from jaxfa.jumps.kernels.selection import entries, pick, pick_among
 from jaxfa.jumps.models.ring import RingModel
 
 

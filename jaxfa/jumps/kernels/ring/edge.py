@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfa.core.fusion import look_up, stored
+from jaxfa.core.sums import total
 from jaxfa.jumps.controls.edge import DEPTH, PATTERNS, SHORT, EdgePotential, toggled
 from jaxfa.jumps.kernels.kernel import Survey
 from jaxfa.jumps.kernels.ring.blocks import VECTOR, Layout, in_rows
@@ -28,7 +29,7 @@ from jaxfa.jumps.kernels.ring.runs import (
     lowest,
     plain_rates,
 )
-from jaxfa.jumps.kernels.selection import entries, pick, pick_among, total
+from jaxfa.jumps.kernels.selection import entries, pick, pick_among
 from jaxfa.jumps.models.ring import RingModel
 
 FELT = DEPTH + 2  # flips that feel an edge: the run's last spin, the up spin that ends it, and the pattern

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.core.fusion import look_up, stored
+from jaxfa.core.sums import add_up, total
 from jaxfa.jumps.controls.window import WindowPotential
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.ring.blocks import Layout, in_rows, over_blocks, site_tables
-from jaxfa.jumps.kernels.selection import add_up, entries, pick, total, with_entries
+from jaxfa.jumps.kernels.selection import entries, pick, with_entries
 from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.ring import RingModel
 
