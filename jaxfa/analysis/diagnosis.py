@@ -95,7 +95,8 @@ def _too_few_clones(series: Series, found: Estimates) -> Finding | None:
         cause = "the population's weight fluctuates too much for its bias to be removed"
     elif found.surge > max(DOUBT, HARMLESS * found.scgf.error * found.time):
         # A control that suits typical clones can be far off in rare configurations.
-        cause, remedies = "a rare clone rivals all the others together, too seldom to average", ("control", "clones")
+        cause = "a rare clone rivals all the others together, too seldom to average"
+        remedies = "control", "strata", "clones"
     elif clones < FEW and found.growth_variance / 2 > found.scgf.error:
         cause = f"{clones} clones are too few for weights that fluctuate"
     else:

@@ -57,9 +57,7 @@ def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, time, tmp
     assert not found.warnings and found.points[0].s < found.s_c < found.points[1].s
     for point in found.points:
         solution = exact.solve(Crowd(), point.s)
-        # With no control an ordinary population can lose the phase that it was given, and must then say so.
-        if "wrong-phase" not in [warning.code for warning in point.warnings]:
-            assert_agrees(point, solution.scgf, solution.mean)
+        assert_agrees(point, solution.scgf, solution.mean)
     jaxfa.save(tmp_path / "peak.nc", found)
     again = jaxfa.transition(Crowd(), **options)
     assert repr(again) == repr(found) == repr(jaxfa.load(tmp_path / "peak.nc"))

@@ -23,7 +23,7 @@ class Search(NamedTuple):
     fall: float  # the share of its value at s = 0 below which the mean has left the active phase
 
 
-def with_effort(session: Session, effort: float, time: float | None) -> Session:
+def _with_effort(session: Session, effort: float, time: float | None) -> Session:
     """For runs that a fit rests on. They keep their numbers and their warnings, and only their time may grow."""
     left_open = tuple(name for name in session.settings.open if name == "time")
     settings = dataclasses.replace(session.settings, time=time, effort=effort, open=left_open)
@@ -37,7 +37,7 @@ def _nearest_control(points: list[Result], s: float) -> object:
 def _search(session: Session, search: Search) -> list[Result]:
     """Short runs from s = 0 to beyond the drop of the mean, and closer together within it."""
     time, points = session.settings.time, []
-    quick = with_effort(session, SHARE, time and time / 4)
+    quick = _with_effort(session, SHARE, time and time / 4)
 
     def add(s: float) -> None:
         points.extend(quick.run([s], _nearest_control(points, s)))
@@ -74,7 +74,7 @@ def _search(session: Session, search: Search) -> list[Result]:
 def scan_peak(session: Session, search: Search) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
     size, rough, points = session.settings.size, _search(session, search), []
-    peak, session = outline(rough, size), with_effort(session, 1, session.settings.time)
+    peak, session = outline(rough, size), _with_effort(session, 1, session.settings.time)
     for is_last in (False, False, False, True):
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
         points += session.run(fields.tolist(), _nearest_control(points or rough, fields[0]))

@@ -20,7 +20,7 @@ from jaxfa.runs.learning import learn
 from jaxfa.runs.session import Session
 from jaxfa.runs.settings import MAX_FIELD, POPULATIONS, SHARE, USUAL_CLONES
 from jaxfa.runs.starts import Starts, find_starts, first_interval, tilted_rates
-from jaxfa.runs.transitions.direct import POINTS, WANTED, Search, scan_peak, with_effort
+from jaxfa.runs.transitions.direct import POINTS, WANTED, Search, scan_peak
 
 ROWS = 6  # of a replica, each half a crossing time
 CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typical ones. Any choice is unbiased
@@ -224,6 +224,5 @@ def find_transition(session: Session) -> Transition:
     # One short run of each phase, far enough out that the other does not matter.
     distance = max(abs(transition.s_c) / 5, 10 * transition.coupling / transition.jump)
     fields = [transition.s_c - distance, transition.s_c + distance]
-    return dataclasses.replace(
-        transition, points=(*with_effort(session, SHARE, session.settings.time).run(fields, control),)
-    )
+    brief = dataclasses.replace(session, settings=dataclasses.replace(session.settings, effort=SHARE))
+    return dataclasses.replace(transition, points=(*brief.run(fields, control),))
