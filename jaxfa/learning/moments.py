@@ -13,6 +13,7 @@ from jaxfa.learning.parameters import Paths, damped_solve, gram, roughness_matri
 
 PRIOR = 5.0  # weight of the control's roughness, in stretches
 EVEN = 0.7  # the largest standard deviation of the log of what is averaged
+REMEMBERED = 0.3  # the weight of an earlier round beside the latest
 HORIZON = 2.0  # the slowest mode that one step tries to resolve, in lengths of the paths
 
 
@@ -54,6 +55,15 @@ def moment_update(system: System, control: Control, paths: Paths, damping: Array
 
     The rows of `paths` should be less than a sweep apart: longer stretches add noise to the fast modes.
     """
+    return remembering_update(system, control, paths, damping, 0.0)[0]
+
+
+def remembering_update(system: System, control: Control, paths: Paths, damping: Any, memory: Any) -> tuple[Any, Array]:
+    """`moment_update`, which also keeps to what earlier rounds have fitted, and its `memory` of those for the next.
+
+    Most rounds miss any one rare configuration. Each would be free to make it rarer, until no run ever met it. A round
+    counts by the precision of its weights, so those made under a much worse control are soon outweighed.
+    """
     parameters, build = flatten(control)
     gradient = jax.vmap(jax.grad(lambda parameters, config: build(parameters)(config)), (None, 0))
     # The power is lowered while the weights are too uneven to average, as on a large lattice with no control yet.
@@ -66,4 +76,6 @@ def moment_update(system: System, control: Control, paths: Paths, damping: Array
     matrix = drift + spread / (HORIZON * len(log_weights))
     prior = PRIOR * roughness_matrix(control)
     pull = -2 * correlation / power - gram(prior, parameters)
-    return trusted_step(system, control, damping * damped_solve(matrix, prior, pull), paths)
+    variance = log_weights.var() + jnp.finfo(pull.dtype).eps ** 2
+    step = damping * damped_solve(matrix + memory * variance, prior, pull)
+    return trusted_step(system, control, step, paths), memory + REMEMBERED * matrix / variance

@@ -13,7 +13,7 @@ from jaxfa.core.control import Control, flatten
 from jaxfa.core.genealogy import sum_along
 from jaxfa.core.rows import Rows
 from jaxfa.core.system import System
-from jaxfa.learning.moments import moment_update
+from jaxfa.learning.moments import remembering_update
 from jaxfa.learning.parameters import Paths
 from jaxfa.learning.variance import LONG, SHORT, variance_update
 
@@ -35,16 +35,20 @@ class Rule(eqx.Module):
     def hold(self) -> int:
         return SHORT * LONG if self.update == "variance" else 0 if self.own else 1
 
-    def _improve(self, system: System, control: Any, s: Array, paths: Paths, spacing: Array) -> Control:
-        if self.update == "variance":
-            return variance_update(system, control, s, paths, spacing)
-        if self.own:
-            return self.own(system.model, control, paths, self.damping)
-        # The paper's a = ½ makes S10 into S11, so that is the full step.
-        return moment_update(system, control, paths, 2 * (self.damping or 0.5))
+    def blank_memory(self, parameters: np.ndarray) -> np.ndarray:
+        """What `step` knows of earlier rounds before the first."""
+        return np.zeros((len(parameters) * (self.hold == 1),) * 2, parameters.dtype)
 
-    def step(self, system: System, s: Array, control: Control, rows: Rows) -> tuple[Array, Array]:
-        """The next parameters, the round's entries in `History`, and its change among clones that lie side by side."""
+    def _improve(self, system: System, control: Any, s: Array, paths: Paths, spacing: Array, memory: Array) -> tuple:
+        if self.update == "variance":
+            return variance_update(system, control, s, paths, spacing), memory
+        if self.own:
+            return self.own(system.model, control, paths, self.damping), memory
+        # The paper's a = ½ makes S10 into S11, so that is the full step.
+        return remembering_update(system, control, paths, 2 * (self.damping or 0.5), memory)
+
+    def step(self, system: System, s: Array, control: Control, rows: Rows, memory: Array) -> tuple[Array, Array, Array]:
+        """The next parameters and memory, and the round's `History` with its change among neighbouring clones."""
         records, steps, clock = rows.records, rows.steps.astype(float), system.clock(s)
         log_weights = rows.log_weights + (records.log_growth - records.log_growth.mean())[:, None]
         configs = rows.configs.astype(rows.last.configs.dtype)
@@ -55,14 +59,14 @@ class Rule(eqx.Module):
         totals = sum_along(records.ancestors[late], log_weights[late])[1]
         variance = totals.var() / steps[late].sum() if self.hold else records.spread.sum() / steps.sum()
         step_rate = clock.step_rate(clock.scgf(growth))
-        improved = self._improve(system, control, s, paths, steps[0] / step_rate)
+        improved, memory = self._improve(system, control, s, paths, steps[0] / step_rate, memory)
         (before, build), after = flatten(control), flatten(improved)[0]
         energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
             jnp.stack([before, after])
         )
         changes = (energies[1] - energies[0]) / 2
         spreads = changes.std(), jnp.diff(changes).std() / 2**0.5
-        return after, jnp.stack([clock.scgf(growth), variance * step_rate, *spreads])
+        return after, memory, jnp.stack([clock.scgf(growth), variance * step_rate, *spreads])
 
 
 def has_worsened(history: np.ndarray) -> bool:

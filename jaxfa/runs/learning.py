@@ -30,6 +30,7 @@ class Learning(NamedTuple):
     configs: np.ndarray
     interval: float = 1.0
     tried: np.ndarray | None = None  # the parameters of the latest round that was not undone
+    memory: np.ndarray | None = None  # the rule's
 
 
 def rule_of(engine: Engine) -> Rule:
@@ -49,7 +50,7 @@ def prepare_learning(engine: Engine, configs: np.ndarray) -> None:
         population = Population(configs, np.zeros(len(configs), engine.arguments[1].dtype))
         shapes = eqx.filter_eval_shape(blank_rows, engine.arguments[0], population, ROWS)
         rows = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
-        _step.lower(rule_of(engine), *engine.arguments, rows).compile()
+        _step.lower(rule := rule_of(engine), *engine.arguments, rows, rule.blank_memory(engine.parameters)).compile()
 
 
 def _job_sweeps(engine: Engine, starts: Starts) -> float:
@@ -96,12 +97,15 @@ def learning_round(engine: Engine, starts: Starts, state: Learning, strata: Stra
         steps = row_steps(engine, starts, ((engine.settings.time or 0) / starts.sweep_time) ** 0.5 / (ROWS / 2))
         schedule = Schedule(ROWS, steps, state.interval, tune=True, lead=round(SHARE * ROWS))
     rows = engine.run(configs, (Stream.LEARNING, 1, number), schedule)
-    parameters, entry, configs = jax.device_get((*_step(rule, *engine.arguments, rows), rows.last.configs))
+    memory = rule.blank_memory(engine.parameters) if state.memory is None else state.memory
+    parameters, memory, entry, configs = jax.device_get(
+        (*_step(rule, *engine.arguments, rows, memory), rows.last.configs)
+    )
     if not np.isfinite(parameters).all():
         raise RunError(f"learning-diverged: at s = {engine.s:g} the {engine.settings.update} update is not finite")
     # Strata keep the clones in order, and make up for any change in U from one stratum to another.
     history = np.vstack([state.history, from_first_host(entry[[0, 1, 2 + (strata.count > 1)]])])
-    return Learning(from_first_host(parameters), history, configs, float(rows.interval), state.parameters)
+    return Learning(from_first_host(parameters), history, configs, float(rows.interval), state.parameters, memory)
 
 
 def guarded_round(engine: Engine, starts: Starts, state: Learning, strata: Strata = Strata()) -> Learning:
