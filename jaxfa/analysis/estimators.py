@@ -76,7 +76,8 @@ def _settled_rung(table: np.ndarray, lags: Sequence[int], ages: np.ndarray) -> i
 class _Reader:
     """Reads averages off a series, once selection has acted on the blocks and while many ancestors remain."""
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: Series, remembered: Any) -> None:
+        self.remembered = np.broadcast_to(remembered, series.samples.shape[-1])
         self.series, self.longest = series, max(1, min((int(series.ages.max()) + 1) // 2, LAGS - 1))
         self.relaxation = relaxation_blocks(series.means, series.products, series.ages)
         self.lag = max(1, min(math.ceil(RELAXED * self.relaxation), self.longest))
@@ -95,7 +96,9 @@ class _Reader:
         self.block_time = shape.block_steps / self.step_rate
         self.needed_blocks = 2 * RELAXED * max(self.relaxation, shape.least_relaxation / self.block_time)
         lasted = 2 * RELAXED * len(series.ages) / max(self.needed_blocks, 1e-9)  # relaxation times
-        self.memory = math.exp(-lasted)  # of its start, that a population has at its end
+        # The weight that a population may have wrong: what it remembers of its start at its end, and that of a state
+        # which none of its clones happened to enter, but which lasts as long as a crossing.
+        self.unseen = math.exp(-lasted) + shape.crossing_time / (shape.clones * len(series.ages) * self.block_time)
 
     def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
@@ -126,17 +129,20 @@ class _Reader:
         lags = [lag for lag in LADDER[first:] if lag <= self.longest]
         table = self.series.samples[:, :, first:, entries]
         rung = _settled_rung(table, lags, self.series.ages)
-        return self.average(
-            table[:, :, rung], lags[rung], lags[rung], self.granularity(table[:, :, rung], entries, lags[rung])
-        )
+        table, lag = table[:, :, rung], lags[rung]
+        return self.average(table, lag, lag, self.granularity(table, entries, lag))
 
-    def granularity(self, table: np.ndarray, entries: slice, lag: float) -> np.ndarray:
+    def granularity(self, table: np.ndarray, entries: slice, lag: float, lift: float = 1.0) -> np.ndarray:
         """An entry that never changed may still do so, in one of as many independent samples. They are float32."""
         series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
         ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
         ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
-        return ranges * (lag / (ancestors * len(series.ages)) + self.memory) + 8 * np.finfo(np.float32).eps * np.abs(
-            means
+        share = min(lag / (ancestors * len(series.ages)) + lift * self.unseen, 1)
+        # Populations may share their starts, so pooling must not shrink what they remember of those.
+        return (
+            ranges * share
+            + len(series.means) ** 0.5 * self.remembered[entries]
+            + 8 * np.finfo(np.float32).eps * np.abs(means)
         )
 
     def _spreads(self, blocks: int) -> np.ndarray:
@@ -172,9 +178,8 @@ class _Reader:
                 # Uneven weights leave fewer samples that count.
                 first, second = np.logaddexp.reduce(finals[..., :2].reshape(-1, 2))
                 dilution = np.exp(second - 2 * first) * finals[..., 0].size
-                found[FINAL] = self.average(
-                    table, 0, self.lag, self.granularity(profiles, entries, self.lag * dilution)
-                )
+                floor = self.granularity(profiles, entries, self.lag * dilution, self.series.shape.lift)
+                found[FINAL] = self.average(table, 0, self.lag, floor)
         for name, (value, error, apart) in found.items():
             shape = shapes["profile" if name == FINAL else name]
             found[name] = Pooled(np.reshape(value, shape), np.reshape(error, shape), apart)
@@ -189,9 +194,11 @@ def _surge(growth: np.ndarray) -> float:
     return float(np.expm1(np.clip(excess.max() - normal, 0, 30)))
 
 
-def estimate_from(series: Series, shapes: Mapping[str, Sequence[int]] | None = None) -> Estimates:
-    """`shapes` has the names of the measures, in the order of the series' entries."""
-    reader, shape, (populations, _) = _Reader(series), series.shape, series.log_growth.shape
+def estimate_from(
+    series: Series, shapes: Mapping[str, Sequence[int]] | None = None, remembered: Any = 0.0
+) -> Estimates:
+    """`shapes` has the names of the measures, in the order of the series' entries. See `Lineages.remembered`."""
+    reader, shape, (populations, _) = _Reader(series, remembered), series.shape, series.log_growth.shape
     noise, block_time, step_rate = reader.noise, reader.block_time, reader.step_rate
     time, raw = (
         series.log_growth.size * block_time,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfa.analysis.pooling import critical
 from jaxfa.core.clock import Clock
 from jaxfa.core.genealogy import sum_along, walk_back
 from jaxfa.core.strata import Strata
@@ -26,6 +27,7 @@ class Shape(NamedTuple):
     least_relaxation: float = 0.0  # a floor for the relaxation time, which can be too faint to measure
     bound: float = -float("inf")  # a lower bound on G, from all that ran before
     coexisting: float = 0.0  # the time for which two phases that grew alike were seen to stay apart, if any did
+    lift: float = 1.0  # how many times rarer the control makes the hundredth of p_end that it hides most
 
 
 class Series(NamedTuple):
@@ -81,6 +83,20 @@ class Lineages(NamedTuple):
         first, sums = sum_along(ancestors, added.astype(float))
         current, totals = self.current[first] + sums, self.totals[first] + sums
         return self._replace(current=current, origins=self.origins[first], totals=totals)
+
+    def remembered(self, blocks: int) -> np.ndarray:
+        """For each entry, the part of its spread that a clone keeps for so many blocks, as far as that shows."""
+        if (lag := min(self.age, LAGS - 1, blocks) // 2) < 1:
+            return np.zeros(self.values.shape[-1])
+        line = np.arange(self.values.shape[1])
+        for parents in self.ancestors[: -lag - 1 : -1]:
+            line = parents[line]
+        now, then = (x - x.mean(axis=0, dtype=float) for x in (self.values[-1], self.values[-1 - lag][line]))
+        products, variance = now * then, (now**2 + then**2).mean(axis=0) / 2
+        # Clones with one ancestor are no independent samples.
+        noise = products.std(axis=0) * np.sqrt(np.mean(np.bincount(line)[line]) / len(line))
+        kept = np.maximum(products.mean(axis=0) - critical(np.inf, variance.size) * noise, 0) / (variance + 1e-300)
+        return np.sqrt(variance) * kept ** (blocks / lag / 2)
 
     def close(
         self, ancestors: np.ndarray, added: np.ndarray, values: np.ndarray, shares: np.ndarray

@@ -32,6 +32,7 @@ class Attempt(NamedTuple):
     strata: Strata
     bound: float  # on G, from below
     coexisting: float  # as in `Shape`
+    lift: float = 1.0
     budget: float | None = None  # the work that is left, once the first attempt has shown what a run costs
 
 
@@ -149,7 +150,7 @@ def burn_in(
     rates = tilted_rates(engine, drawn(state.population, settings.learners)[0])
     slowest = np.min(rates.sum(axis=1), where=rates.any(axis=1), initial=np.inf)
     times = max(starts.crossing_time, RELAXED / slowest), least_relaxation(rates, starts.sweep_time)
-    known = settings.system.has_excess, attempt.strata, *times, attempt.bound, attempt.coexisting
+    known = settings.system.has_excess, attempt.strata, *times, attempt.bound, attempt.coexisting, attempt.lift
     shape = Shape(
         clones, plan.interval, plan.block, engine.clock, float(np.finfo(engine.arguments[1].dtype).eps), *known
     )

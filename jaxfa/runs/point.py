@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 def _measured(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Measuring:
     def first() -> Measuring:
         settled = settle(engine, starts, learned, journal, f"{name}/settling")
-        known = settled.parameters, Strata(), settled.bound, settled.time * settled.coexisting
+        known = settled.parameters, Strata(), settled.bound, settled.time * settled.coexisting, settled.lift
         attempt, time = Attempt(0, engine.settings.clones, engine.settings.time, *known), settled.time
         given = starts, attempt, settled.configs, math.inf if settled.coexisting else time
         return burn_in(engine.under(settled.parameters), *given, journal, f"{name}/burn-in")

@@ -11,7 +11,7 @@ from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.analysis.pooling import critical
 from jaxfa.errors import SettingError
 from jaxfa.host.hosts import failing_together
-from jaxfa.host.journal import Journal
+from jaxfa.host.journal import Journal, unstacked
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on, most_blocks
 from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE
@@ -27,7 +27,8 @@ MARGIN = 1.3
 def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None) -> tuple[Estimates, list[Finding]]:
     """The estimates, and what is short in them. `changes` are those of the control in the rounds of learning."""
     settings, series = engine.settings, state.series
-    found, events = estimate_from(series, settings.shapes), None
+    remembered = [unstacked(state.lineages, n).remembered(len(series.ages)) for n in range(len(series.means))]
+    found, events = estimate_from(series, settings.shapes, np.max(remembered, axis=0)), None
     if settings.control is None:
         events = engine.events(drawn(state.population, settings.learners)[0])
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None

@@ -7,7 +7,7 @@ meets, so its growth is a lower bound on G that no later population may fall bel
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
@@ -36,6 +36,7 @@ class Settled(NamedTuple):
     bound: float  # on G, from below
     time: float  # that each population took
     coexisting: bool  # whether some stayed in different phases, and grew alike
+    lift: float  # as in `Shape`
 
 
 class _Verdict(NamedTuple):
@@ -97,25 +98,32 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
     return journal.loop(name, Settling, lambda: first, step)
 
 
+def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
+    return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
+
+
 def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
     """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
     engine = engine.under(learned.parameters)
     state = _settle(engine, starts, journal, f"{name}/learned", PATIENCE)
     verdict = _verdict(engine, state)
     bound = max(verdict.bound, *(engine.events(kind).bound.max() for kind in starts.configs))
+    lift = 1.0
     if len(learned.history) and engine.settings.iterations is None and as_potential(engine.settings.control).neutral():
         neutral = engine.under(0 * learned.parameters)
         try:
-            rival = _verdict(neutral, _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
+            rival = _verdict(neutral, ends := _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
+            halves = np.concatenate([engine.potential(configs) for configs in _survivors(ends, rival.sources)]) / 2
+            lift = np.exp(min(np.quantile(halves, 0.99) + logsumexp(-halves, b=1 / len(halves)), 99))
         except RunError:  # as when every clone of an absorbing model dies
             rival = verdict
         bound = max(bound, rival.bound)
         if rival.bound > verdict.ceiling:
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
-            verdict = _verdict(engine, state)
+            verdict, lift = _verdict(engine, state), 1.0
     time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources
     # With no weights no start can lose, and the least active ones may just not have had the time to catch up.
     if is_early := engine.is_unweighted and time < 2 * starts.crossing_time:
         sources[0] = 1
-    configs = drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
-    return Settled(configs, engine.parameters, float(bound), time, verdict.coexisting and not is_early)
+    is_coexisting = verdict.coexisting and not is_early
+    return Settled(_survivors(state, sources), engine.parameters, float(bound), time, is_coexisting, float(lift))

@@ -1,0 +1,155 @@
+"""Runs with open settings are right, or give no number."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import Lattice, exact
+from jaxfa.core import population
+from jaxfa.jumps.controls.zero import ZeroPotential
+from jaxfa.jumps.exact.states import tilted_generator
+from jaxfa.jumps.kernels.process import make_process
+from jaxfa.runs.engine import Engine, Stream
+from tests.commands import call
+from tests.jumps.models.examples import Queue
+from tests.statistics import assert_agrees, assert_mean, assert_within
+
+KEY = jax.random.key(0)
+
+
+def test_clones_that_pause_to_be_copied_leave_the_weight_unbiased(monkeypatch):
+    monkeypatch.setattr(population, "CEILING", 0.3)
+    model, s, clones, steps = Queue(per_jump=0.0, per_time=1.0), -0.6, 30, 60
+    process = make_process(model, s, ZeroPotential())
+    configs, generator = tilted_generator(model, s)
+    step = np.eye(len(configs)) + generator.toarray() / float(process.clock_rate)
+    start = population.Population(jnp.zeros((clones, 1), int), jnp.zeros(clones))
+    records = jax.jit(jax.vmap(lambda key: population.evolve(process, start, key, steps, 3)[1]))(
+        jax.random.split(KEY, 4000)
+    )
+    assert records.mergers.min() > 0
+    assert_mean(np.exp(records.log_growth), np.linalg.matrix_power(step, 3 * steps)[0].sum())
+
+
+@pytest.mark.long
+def test_rare_clones_of_great_weight_are_not_missed():
+    model, s = jaxfa.LatticeEast(Lattice((2, 4), open=True), 0.03912276402115822), -0.2299131351835133
+    results = [jaxfa.estimate(model, s, key=jax.random.key(seed)) for seed in range(20)]
+    misses = np.array([abs(result.scgf - exact.solve(model, s).scgf) / result.scgf_error for result in results])
+    assert misses.max() < 4 and np.sum(misses < 2) >= 17
+
+
+@pytest.mark.long
+def test_a_built_in_magnet_is_averaged_over_both_of_its_phases():
+    (row,) = call("ground-state --hamiltonian ising --shape 4 4 --field 0.5 --measure profile --error 1e-3 --json").rows
+    assert_within(np.array(row["profile"]), np.array(row["profile_error"]), np.full((4, 4), 0.5))
+
+
+@pytest.mark.long
+def test_so_is_its_structure_factor():
+    hamiltonian = jaxfa.TransverseIsing(Lattice(8), 0.3)
+    truth = exact.ground_state(hamiltonian).averages("structure-factor")["structure_factor"]
+    assert truth[0] == pytest.approx(3.959, abs=5e-4)
+    assert_within(
+        *jaxfa.ground_state(hamiltonian, key=KEY, measure="structure-factor").averages["structure_factor"], truth
+    )
+
+
+class AllUp(jaxfa.Hamiltonian):
+    """The same magnet, which starts on one side and declares no symmetry."""
+
+    def initial(self, key):
+        return jnp.ones(self.lattice.shape, int)
+
+    def diagonal(self, site):
+        return -(2 * site.state - 1) * (2 * site.neighbours - 1).sum() / 2
+
+    def off_diagonal(self, site):
+        return [jaxfa.Element(-0.5, 1 - site.state)]
+
+
+@pytest.mark.long
+def test_the_bar_of_a_magnet_of_the_user_covers_both_of_its_phases():
+    result = jaxfa.ground_state(AllUp(Lattice((4, 4))), key=KEY, measure="profile", error=1e-3)
+    value, error = result.averages["profile"]
+    assert np.all(np.abs(value - 0.5) < error) and "runs-disagree" in [warning.code for warning in result.warnings]
+    assert_within(result.energy, result.energy_error, exact.ground_state(AllUp(Lattice((4, 4)))).energy)
+
+
+class Births(jaxfa.Model):
+    """G = -10 s / (1 + s), and is infinite for s ≤ -1."""
+
+    max_rate: float = 1e4
+    max_integrand: float = 1e4
+
+    def initial(self, key):
+        return jnp.full(1, 10)
+
+    def rates(self, config):
+        return jnp.stack([10.0, config[0]])
+
+    def apply(self, config, move):
+        return config + 1 - 2 * move
+
+    def increments(self, config):
+        return jnp.zeros(2)
+
+    def integrand(self, config):
+        return config[0].astype(float)
+
+
+@pytest.mark.long
+def test_an_infinite_g_is_withheld():
+    result = jaxfa.estimate(Births(), -1.2, key=KEY)
+    assert np.isnan([result.scgf, result.scgf_error, result.mean]).all()
+    assert any("infinite" in warning.message for warning in result.warnings)
+    assert_agrees(jaxfa.estimate(Births(), -0.2, key=KEY), 2.5, 10 / 0.8**2)
+
+
+class Crystal(jaxfa.RingModel):
+    """Its spins alternate, and the two ways of doing so take turns only seldom."""
+
+    L: int = 8
+
+    def initial(self, key):
+        return jnp.arange(self.L) % 2
+
+    def local_rates(self, window):
+        return jnp.array([[[70, 6], [0.1, 90]], [[6, 0.1], [90, 70]]])[*window]
+
+
+@pytest.mark.long
+def test_a_profile_that_the_lineages_remember_has_a_bar_that_covers_the_truth():
+    value, error = jaxfa.estimate(Crystal(), 0.02, key=KEY, time=40, measure="profile").averages["profile"]
+    assert np.all(np.abs(value - exact.solve(Crystal(), 0.02).averages("profile")["profile"]) < 2 * error)
+
+
+@pytest.mark.long
+def test_a_lasting_state_that_no_clone_entered_is_within_the_bars_of_both_profiles():
+    model, s = jaxfa.LatticeEast(Lattice((2, 4), open=True), 0.0215), -0.188
+    result = jaxfa.estimate(model, s, key=KEY, time=13_000, measure="profile")
+    for name, truth in exact.solve(model, s).averages("profile").items():
+        assert np.all(np.abs(result.averages[name].value - truth) < 4 * result.averages[name].error)
+
+
+@pytest.mark.long
+def test_a_short_sound_run_does_not_warn():
+    model = jaxfa.FredricksonAndersen(12)
+    assert not [x for seed in range(30) for x in jaxfa.estimate(model, -1, key=jax.random.key(seed), time=100).warnings]
+
+
+@pytest.mark.long
+def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
+    intervals, fetch = [], Engine.fetch
+
+    def counting(engine, clones, label, schedule, *rest):
+        if label[0] == Stream.BURN_IN:
+            intervals.append(schedule.rows * schedule.steps / engine.clock.rate)
+        return fetch(engine, clones, label, schedule, *rest)
+
+    monkeypatch.setattr(Engine, "fetch", counting)
+    model = jaxfa.FredricksonAndersen(12, 1e-9)
+    result = jaxfa.estimate(model, 0.1, key=KEY, clones=50, time=500)
+    assert sum(intervals) < 500 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
