@@ -95,7 +95,7 @@ class Lineages(NamedTuple):
         products, variance = now * then, (now**2 + then**2).mean(axis=0) / 2
         # Clones with one ancestor are no independent samples.
         noise = products.std(axis=0) * np.sqrt(np.mean(np.bincount(line)[line]) / len(line))
-        kept = np.maximum(products.mean(axis=0) - critical(np.inf, variance.size) * noise, 0) / (variance + 1e-300)
+        kept = np.maximum(products.mean(axis=0) - critical(np.inf, variance.size or 1) * noise, 0) / (variance + 1e-300)
         return np.sqrt(variance) * kept ** (blocks / lag / 2)
 
     def close(
