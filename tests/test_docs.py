@@ -16,8 +16,8 @@ from tests.statistics import assert_agrees
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# An example that holds one of these is left to `pytest -m long`.
-SLOW = ["eqx.nn.", "class Cyclic(", "class Cooperative(", "class Bosons("]
+# The examples of the other pages each compile a loop of their own, and are left to `pytest -m long`.
+QUICK = ["README.md", "commands.md", "exact.md", "files.md", "interface.md"]
 
 
 def examples(page):
@@ -129,14 +129,8 @@ def check_tutorial(page):
 
 
 def cases():
-    """Each page without its slow examples, on which no other may depend. Under `long` it runs whole."""
-    for page in PAGES:
-        blocks = examples(page)
-        quick = [block for block in blocks if not any(sign in block for sign in SLOW)]
-        if quick:
-            yield pytest.param(page, quick, id=page.name)
-        if quick != blocks:
-            yield pytest.param(page, blocks, id=f"{page.name}-whole", marks=pytest.mark.long)
+    for page in filter(examples, PAGES):
+        yield pytest.param(page, examples(page), id=page.name, marks=[pytest.mark.long] * (page.name not in QUICK))
 
 
 @pytest.mark.parametrize("page, blocks", list(cases()))

@@ -80,6 +80,7 @@ def test_the_json_has_its_fields(line):
     assert_prints(line, (WITHOUT_CLONING | BY_CLONING)[line])
 
 
+@pytest.mark.long
 def test_the_json_of_a_saved_run_has_its_fields(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for seed in (0, 1):

@@ -27,6 +27,7 @@ def test_the_user_s_cache_folder_is_used_unless_jax_is_told_otherwise(
     assert len(made) == is_used and [settings["jax_compilation_cache_dir"]] == (made or [given])
 
 
+@pytest.mark.long
 def test_a_truncated_entry_is_replaced(tmp_path):
     line = "exact --L 4 --s 0.1 --json"
     first = wait(spawn(line, tmp_path))

@@ -171,6 +171,7 @@ def test_a_model_imports_its_own_neighbours_and_nothing_from_the_working_folder(
     assert [row["scgf"] for row in done.rows] == [pytest.approx(0.5 * math.expm1(-1))], done.err
 
 
+@pytest.mark.long
 def test_a_run_of_an_own_model_is_shown_without_its_file():
     line = "run --model own.py:Spins --shape 2 3 --open --set up=1 --sL 0.6 --control off --clones 50 --time 20"
     done = call(f"{line} --out own.nc")

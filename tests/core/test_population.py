@@ -68,12 +68,14 @@ def test_the_loop_lowers_for_cuda_and_tpu_in_float32(control, monkeypatch):
         assert "f32" in text and "f64" not in text and "callback" not in text
 
 
+@pytest.mark.long
 def test_the_schedule_for_accelerators_moves_the_clones_as_the_one_for_cpus_does(monkeypatch):
     pooled = jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     chex.assert_trees_all_close(jax.jit(lambda key: run(0.3, WINDOW, key, 200, clones=1101))(KEY), pooled, atol=1e-4)
 
 
+@pytest.mark.long
 def test_an_accelerator_makes_a_long_interval_in_scans_of_fixed_length(monkeypatch):
     turns, loop = [], jax.lax.while_loop
 

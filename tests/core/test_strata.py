@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxfa.cloning import Population, make_process
 from jaxfa.core.rows import Schedule, follow
@@ -32,6 +33,7 @@ def exact_weights(allowed):
     return np.linalg.matrix_power(operator * allowed, STEPS)[12]
 
 
+@pytest.mark.long
 def test_replicas_measure_weights_far_below_one_clone_s():
     # The default order parameter is the escape rate, which is 12 - 0.9 n.
     found, expected = weights_by_state(Strata(13, 0.75, 12.45, -1.0, 99.0)), exact_weights(np.ones(13))
@@ -40,6 +42,7 @@ def test_replicas_measure_weights_far_below_one_clone_s():
     assert np.all(np.std(found[:, 6:] / expected[6:], axis=0) / np.sqrt(REPLICAS) < 0.25)
 
 
+@pytest.mark.long
 def test_clones_die_at_a_wall():
     found, expected = weights_by_state(Strata(13, 0.75, 12.45, -1.0, 2.5)), exact_weights(np.arange(13) > 10)
     assert not found[:, :11].any()

@@ -81,6 +81,7 @@ def test_a_given_step_is_kept_and_named(result, solution):
         jaxfa.merge(result, coarse)
 
 
+@pytest.mark.long
 def test_a_checkpoint_repeats_the_bits(tmp_path, monkeypatch):
     whole, calls, fetch = run(), [], jaxfa.runs.engine.Engine.fetch
 

@@ -68,6 +68,7 @@ def test_derivatives_under_jit_and_vmap():
             np.testing.assert_allclose(tangent[i], (high - low) / 2e-5, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.long
 def test_float32_is_right_or_flagged():
     lambda_max = interface.peak(L=200, c=0.3).lambda_max
 

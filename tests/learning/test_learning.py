@@ -40,7 +40,8 @@ def test_each_update_gives_the_exact_answer_in_the_active_phase(update):
     assert result.history.variance[-1] < result.history.variance[0] / 20
 
 
-@pytest.mark.parametrize("update", [*UPDATES[:2], pytest.param("variance", marks=pytest.mark.long)])
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.long
 def test_the_domain_control_beats_every_window_at_coexistence(update):
     result, solution = coexisting(update), exact.solve(FA16, PEAK)
     assert_agrees(result, solution.scgf, solution.mean)
@@ -73,6 +74,7 @@ def test_an_update_that_does_harm_is_halved(harm):
 
 
 @pytest.mark.parametrize(("control", "update"), [*(("window", update) for update in UPDATES), ("domain", UPDATES[0])])
+@pytest.mark.long
 def test_the_paths_of_a_round_stay_on_the_device(control, update, monkeypatch):
     model, s, options = (FA12, -1.0, {"d": 2}) if control == "window" else (FA16, PEAK, {"clones": 400})
     engine = engine_for(model, s, control, update=update, **options)

@@ -41,6 +41,7 @@ def table(phi):
 
 
 @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
+@pytest.mark.long
 def test_a_batch_of_updates_equals_the_separate_calls(rule):
     cases = [random_case(seed) for seed in range(3)]
     separate = np.array([table(jax.jit(rule)(*case).phi) for case in cases])
@@ -85,6 +86,7 @@ def test_the_fixed_point_update_is_the_weighted_projection_of_its_table():
     assert miss < np.abs(projection(np.ones(len(raw))) - expected).max() / 10
 
 
+@pytest.mark.long
 def test_the_fixed_point_is_near_the_best_control_of_its_range():
     solution, control = exact.solve(MODEL, S), ZERO
     for _ in range(12):

@@ -22,6 +22,7 @@ def assert_right(done, devices):
         assert abs(row["mean"] - exact.mean) < 4 * row["mean_error"]
 
 
+@pytest.mark.long
 def test_a_population_is_sharded_over_four_devices():
     done = wait(spawn(f"{LINE} --s -0.2 --devices 4"))
     assert_right(done, 4)

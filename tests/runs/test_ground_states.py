@@ -102,6 +102,7 @@ class Flips(jaxfa.Hamiltonian):
 
 
 @pytest.mark.parametrize(("elements", "cause"), [([1.0, 1.0], "sign problem"), ([-1.0, -2.0], "must be symmetric")])
+@pytest.mark.long
 def test_a_hamiltonian_that_cloning_cannot_solve_is_refused(elements, cause):
     with pytest.raises(jaxfa.ModelError, match=cause):
         jaxfa.ground_state(Flips(Lattice(3), jnp.array(elements)), key=jax.random.key(0))

@@ -58,6 +58,7 @@ def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_re
     assert abs(runs[100].scgf - scgf) < SIGMAS * runs[100].scgf_error
 
 
+@pytest.mark.long
 def test_a_time_integral_is_biased_and_measured():
     model = Queue(up=1.1, down=0.4, per_jump=0.0, per_time=1.0)
     solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=1000)
@@ -123,6 +124,7 @@ def test_the_default_population_fills_an_accelerator(size, clones):
     assert (usual_clones("cpu", size), usual_clones("gpu", size)) == (400, clones)
 
 
+@pytest.mark.long
 def test_the_default_population_is_the_device_s_unless_a_checkpoint_began_with_400(monkeypatch, tmp_path):
     def clones(**options):
         options |= {"key": KEY, "control": "window", "d": 2, "iterations": 0, "time": 10}
@@ -179,9 +181,11 @@ def test_a_population_that_misses_the_inactive_phase_warns():
         "Frozen",
         "Unbalanced",
         "NegativeWindow",
-        *(pytest.param(x, marks=pytest.mark.long) for x in ("NotANumber", "TooFast")),
+        "NotANumber",
+        "TooFast",
     ],
 )
+@pytest.mark.long
 def test_a_faulty_model_is_named_and_gives_no_number(name):
     model, cause = faulty(name)
     with pytest.raises(jaxfa.ModelError, match=f"{name}.*{cause}"):

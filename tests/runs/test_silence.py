@@ -64,6 +64,7 @@ def check(name, seed):
     assert (result.mean > 0 or truth[1] < 0) and result.scgf * s < 0
 
 
+@pytest.mark.long
 def test_a_switch_that_no_clone_would_throw_is_found():
     check("slow switch", 0)
 
@@ -97,6 +98,7 @@ def test_a_move_too_rare_for_its_weight_warns():
     assert "rare-move" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.long
 def test_the_starts_reach_a_uniform_trap_which_bounds_g():
     engine = engine_for(ThreePhases(L=20), 0.65, "off")
     assert max(engine.events(kind).bound.max() for kind in find_starts(engine).configs) == pytest.approx(-20 * 0.89)

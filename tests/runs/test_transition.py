@@ -44,7 +44,8 @@ def peak():
     return exact.solve(model, best)
 
 
-@pytest.mark.parametrize("time", [2000, pytest.param(None, marks=pytest.mark.long)])
+@pytest.mark.parametrize("time", [2000, None])
+@pytest.mark.long
 def test_a_model_with_only_a_start_and_rates_gets_its_transition(peak, time, tmp_path):
     options = {"key": KEY, "time": time, "checkpoint": tmp_path / "progress"}
     found = jaxfa.transition(Crowd(), **options)

@@ -76,6 +76,7 @@ def test_a_result_file_shows_what_its_run_printed_and_so_does_its_copy(name, tmp
 
 
 @pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.long
 def test_a_result_is_extended_and_merged(name):
     old = jaxfa.load(FILES / f"{name}.nc")[0]
     model = built_in_model(old.model_identity)
@@ -131,6 +132,7 @@ def resume_queue(folder, arrivals=0.7):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.long
 def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_same(version, tmp_path, monkeypatch):
     saved = copied(f"queue-v{version}.zip", tmp_path)
     with pytest.raises(jaxfa.FileError, match="another Queue"):

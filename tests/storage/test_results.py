@@ -172,6 +172,7 @@ def test_models_that_differ_in_an_array_alone_are_not_merged(result, path):
             jaxfa.merge(first, other)
 
 
+@pytest.mark.long
 def test_a_custom_control_is_rebuilt_from_a_template(result, path):
     jaxfa.save(path, dataclasses.replace(result, control=network(0)))
     plain = jaxfa.load(path)

@@ -55,6 +55,7 @@ def test_an_ordered_magnet_is_solved_and_not_tipped(options, energy):
     np.testing.assert_allclose(done.rows[0]["profile"], 0.5, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_symmetry_that_no_model_declares_is_found():
     # Nothing feels the last corner, and at c = 1/2 its two states are alike.
     solution = exact.solve(jaxfa.LatticeEast(Lattice((4, 4), open=True), 0.5), 1.0)

@@ -25,6 +25,7 @@ def test_reference_rows(row):
 
 
 @pytest.mark.parametrize("L", [12, 16, 20])
+@pytest.mark.long
 def test_reference_peaks(L):
     (row,) = (row for row in table("transition") if row["shape"] == str(L))
     peak = exact.transition(FredricksonAndersen(L, 0.3))

@@ -116,6 +116,7 @@ def test_steps_follow_the_exact_operator(case):
     ],
     ids=lambda value: f"{type(value).__name__}{getattr(value, 'L', '')}",
 )
+@pytest.mark.long
 def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_allowed(model, control):
     control, s, clones = scrambled(control), jnp.asarray(0.3), 16
 
@@ -165,6 +166,7 @@ def test_each_flip_beside_long_runs_takes_its_share_of_the_uniform_numbers(kind)
         np.testing.assert_allclose(found, rates / rates.sum(), atol=1.01 / draws)
 
 
+@pytest.mark.long
 def test_the_field_of_the_pair_control_does_not_drift():
     model, s, control = with_pair(LatticeFA(Lattice((5, 6))), 0.1)
     kernel = eqx.filter_jit(make_process)(model, s, control).kernel
@@ -194,6 +196,7 @@ def test_the_kernel_for_long_rings_makes_the_same_moves_as_the_one_for_short_rin
 
 
 @pytest.mark.parametrize("s", [-1.0, 0.5])
+@pytest.mark.long
 def test_under_the_optimal_control_every_clone_has_the_same_weight(s):
     model, steps = FredricksonAndersen(8, 0.3), 500
     solution = exact.solve(model, s)
