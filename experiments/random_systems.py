@@ -181,8 +181,9 @@ def summarise(rows: list[dict[str, Any]]) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    rows = []
-    for number in args.only or range(args.systems):
+    rows, kinds = [], len(families(*[np.random.default_rng()] * 2))
+    # Those that share their code run together, before JAX forgets its trace.
+    for number in args.only or sorted(range(args.systems), key=lambda n: (n % kinds, n // kinds % VARIANTS)):
         rows.append(trial(args, number))
         print(json.dumps(rows[-1]), flush=True)
     summarise(rows)

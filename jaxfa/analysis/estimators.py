@@ -100,9 +100,11 @@ class _Reader:
         # which none of its clones happened to enter, but which lasts as long as a crossing.
         self.unseen = math.exp(-lasted) + shape.crossing_time / (shape.clones * len(series.ages) * self.block_time)
 
-    def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
+    def pooled(self, values: np.ndarray, width: int, inflation: Any = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
         own, shared = (long_run_variance(values, width, shared) for shared in (False, True))
+        # An error that is itself noisy is widened, until large misses are as rare as with a known one.
+        inflation = inflation * (critical(shared.freedom) / critical(math.inf)) ** 2
         means, n = np.moveaxis(values.mean(axis=-1), -1, 0), values.shape[-1]
         errors = np.broadcast_to(np.hypot(np.sqrt(own.variance * inflation / n), floor), means.shape)
         value, error, apart = pool(means, errors, freedom=own.freedom)
