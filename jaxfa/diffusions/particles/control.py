@@ -87,17 +87,16 @@ class ParticlePotential(Potential):
     def values(self, state: Array, neighbours: Neighbours | None) -> Array:
         """U of each clone."""
 
-        def add(sums: Array, pair: Pair) -> Array:
+        def terms(pair: Pair) -> tuple[list[Array], list]:
             y = stored(self._closeness(pair.square, pair))
-            terms = [y**2, y**2 * (2 * y - 1)]
-            while len(terms) < RADIAL:
-                terms.append((4 * y - 2) * terms[-1] - terms[-2])
-            return sums + jnp.stack(terms)
+            found = [y**2, y**2 * (2 * y - 1)]
+            while len(found) < RADIAL:
+                found.append((4 * y - 2) * found[-1] - found[-2])
+            return found, []
 
         # Each parameter multiplies a sum that is free of them, so a gradient costs no more than the value.
-        zeros = jnp.zeros((RADIAL, *state[0].shape), state.dtype)
-        sums = over_pairs(self.geometry, state[: len(self.geometry.box)], neighbours, add, zeros).sum(axis=1)
-        return jnp.sum(self.parameters[:RADIAL, None] * sums, axis=0) / 2 + self._collective(self._modes(state)[1])
+        sums = jnp.stack(over_pairs(self.geometry, state[: len(self.geometry.box)], neighbours, terms)[0])
+        return jnp.sum(self.parameters[:RADIAL, None] * sums, axis=0) + self._collective(self._modes(state)[1])
 
     def __call__(self, config: Array) -> Array:
         return self.values(jnp.asarray(config, float).T[..., None], None)[0]

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxfa.core.fusion import stored
-from jaxfa.core.sums import total
 from jaxfa.diffusions.particles.angles import on_circle
 from jaxfa.diffusions.particles.geometry import Geometry, Table, by_species
 from jaxfa.diffusions.particles.model import Frame, Particles
@@ -46,23 +45,17 @@ class Forces(eqx.Module):
         periods = np.array([*self.geometry.box, 2 * np.pi][: len(state)], state.dtype)[:, None, None]
         return state - periods * jnp.floor(state * (1 / periods))
 
-    def _interactions(self, positions: Array, neighbours: Neighbours | None, most: Any, slope: Any) -> tuple:
-        geometry, zeros = self.geometry, jnp.zeros_like(positions)
+    def _terms(self, most: Array, pair: Pair) -> tuple[list[Array], Array]:
+        """A pair's part of E and of ∇²E, and its dE/dr over r."""
 
-        def add(sums: tuple, pair: Pair) -> tuple:
-            def energy(r: Array) -> Array:
-                return jnp.vectorize(lambda *x: jnp.asarray(self.model.pair_energy(*x), r.dtype))(r, pair.a, pair.b)
+        def energy(r: Array) -> Array:
+            return jnp.vectorize(lambda *x: jnp.asarray(self.model.pair_energy(*x), r.dtype))(r, pair.a, pair.b)
 
-            is_near = pair.square < by_species(np.square(geometry.cutoffs), pair.a, pair.b)
-            r = jnp.sqrt(jnp.maximum(pair.square, jnp.finfo(pair.square.dtype).eps ** 2))
-            pull = stored(jnp.where(is_near, jnp.clip(_slope(energy)(r), -most, most) / r, 0))
-            own = jnp.where(is_near, energy(r) - by_species(self.offsets, pair.a, pair.b), 0) / 2
-            bend = jnp.where(is_near, _slope(_slope(energy))(r), 0) + (len(positions) - 1) * pull
-            further = sums[3] if slope is None else sums[3] + stored(slope(pair)) * pair.separation
-            return sums[0] + own, sums[1] - pull * pair.separation, sums[2] + bend, further
-
-        # XLA drops the sums that nothing reads.
-        return over_pairs(geometry, positions, neighbours, add, (zeros[0], zeros, zeros[0], zeros))
+        is_near = pair.square < by_species(np.square(self.geometry.cutoffs), pair.a, pair.b)
+        r = jnp.sqrt(pair.square + jnp.finfo(pair.square.dtype).eps ** 2)
+        pull = stored(jnp.where(is_near, jnp.clip(_slope(energy)(r), -most, most) / r, 0))
+        own = jnp.where(is_near, energy(r) - by_species(self.offsets, pair.a, pair.b), 0)
+        return [own, 2 * (jnp.where(is_near, _slope(_slope(energy))(r), 0) + (len(self.geometry.box) - 1) * pull)], pull
 
     def motion(
         self, state: Array, neighbours: Neighbours | None, step: Any = 0.0, slope: Callable[[Pair], Array] | None = None
@@ -74,7 +67,13 @@ class Forces(eqx.Module):
         """
         model, positions = self.model, state[: len(self.geometry.box)]
         most = self.geometry.leeway / (model.mobility * jnp.asarray(step, state.dtype))
-        energies, forces, bends, gradient = self._interactions(positions, neighbours, most, slope)
+
+        def terms(pair: Pair) -> tuple[list[Array], list[Array]]:
+            numbers, pull = self._terms(most, pair)
+            return numbers, [pull] if slope is None else [pull, slope(pair)]
+
+        (energy, laplacian), gradients = over_pairs(self.geometry, positions, neighbours, terms)
+        forces = -gradients[0]
         directions = stored(on_circle(state[-1] * (1 / (2 * np.pi)))) if self.geometry.is_oriented else 0 * positions
 
         def own(positions: Array, directions: Array, energy: Array, forces: Array, laplacian: Array) -> list[Array]:
@@ -83,12 +82,12 @@ class Forces(eqx.Module):
             integrand = jnp.asarray(model.integrand(frame), state.dtype).reshape(())
             return [*(jnp.broadcast_to(part, frame.positions.shape).T for part in parts), integrand]
 
-        given = self.wrapped(positions), directions, total(energies), forces, total(bends)
+        given = self.wrapped(positions), directions, energy, forces, laplacian
         driving, increments, integrand = jax.vmap(own, -1, -1)(*given)
         velocities = model.mobility * forces + driving
         if self.geometry.is_oriented:
             velocities += model.propulsion * directions
-        return Motion(velocities, increments, integrand, gradient)
+        return Motion(velocities, increments, integrand, None if slope is None else gradients[1])
 
     def alone(self, config: Array) -> Motion:
         """For one configuration, in its own layout. An angle has no velocity and no increment."""

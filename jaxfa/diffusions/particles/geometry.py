@@ -52,7 +52,7 @@ class Geometry(NamedTuple):
     @property
     def has_lists(self) -> bool:
         """A pair from a list costs several times more than one of all pairs, taken in order."""
-        return 4 * self.usual_neighbours < self.particles
+        return 5 * self.usual_neighbours < self.particles
 
     @property
     def capacity(self) -> int:

@@ -1,14 +1,18 @@
-"""Heun's scheme for particles, steered as any diffusion is."""
+"""Heun's scheme for particles, steered as any diffusion is.
+
+A step begins with the forces at the point that the last one predicted, so it evaluates them only once. That keeps
+the weak order at two. It doubles the bias of a step, and nearly halves its cost.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfa.core.fusion import stored
-from jaxfa.core.sums import total
+from jaxfa.core.sums import add_up, total
 from jaxfa.diffusions.integrator import LONGEST_SHIFT, Stepper, compensated
 from jaxfa.diffusions.particles.angles import gaussians
 from jaxfa.diffusions.particles.control import ParticlePotential
@@ -17,6 +21,14 @@ from jaxfa.diffusions.particles.neighbours import Neighbours, no_neighbours, ove
 
 CACHED = 2048  # particles of all the clones that a CPU moves at once, which then stay in a core's cache
 VECTOR = 8  # clones
+
+
+class _Outlook(NamedTuple):
+    """What was found at the point that the latest step predicted."""
+
+    motion: Motion
+    shift: Array | None
+    neighbours: Neighbours | None
 
 
 def _lanes(clones: int, particles: int) -> int:
@@ -55,43 +67,45 @@ class ParticleIntegrator(Stepper):
             )
         return stored(jnp.clip(-jnp.sqrt(self.step) * self.forces.amplitudes * push, -LONGEST_SHIFT, LONGEST_SHIFT))
 
-    def _step(self, state: Array, neighbours: Any, normal: Array) -> tuple[Array, Any, Array, Array]:
-        """The next state and its list, and what each particle adds to A and to the cost of the shift."""
-        forces, geometry, step, axes = self.forces, self.forces.geometry, self.step, len(self.forces.geometry.box)
+    def _look(self, state: Array, neighbours: Neighbours | None) -> _Outlook:
+        neighbours = refreshed(self.forces.geometry, neighbours, state[: len(self.forces.geometry.box)])
         slope = self.control.pair_slope if isinstance(self.control, ParticlePotential) else None
-        here, cost = forces.motion(state, neighbours, step, slope), jnp.zeros_like(state[0])
-        if self.control is not None:
-            shift = self._shift(state, here)
-            normal, cost = normal + shift, sum(shift * (normal + shift / 2))
-        kick, angles = jnp.sqrt(step) * forces.amplitudes * normal, ((0, len(state) - axes), (0, 0), (0, 0))
+        motion = self.forces.motion(state, neighbours, self.step, slope)
+        shift = None if self.control is None else self._shift(state, motion)
+        return _Outlook(stored(motion._replace(gradient=None)), shift, neighbours)
+
+    def _step(self, state: Array, last: _Outlook, normal: Array) -> tuple[Array, _Outlook, Array, Array]:
+        """The next state and outlook, and what each particle adds to A and to the cost of the shift."""
+        here, step, axes, cost = last.motion, self.step, len(self.forces.geometry.box), jnp.zeros_like(state[0])
+        if last.shift is not None:
+            normal, cost = normal + last.shift, add_up(list(last.shift * (normal + last.shift / 2)))
+        kick, angles = jnp.sqrt(step) * self.forces.amplitudes * normal, ((0, len(state) - axes), (0, 0), (0, 0))
         first = stored(kick + jnp.pad(step * here.velocities, angles))
-        neighbours = refreshed(geometry, neighbours, (ahead := stored(state + first))[:axes])
-        there = forces.motion(ahead, neighbours, step)
+        there = (ahead := self._look(stored(state + first), last.neighbours)).motion
         moved = stored(first + jnp.pad(step / 2 * (there.velocities - here.velocities), angles))
-        added = sum((here.increments + there.increments) * moved[:axes]) / 2
-        added += (here.integrand + there.integrand) * (step / (2 * geometry.particles))
-        return (state := stored(state + moved)), refreshed(geometry, neighbours, state[:axes]), added, cost
+        added = add_up(list((here.increments + there.increments) * moved[:axes])) / 2
+        added += (here.integrand + there.integrand) * (step / (2 * state.shape[1]))
+        return state + moved, ahead, added, cost
 
     def _together(self, key: Array, steps: Array, start: Array, numbers: Array) -> tuple[Array, Array, Array]:
-        geometry, (size, count, _) = self.forces.geometry, start.shape
-        places = (
-            jnp.arange(drawn := (size * count + 1) // 2, dtype=jnp.uint32)[:, None] + numbers.astype(jnp.uint32) * drawn
-        )
+        geometry, (size, count, _), axes = self.forces.geometry, start.shape, len(self.forces.geometry.box)
+        drawn = (size * count + 1) // 2
+        places = jnp.arange(drawn, dtype=jnp.uint32)[:, None] + numbers.astype(jnp.uint32) * drawn
 
         def one_step(carry: tuple) -> tuple:
-            number, state, neighbours, sums = carry
+            number, state, outlook, sums = carry
             normal = gaussians(key, places, number).reshape(2 * drawn, -1)[: size * count].reshape(start.shape)
-            state, neighbours, *changes = self._step(state, neighbours, normal)
+            state, outlook, *changes = self._step(state, outlook, normal)
             sums = [compensated(*pair, stored(change)) for pair, change in zip(sums, changes, strict=True)]
-            return number + 1, state, neighbours, sums
+            return number + 1, state, outlook, sums
 
         def goes_on(carry: tuple) -> Array:
-            return (carry[0] < steps) & ~overflowed(geometry, carry[2])
+            return (carry[0] < steps) & ~overflowed(geometry, carry[2].neighbours)
 
-        positions, zeros = start[: len(geometry.box)], jnp.zeros_like(start[0])
-        listed = refreshed(geometry, no_neighbours(geometry, positions), positions)
-        before, first = self._potential(start, listed), (jnp.int32(0), start, listed, [(zeros, zeros)] * 2)
-        _, end, listed, sums = lax.while_loop(goes_on, one_step, first)
+        outlook, zeros = self._look(start, no_neighbours(geometry, start[:axes])), jnp.zeros_like(start[0])
+        before = self._potential(start, outlook.neighbours)
+        _, end, outlook, sums = lax.while_loop(goes_on, one_step, (jnp.int32(0), start, outlook, [(zeros, zeros)] * 2))
+        listed = refreshed(geometry, outlook.neighbours, end[:axes])
         end, (added, cost) = self.forces.wrapped(end), (total(each) for each, _ in sums)
         log_weights = -self.s * added - cost - (self._potential(end, listed) - before) / 2
         is_sound = jnp.isfinite(log_weights + end.sum(axis=(0, 1))) & ~overflowed(geometry, listed)

@@ -29,7 +29,14 @@ _motions = jit_unoptimised(lambda forces, configs: jax.vmap(forces.alone)(config
 _starts = jit_unoptimised(lambda model: jax.vmap(model.initial)(jax.random.split(jax.random.key(0), 4)))
 
 
-def _checked_starts(forces: Forces, overlaps: np.ndarray) -> tuple[np.ndarray, Motion]:
+def _finite(title: str, motions: Motion) -> Motion:
+    for name, values in zip(("a force or the driving", "an increment", "the integrand"), motions, strict=False):
+        if not np.isfinite(values).all():
+            raise ModelError(f"{title}: {name} is not finite")
+    return motions
+
+
+def _checked_starts(forces: Forces, overlaps: np.ndarray) -> Motion:
     model, geometry, title = forces.model, forces.geometry, type(forces.model).__name__
     if all(getattr(type(model), name) is getattr(Particles, name) for name in ("increments", "integrand")):
         raise ModelError(f"{title} has no observable; give it increments, an integrand or both")
@@ -49,7 +56,7 @@ def _checked_starts(forces: Forces, overlaps: np.ndarray) -> tuple[np.ndarray, M
             if r < overlaps[geometry.species[i], geometry.species[j]]:
                 cause = f"particles {i} and {j} overlap at the start, at a distance of {r:.3g}"
                 raise ModelError(f"{title}: {cause}; lower the density, or give another `initial`")
-    return starts, motions
+    return _finite(title, motions)
 
 
 def _slab(geometry: Geometry) -> np.ndarray:
@@ -68,9 +75,9 @@ class ParticleSystem(SteppedSystem):
         """The step is by default about the longest that is stable."""
         geometry, potentials = geometry_of(model)
         forces = Forces(model, geometry, tuple(map(tuple, potentials.offsets.tolist())))
-        starts, motions = _checked_starts(forces, potentials.overlaps)
+        motions = _checked_starts(forces, potentials.overlaps)
         diffusion, mobility = float(model.mobility * model.temperature), float(model.mobility)
-        speed = max(abs(float(model.propulsion)), np.abs(np.nan_to_num(motions.velocities).mean(axis=1)).max())
+        speed = max(abs(float(model.propulsion)), float(np.abs(motions.velocities.mean(axis=1)).max()))
 
         def time_to_move(length: float) -> float:
             return 1 / max(2 * len(geometry.box) * diffusion / length**2, speed / length)
@@ -82,9 +89,7 @@ class ParticleSystem(SteppedSystem):
             raise SettingError("step", f"{cause}; the limit for this model is {LONGEST * longest:g}")
         slowest = max(time_to_move(geometry.size), 1 / float(model.rotational_diffusion or math.inf))
         times = (float(f"{time:.2g}") for time in (time_to_move(geometry.size) / 4, LASTING * slowest / longest))
-        system = cls(model, np.asarray(step or longest, float), forces, *times)
-        system.check(starts)
-        return system
+        return cls(model, np.asarray(step or longest, float), forces, *times)
 
     def blank(self) -> jax.ShapeDtypeStruct:
         geometry = self.forces.geometry
@@ -101,10 +106,7 @@ class ParticleSystem(SteppedSystem):
                 cause = f"a particle of {title} has over {geometry.capacity} others within {geometry.reach:.3g}"
                 raise RunError(f"neighbour-overflow: {cause}, so they have collapsed; give them a harder core")
         for first in range(0, min(len(configs), 32), 4):
-            motions = _motions(self.forces, np.resize(configs[first : first + 4], (4, *configs.shape[1:])))
-            for name, values in zip(("a force or the driving", "an increment", "the integrand"), motions, strict=False):
-                if not np.isfinite(values).all():
-                    raise ModelError(f"{title}: {name} is not finite")
+            _finite(title, _motions(self.forces, np.resize(configs[first : first + 4], (4, *configs.shape[1:]))))
 
     def default_control(self) -> Potential:
         return ParticlePotential(self.forces.geometry)
