@@ -160,19 +160,24 @@ def trial(args: argparse.Namespace, number: int) -> dict[str, Any]:
     try:
         found = jaxfa.estimate(model, s, key=key, measure="profile", backend=args.backend, progress=False, **options)
     except jaxfa.JaxfaError as error:
-        return row | {"misses": [np.nan] * len(QUANTITIES), "worst": np.nan, "warnings": [str(error)]}
+        return row | {
+            "misses": [np.nan] * len(QUANTITIES),
+            "worst": np.nan,
+            "withheld": ["all"],
+            "warnings": [str(error)],
+        }
     misses = [(getattr(found, x) - getattr(truth, x)) / getattr(found, f"{x}_error") for x in QUANTITIES[:3]]
     value, error = found.averages["profile"]
     sites = np.ravel((value - truth.averages("profile")["profile"]) / error)
     row |= {"misses": np.round([*misses, rng.choice(sites)], 2).tolist(), "worst": np.abs(sites).max().round(2)}
     row |= {"warnings": [warning.code for warning in found.warnings], "clones": found.settings["clones"]}
-    return row | {"cpu": round(time.process_time() - began)}
+    return row | {"withheld": found.withheld, "cpu": round(time.process_time() - began)}
 
 
 def summarise(rows: list[dict[str, Any]]) -> None:
     misses = np.abs([row["misses"] for row in rows])
     worst = np.fmax(np.fmax.reduce(misses, axis=1), [row["worst"] for row in rows])
-    withheld, warned = np.isnan(misses).any(axis=1).sum(), sum(bool(row["warnings"]) for row in rows)
+    withheld, warned = (sum(bool(row[name]) for row in rows) for name in ("withheld", "warnings"))
     print(f"{len(rows)} systems, of which {warned} warn and {withheld} have something withheld")
     for bars in (4, 5):
         print(f"over {bars} error bars off:", [row["number"] for row, x in zip(rows, worst, strict=True) if x > bars])
@@ -194,6 +199,6 @@ if __name__ == "__main__":
     options.add_argument("--systems", type=int, default=1000, metavar="N", help="default: 1000")
     options.add_argument("--only", type=int, nargs="+", metavar="N", help="only the systems with these numbers")
     options.add_argument("--open", action="store_true", help="leave every setting open")
-    options.add_argument("--seed", type=int, default=20, metavar="N", help="lower ones set the thresholds")
+    options.add_argument("--seed", type=int, default=21, metavar="N", help="lower ones set the thresholds")
     options.add_argument("--offset", type=int, default=0, metavar="N", help="added to each run's seed")
     run(main, options)

@@ -64,7 +64,8 @@ def _below_bound(series: Series, found: Estimates) -> Finding | None:
 
 
 def _lost_phase(series: Series, found: Estimates) -> Finding | None:
-    if RELAXED * found.relaxation_time >= series.shape.coexisting or found.mean.apart:
+    # Strata lose no phase, so one that has left no trace in them has grown more slowly.
+    if RELAXED * found.relaxation_time >= series.shape.coexisting or found.mean.apart or series.shape.strata.count > 1:
         return None
     message = (
         "two long-lived phases grow about equally fast here, and the run did not see them take turns; `transition` "

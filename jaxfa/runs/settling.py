@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxfa.analysis.diagnosis import FEW
+from jaxfa.analysis.estimators import MERGERS
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
@@ -16,7 +18,7 @@ from jaxfa.core.rows import Schedule
 from jaxfa.errors import RunError
 from jaxfa.host.journal import Journal, stacked
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import Learned
+from jaxfa.runs.learning import Learned, Learning, learning_round
 from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
 from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
 
@@ -102,6 +104,20 @@ def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
     return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
 
 
+def _is_not_worth(neutral: Engine, starts: Starts, learned: Learned, lift: float, journal: Journal, name: str) -> bool:
+    """Whether the control hides configurations and gains little for it, where the clones would do well without one."""
+    # Beyond this variance, lineages would merge within a crossing.
+    variance, calm = (
+        learned.history[-1, 1],
+        SHARE * MERGERS * neutral.settings.clones / max(starts.crossing_time, 1e-30),
+    )
+    if lift < FEW or variance > calm:
+        return False
+    first = Learning(*Learned(neutral.parameters), starts.configs[1])
+    plain = journal.once(name, Learning, lambda: learning_round(neutral, starts, first)).history[0, 1]
+    return plain < min(calm, np.log(lift) * variance)
+
+
 def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
     """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
     engine = engine.under(learned.parameters)
@@ -116,9 +132,9 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
             halves = np.concatenate([engine.potential(configs) for configs in _survivors(ends, rival.sources)]) / 2
             lift = np.exp(min(np.quantile(halves, 0.99) + logsumexp(-halves, b=1 / len(halves)), 99))
         except RunError:  # as when every clone of an absorbing model dies
-            rival = verdict
+            rival, lift = verdict, 1.0
         bound = max(bound, rival.bound)
-        if rival.bound > verdict.ceiling:
+        if rival.bound > verdict.ceiling or _is_not_worth(neutral, starts, learned, lift, journal, f"{name}/gain"):
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
             verdict, lift = _verdict(engine, state), 1.0
     time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources

@@ -8,6 +8,7 @@ import pytest
 import jaxfa
 from jaxfa import Lattice, exact
 from jaxfa.core import population
+from jaxfa.core.control import flatten
 from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.jumps.kernels.process import make_process
@@ -153,3 +154,19 @@ def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
     model = jaxfa.FredricksonAndersen(12, 1e-9)
     result = jaxfa.estimate(model, 0.1, key=KEY, clones=50, time=500)
     assert sum(intervals) < 500 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
+
+
+@pytest.mark.long
+def test_a_control_that_hides_much_and_gains_little_is_dropped():
+    model, s = jaxfa.LatticeEast(Lattice((2, 4), open=True), 0.0121), 0.119
+    result, solution = jaxfa.estimate(model, s, key=KEY, time=110_000), exact.solve(model, s)
+    assert_agrees(result, solution.scgf, solution.mean)
+    assert not flatten(result.control)[0].any()
+
+
+@pytest.mark.long
+def test_a_lasting_state_that_loses_within_strata_withholds_nothing():
+    model = jaxfa.LatticeExclusion(Lattice(7, open=True), None, 1.0, 0.0152, "activity", (1.14, 27.7, 37.7, 0.0335))
+    result, solution = jaxfa.estimate(model, 0.808, key=KEY, time=680), exact.solve(model, 0.808)
+    assert_agrees(result, solution.scgf, solution.mean)
+    assert result.settings["clones"] <= 1600
