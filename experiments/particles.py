@@ -1,0 +1,119 @@
+"""Interacting particles against published values, and beside discs.c.
+
+rows     the rows of particles.csv, with default settings. Values are per particle
+speed    the time of a particle-step, with no control and with one, in turns with C
+gain     the error of G for 50 discs at s = -0.25 in equal CPU time, with C's distance from the published value
+figure   the mean active work against s, and discs that move together
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from baseline import discs
+from common import columns, parser, reference_rows, run
+from matplotlib.figure import Figure
+
+import jaxfa
+from jaxfa.compilation import Compiled
+from jaxfa.core.fusion import CPU_OPTIONS
+from jaxfa.core.propagator import Clones
+from jaxfa.result import with_error
+from jaxfa.systems import system_of
+
+MODELS = {"active-discs": jaxfa.ActiveDiscs, "lennard-jones": jaxfa.LennardJones}
+FIELDS = (0.0, -0.1, -0.25, -0.5)
+
+
+def model_of(row: dict[str, str]) -> Any:
+    return MODELS[row["model"]](**{k: json.loads(v) for k, v in (x.split("=") for x in row["parameters"].split())})
+
+
+def options(args: argparse.Namespace) -> dict[str, Any]:
+    given = {name: vars(args)[name] for name in ("backend", "clones", "time", "step")}
+    return given | {"key": jax.random.key(0), "progress": False}
+
+
+def rows(args: argparse.Namespace) -> None:
+    for number, row in enumerate(reference_rows("particles")):
+        if args.rows is None or number in args.rows:
+            began, model = time.process_time(), model_of(row)
+            found = jaxfa.estimate(model, float(row["s"]), **options(args))
+            print(f"{row['model']} {row['parameters']} s = {row['s']}", end=" | ")
+            for name in ("scgf", "mean"):
+                ours = with_error(*columns([found], name, f"{name}_error")[:, 0] / model.particles)
+                print(f"{name} {ours} for {row[f'{name}_per_particle'] or 'no reference'}", end=" | ")
+            print(f"{time.process_time() - began:.0f} s", *(x.code for x in found.warnings), flush=True)
+
+
+def _advance(system: Any, control: Any, state: Any, steps: Any) -> Any:
+    clones = Clones(state, *jax.numpy.zeros((2, state.shape[-1])))
+    return system.propagator(-0.25, control).propagate(jax.random.key(0), clones, steps, None).clones.state
+
+
+def speed(args: argparse.Namespace) -> None:
+    advance, runs = Compiled(_advance, CPU_OPTIONS), {}
+    for count, control in ((50, "off"), (50, None), (100, "off"), (1000, "off")):
+        system, clones = system_of(model := jaxfa.ActiveDiscs(count), step=0.001), 128 if count < 1000 else 16
+        given, steps = (system, system.control(control, None)), np.asarray(1e7 // (count * clones), np.float32)
+        state = advance(*given, jax.vmap(model.initial)(jax.random.split(jax.random.key(0), clones)).T, steps)
+        runs[f"N = {count}, control {control or 'on'}"] = (*given, state.block_until_ready(), steps)
+    times: dict[str, list[float]] = {}
+    for _ in range(5):
+        baseline = discs(50, -0.25, 8, 20)
+        times.setdefault("C, N = 50", []).append(baseline["seconds"] / baseline["particle_steps"])
+        for name, given in runs.items():
+            began = time.process_time()
+            state = advance(*given).block_until_ready()
+            times.setdefault(name, []).append((time.process_time() - began) / (state[0].size * float(given[-1])))
+    for name, values in times.items():
+        print(
+            f"{name:<22} {1e9 * np.median(values):4.0f} ns, {np.median(np.divide(values, times['C, N = 50'])):.2f} of C"
+        )
+
+
+def gain(args: argparse.Namespace) -> None:
+    began, truth = time.process_time(), float(reference_rows("particles")[5]["scgf_per_particle"])
+    found = jaxfa.estimate(jaxfa.ActiveDiscs(50), -0.25, **options(args))
+    seconds, trial = time.process_time() - began, discs(50, -0.25, 8, 20)
+    print(
+        f"jaxfa: {with_error(found.scgf / 50, found.scgf_error / 50)} in {seconds:.0f} s; published {truth}", flush=True
+    )
+    # C does not count its burn-in.
+    length = 8 * 20 * seconds / trial["seconds"]
+    for clones in (round(length / 150), round(length / 600)):
+        theirs = discs(50, -0.25, clones, length / clones - 30)
+        print(f"C with {clones} clones: {with_error(theirs['scgf'], theirs['scgf_error'])}", flush=True)
+
+
+def figure(args: argparse.Namespace) -> None:
+    axes = (drawn := Figure(figsize=(5.5, 4))).add_subplot(xlabel="$s$", ylabel="active work per particle")
+    for count in args.sizes:
+        results = jaxfa.scan(model := jaxfa.ActiveDiscs(count), FIELDS, **options(args))
+        axes.errorbar(FIELDS, *columns(results, "mean", "mean_error") / count, marker="o", label=f"N = {count}")
+        print(*results, sep="\n", flush=True)
+        if count == max(args.sizes):
+            path = jaxfa.trajectory(model, results[-1], key=jax.random.key(1), time=40, frames=200)
+            jaxfa.plot_particles(model, path).savefig(args.out / "discs.png", dpi=80)
+    known = [row for row in reference_rows("particles") if row["method"] == "published" and row["mean_per_particle"]]
+    points = np.array([[row["s"], row["mean_per_particle"]] for row in known], float)
+    axes.plot(*points.T, "k+", markersize=10, label="N = 50, Keta et al.")
+    axes.legend()
+    drawn.savefig(args.out / "active_work.png", dpi=90)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (rows, speed, gain, figure)}
+    made = parser(__doc__)
+    made.add_argument("what", choices=parts)
+    made.add_argument("--rows", type=int, nargs="+", help="their numbers, from 0 (default: all)")
+    made.add_argument("--sizes", type=int, nargs="+", default=[10, 20, 50], help="for the figure")
+    made.add_argument("--clones", type=int)
+    made.add_argument("--time", type=float)
+    made.add_argument("--step", type=float)
+    made.add_argument("--out", type=Path, default=Path(), help="folder for the pictures")
+    run(lambda args: parts[args.what](args), made)
