@@ -7,7 +7,7 @@ meets, so its growth is a lower bound on G that no later population may fall bel
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.estimators import MERGERS
@@ -130,7 +130,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         try:
             rival = _verdict(neutral, ends := _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
             halves = np.concatenate([engine.potential(configs) for configs in _survivors(ends, rival.sources)]) / 2
-            lift = np.exp(min(np.quantile(halves, 0.99) + logsumexp(-halves, b=1 / len(halves)), 99))
+            lift = np.exp(min(np.quantile(halves, 0.99) + np.logaddexp.reduce(-halves) - np.log(len(halves)), 99))
         except RunError:  # as when every clone of an absorbing model dies
             rival, lift = verdict, 1.0
         bound = max(bound, rival.bound)

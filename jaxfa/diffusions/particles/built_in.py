@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxfa.diffusions.particles.model import Frame, Particles
 from jaxfa.errors import SettingError, require_integer, require_positive
@@ -14,7 +13,7 @@ MOST_PARTICLES = 2**14
 DEPTHS, DIAMETERS = np.array([[1, 1.5], [1.5, 0.5]]), np.array([[1, 0.8], [0.8, 0.88]])
 
 
-def _lennard_jones(r: Array, diameter: ArrayLike = 1.0) -> Array:
+def _lennard_jones(r: Array, diameter: Array | float = 1.0) -> Array:
     sixth = (diameter / r) ** 6
     return 4 * sixth * (sixth - 1)
 

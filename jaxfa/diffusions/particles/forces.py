@@ -92,5 +92,7 @@ class Forces(eqx.Module):
     def alone(self, config: Array) -> Motion:
         """For one configuration, in its own layout. An angle has no velocity and no increment."""
         found = self.motion(config.T[..., None], None)
-        vectors = (jnp.pad(x[..., 0].T, ((0, 0), (0, int(self.geometry.is_oriented)))) for x in found[:2])
-        return Motion(*vectors, found.integrand[0], None)
+        velocities, increments = (
+            jnp.pad(x[..., 0].T, ((0, 0), (0, int(self.geometry.is_oriented)))) for x in found[:2]
+        )
+        return Motion(velocities, increments, found.integrand[0], None)

@@ -49,7 +49,7 @@ def _numbers(positions: Array) -> Array:
 
 def _gathered(positions: Array, places: Array) -> Array:
     offsets = np.arange(len(positions), dtype=np.int32)[:, None] * places.size
-    return stored(look_up(positions.ravel(), offsets + places))
+    return stored(look_up(positions.ravel(), places + offsets))
 
 
 Terms = Callable[[Pair], tuple[list[Array], list[Array]]]
@@ -124,7 +124,7 @@ def _in_cells(geometry: Geometry, positions: Array, cells: np.ndarray) -> tuple[
     starts, most = jnp.cumsum(sizes, axis=0, dtype=jnp.int32) - sizes, sizes.max()
     steps, places = (
         np.array([*itertools.product((-1, 0, 1), repeat=len(cells))]),
-        np.indices(cells).reshape(len(cells), -1),
+        np.indices(tuple(cells)).reshape(len(cells), -1),
     )
     around = np.array([np.ravel_multi_index(places + step[:, None], tuple(cells), mode="wrap") for step in steps])
 
@@ -157,7 +157,8 @@ def _found(geometry: Geometry, positions: Array, table: Array) -> Neighbours:
         table = overwrite(table, jnp.minimum(counts, geometry.capacity) * numbers.size + numbers, places)
         return table, counts + is_near
 
-    return Neighbours(*lax.fori_loop(jnp.int32(0), tries, consider, (table, jnp.zeros_like(numbers))), positions)
+    table, counts = lax.fori_loop(jnp.int32(0), tries, consider, (table, jnp.zeros_like(numbers)))
+    return Neighbours(table, counts, positions)
 
 
 def no_neighbours(geometry: Geometry, positions: Array) -> Neighbours | None:
