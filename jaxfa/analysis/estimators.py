@@ -232,6 +232,11 @@ def estimate_from(
     spread, excess = reader.spread(), reader.sampled(slice(-1, None)) if shape.has_excess else Pooled(0.0, 0.0, False)
     value = spread.value / block_time + per_step * mean.value - np.sum(excess.value)
     error = math.hypot(spread.error / block_time, 2 * per_step * mean.error, np.sum(excess.error), least)
+    if (lasted := time / populations) < (needed := reader.needed_blocks * block_time):
+        # All populations may be on the same side of the slowest mode. G'' gives its size, and has missed its tail.
+        size = math.sqrt(abs(np.nan_to_num(value)) * RELAXED / needed)
+        mean = mean._replace(error=math.hypot(mean.error, size * min(1, needed / (2 * RELAXED * lasted))))
+        error = math.hypot(error, value * needed / (2 * lasted))
 
     return Estimates(
         scgf=scgf,
@@ -241,7 +246,7 @@ def estimate_from(
         scgf_raw=raw,
         mean_raw=float(series.total / time * shape.clock.step_rate(raw) / step_rate),
         time=time,
-        needed_time=populations * reader.needed_blocks * block_time,
+        needed_time=populations * needed,
         relaxation_time=reader.relaxation * block_time,
         lag=reader.lag * block_time,
         growth_variance=float(noise.variance / block_time),

@@ -18,7 +18,7 @@ from jaxfa.core.rows import Schedule
 from jaxfa.errors import RunError
 from jaxfa.host.journal import Journal, stacked
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import Learned, Learning, learning_round
+from jaxfa.runs.learning import Learned, Learning, learning_round, rule_of
 from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
 from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
 
@@ -104,17 +104,13 @@ def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
     return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
 
 
-def _is_not_worth(neutral: Engine, starts: Starts, learned: Learned, lift: float, journal: Journal, name: str) -> bool:
-    """Whether the control hides configurations and gains little for it, where the clones would do well without one."""
+def _is_not_worth(neutral: Engine, starts: Starts, learned: Learned, configs: np.ndarray, lift: float) -> bool:
+    """Whether the control hides configurations and gains little for it, where these clones would do well with none."""
     # Beyond this variance, lineages would merge within a crossing.
-    variance, calm = (
-        learned.history[-1, 1],
-        SHARE * MERGERS * neutral.settings.clones / max(starts.crossing_time, 1e-30),
-    )
-    if lift < FEW or variance > calm:
+    variance, calm = learned.history[-1, 1], SHARE * MERGERS * neutral.settings.clones / (starts.crossing_time or 1e-30)
+    if lift < FEW or variance > calm or "control" not in neutral.settings.open or not rule_of(neutral).hold:
         return False
-    first = Learning(*Learned(neutral.parameters), starts.configs[1])
-    plain = journal.once(name, Learning, lambda: learning_round(neutral, starts, first)).history[0, 1]
+    plain = learning_round(neutral, starts, Learning(*Learned(neutral.parameters), configs)).history[0, 1]
     return plain < min(calm, np.log(lift) * variance)
 
 
@@ -134,7 +130,9 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         except RunError:  # as when every clone of an absorbing model dies
             rival, lift = verdict, 1.0
         bound = max(bound, rival.bound)
-        if rival.bound > verdict.ceiling or _is_not_worth(neutral, starts, learned, lift, journal, f"{name}/gain"):
+        if rival.bound > verdict.ceiling or _is_not_worth(
+            neutral, starts, learned, _survivors(state, verdict.sources)[1], lift
+        ):
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
             verdict, lift = _verdict(engine, state), 1.0
     time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources

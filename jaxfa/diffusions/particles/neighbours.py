@@ -117,15 +117,12 @@ def _in_cells(geometry: Geometry, positions: Array, cells: np.ndarray) -> tuple[
     grid, lanes = cells.reshape(-1, 1, 1).astype(np.int32), jnp.arange(clones, dtype=jnp.int32)
     corners = jnp.floor(positions * (grid / box)).astype(jnp.int32) % grid
     own = jnp.ravel_multi_index(tuple(corners), tuple(cells), mode="clip").astype(jnp.int32)
-    members = (
-        jnp.sort(own * count + jnp.arange(count, dtype=jnp.int32)[:, None], axis=0) % count * clones + lanes
-    ).ravel()
+    ordered = jnp.sort(own * count + jnp.arange(count, dtype=jnp.int32)[:, None], axis=0) % count
+    members = (ordered * clones + lanes).ravel()
     sizes = jnp.zeros((volume, clones), jnp.int32).at[own, lanes].add(1)
     starts, most = jnp.cumsum(sizes, axis=0, dtype=jnp.int32) - sizes, sizes.max()
-    steps, places = (
-        np.array([*itertools.product((-1, 0, 1), repeat=len(cells))]),
-        np.indices(tuple(cells)).reshape(len(cells), -1),
-    )
+    steps = np.array([*itertools.product((-1, 0, 1), repeat=len(cells))])
+    places = np.indices(tuple(cells)).reshape(len(cells), -1)
     around = np.array([np.ravel_multi_index(places + step[:, None], tuple(cells), mode="wrap") for step in steps])
 
     def candidates(number: Array) -> tuple[Array, Array]:
@@ -139,7 +136,6 @@ def _in_cells(geometry: Geometry, positions: Array, cells: np.ndarray) -> tuple[
 
 def _found(geometry: Geometry, positions: Array, table: Array) -> Neighbours:
     numbers, cells = _numbers(positions), (np.array(geometry.box) // geometry.reach).astype(int)
-
     flat = positions.reshape(len(positions), -1)
 
     def everyone(number: Array) -> tuple[Array, Any]:
@@ -175,10 +171,9 @@ def refreshed(geometry: Geometry, neighbours: Neighbours | None, positions: Arra
         return None
     is_stale = jnp.any(stored(square_of(positions - neighbours.origins) > geometry.leeway**2))
     # Unlike `cond`, a loop leaves the table in place.
-    state = is_stale & ~overflowed(geometry, neighbours), neighbours
-    return lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), _found(geometry, positions, x[1].table)), state)[
-        1
-    ]
+    due = is_stale & ~overflowed(geometry, neighbours), neighbours
+    done = lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), _found(geometry, positions, x[1].table)), due)
+    return done[1]
 
 
 def overflowed(geometry: Geometry, neighbours: Neighbours | None) -> Array:
