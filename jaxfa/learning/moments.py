@@ -53,7 +53,7 @@ def moment_update(system: System, control: Control, paths: Paths, damping: Array
     The weight is squared, as in the variance that a control is meant to cut. That matters where no control of the
     family is exact: with its logarithm, learning would settle on one that hides rare configurations of great weight.
 
-    The rows of `paths` should be less than a sweep apart: longer stretches add noise to the fast modes.
+    The rows of `paths` should be a small part of a sweep apart: longer stretches add noise to the fast modes.
     """
     return remembering_update(system, control, paths, damping, 0.0)[0]
 

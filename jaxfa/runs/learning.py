@@ -17,7 +17,7 @@ from jaxfa.host.journal import Journal
 from jaxfa.learning.rules import MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import CALL_WORK, ROWS, SHARE
-from jaxfa.runs.starts import Starts, longest_call
+from jaxfa.runs.starts import Starts, longest_call, tilted_rates
 
 FRESH = 0.3  # the share of the clones that start each later round afresh
 
@@ -60,16 +60,19 @@ def _job_sweeps(engine: Engine, starts: Starts) -> float:
     return np.inf if settings.error else sweeps * settings.clones / (1.5 * ROWS * settings.learners)
 
 
-def row_steps(engine: Engine, starts: Starts, sweeps: float = 0) -> int:
-    """Steps between the snapshots of a round: at least `sweeps`, and half a sweep unless the job is too small.
+def row_steps(engine: Engine, starts: Starts, sweeps: float = 0, pace: float = 1.0) -> int:
+    """Steps between the snapshots of a round: at least `sweeps`, and a part of a sweep unless the job is too small.
 
-    A round also holds a crossing, as far as a quarter of a usual measuring run allows.
+    A round also holds a crossing, as far as a quarter of a usual measuring run allows. The clones may move at a `pace`
+    above that of the starts.
     """
     settings, work = engine.settings, engine.settings.work
     crossing = min(starts.crossing_time / starts.sweep_time, settings.usual_events / (6 * work.sweep)) / ROWS
     cheap = SHARE * CALL_WORK / (work.sweep * work.event * 1.5 * ROWS * settings.learners)  # beside compiling
     most = max(_job_sweeps(engine, starts) / 2, cheap) if settings.time else np.inf
-    steps = max(sweeps, min(max(1 / 2, crossing), most)) * starts.sweep_time * engine.clock.rate
+    # Over many jumps of a few busy sites, a mean weight rests on rare paths, and the moment rule would underrate it.
+    part = SHARE if engine.clock.is_random and rule_of(engine).hold == 1 else 1 / 2
+    steps = max(sweeps, min(max(part, crossing), most)) * starts.sweep_time * engine.clock.rate / max(1, pace)
     return max(1, min(round(steps), longest_call(engine, starts.sweep_time, settings.learners) // 64))
 
 
@@ -90,8 +93,10 @@ def learning_round(engine: Engine, starts: Starts, state: Learning, strata: Stra
         if number and strata.count == 1:
             fresh = _fresh(engine, starts, number, round(len(configs) * FRESH))
             configs = np.r_[fresh, configs[np.linspace(0, len(configs) - 1, len(configs) - len(fresh), dtype=int)]]
+        pace = tilted_rates(engine, state.configs).sum(axis=1).mean() * starts.sweep_time / engine.settings.work.sweep
         # The lead removes the starts that cannot matter. No control fits those, and trying drives it to extremes.
-        schedule = Schedule(ROWS, row_steps(engine, starts), MAX_STEPS, lead=ROWS // 2, hold=rule.hold, strata=strata)
+        steps = row_steps(engine, starts, pace=pace)
+        schedule = Schedule(ROWS, steps, MAX_STEPS, lead=ROWS // 2, hold=rule.hold, strata=strata)
     else:
         # The noise in counts falls only with a round's length, whose best is the root of the run's.
         steps = row_steps(engine, starts, ((engine.settings.time or 0) / starts.sweep_time) ** 0.5 / (ROWS / 2))

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxfa.analysis.diagnosis import FEW
-from jaxfa.analysis.estimators import MERGERS
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
@@ -18,7 +16,7 @@ from jaxfa.core.rows import Schedule
 from jaxfa.errors import RunError
 from jaxfa.host.journal import Journal, stacked
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import Learned, Learning, learning_round, rule_of
+from jaxfa.runs.learning import Learned
 from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
 from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
 
@@ -104,16 +102,6 @@ def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
     return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
 
 
-def _is_not_worth(neutral: Engine, starts: Starts, learned: Learned, configs: np.ndarray, lift: float) -> bool:
-    """Whether the control hides configurations and gains little for it, where these clones would do well with none."""
-    # Beyond this variance, lineages would merge within a crossing.
-    variance, calm = learned.history[-1, 1], SHARE * MERGERS * neutral.settings.clones / (starts.crossing_time or 1e-30)
-    if lift < FEW or variance > calm or "control" not in neutral.settings.open or not rule_of(neutral).hold:
-        return False
-    plain = learning_round(neutral, starts, Learning(*Learned(neutral.parameters), configs)).history[0, 1]
-    return plain < min(calm, np.log(lift) * variance)
-
-
 def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
     """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
     engine = engine.under(learned.parameters)
@@ -128,11 +116,9 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
             halves = np.concatenate([engine.potential(configs) for configs in _survivors(ends, rival.sources)]) / 2
             lift = np.exp(min(np.quantile(halves, 0.99) + np.logaddexp.reduce(-halves) - np.log(len(halves)), 99))
         except RunError:  # as when every clone of an absorbing model dies
-            rival, lift = verdict, 1.0
+            rival = verdict
         bound = max(bound, rival.bound)
-        if rival.bound > verdict.ceiling or _is_not_worth(
-            neutral, starts, learned, _survivors(state, verdict.sources)[1], lift
-        ):
+        if rival.bound > verdict.ceiling:
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
             verdict, lift = _verdict(engine, state), 1.0
     time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources

@@ -8,7 +8,6 @@ import pytest
 import jaxfa
 from jaxfa import Lattice, exact
 from jaxfa.core import population
-from jaxfa.core.control import flatten
 from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.jumps.kernels.process import make_process
@@ -157,11 +156,12 @@ def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
 
 
 @pytest.mark.long
-def test_a_control_that_hides_much_and_gains_little_is_dropped():
-    model, s = jaxfa.LatticeEast(Lattice((2, 4), open=True), 0.0121), 0.119
-    result, solution = jaxfa.estimate(model, s, key=KEY, time=110_000), exact.solve(model, s)
+@pytest.mark.parametrize(("c", "s", "time"), [(0.0121, 0.119, 110_000), (0.0642, -0.7, 4000)])
+def test_learning_hides_no_state_whose_sites_move_far_faster_than_typical_ones(c, s, time):
+    model = jaxfa.LatticeEast(Lattice((2, 4), open=True), jnp.asarray(c))
+    result, solution = jaxfa.estimate(model, s, key=KEY, time=time), exact.solve(model, s)
     assert_agrees(result, solution.scgf, solution.mean)
-    assert not flatten(result.control)[0].any()
+    assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 5
 
 
 @pytest.mark.long
