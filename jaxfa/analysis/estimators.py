@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxfa.analysis.correlation import covariances, long_run_variance, relaxation_blocks
-from jaxfa.analysis.pooling import Pooled, critical, pool
+from jaxfa.analysis.pooling import TRUST, Pooled, critical, pool
 from jaxfa.analysis.series import LADDER, LAGS, Series
 from jaxfa.core.measures import FINAL
 
@@ -100,16 +100,16 @@ class _Reader:
         # which none of its clones happened to enter, but which lasts as long as a crossing.
         self.unseen = math.exp(-lasted) + shape.crossing_time / (shape.clones * len(series.ages) * self.block_time)
 
-    def pooled(self, values: np.ndarray, width: int, inflation: Any = 1.0, floor: Any = 0.0) -> Pooled:
+    def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
         own, shared = (long_run_variance(values, width, shared) for shared in (False, True))
-        # An error that is itself noisy is widened, until large misses are as rare as with a known one.
-        inflation = inflation * (critical(shared.freedom) / critical(math.inf)) ** 2
         means, n = np.moveaxis(values.mean(axis=-1), -1, 0), values.shape[-1]
         errors = np.broadcast_to(np.hypot(np.sqrt(own.variance * inflation / n), floor), means.shape)
         value, error, apart = pool(means, errors, freedom=own.freedom)
         # Blocks that are taken about their population's own mean miss a mode that is as slow as the run.
         error = np.maximum(error, np.sqrt(shared.variance * inflation / (n * len(means))))
+        # An error that is itself noisy is widened, until large misses are as rare as with a known one.
+        error = error * critical(shared.freedom + TRUST) / critical(math.inf)
         # Populations that may remember their starts say no more than that the truth is about as far off as they are.
         is_short = len(self.series.ages) < self.needed_blocks
         return Pooled(value, np.maximum(error, is_short * np.abs(means - value).max(axis=0)), apart)

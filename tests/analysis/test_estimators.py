@@ -86,13 +86,13 @@ def test_the_variance_is_the_long_run_one_along_the_lineages(time):
 
 
 def test_a_mean_that_drifts_with_the_lag_is_read_later_though_no_covariance_shows_it():
-    series = series_of(np.random.default_rng(0).normal(size=(400, 256)))
+    series = series_of(np.random.default_rng(0).normal(size=(600, 256)))
     drift = np.exp(-np.arange(64) / 3)
     assert estimate_from(series).lag == pytest.approx(1)
     series = series._replace(means=series.means + drift, products=series.products + drift[0] * drift)
     found = estimate_from(series)
     assert abs(found.mean.value) < 4 * found.mean.error < 0.02 and found.relaxation_time > 3
-    series = series_of(np.random.default_rng(0).normal(size=(400, 256)))
+    series = series_of(np.random.default_rng(0).normal(size=(600, 256)))
     value, error, _ = estimate_from(series._replace(samples=series.samples + drift[LADDER, None]), {"x": ()}).averages[
         "x"
     ]

@@ -108,7 +108,7 @@ def test_on_an_accelerator_the_rules_keep_their_precision_and_the_order_of_their
     zero = system.control(control, None)
     rule = Rule(update, 0.5 if update == "lineage" else None, system.own_rule(zero))
     paths = feedback.Paths(np.ones((33, 8, 12), np.int32), np.zeros((32, 8), np.float32), np.zeros((32, 8), np.int32))
-    traced = jax.jit(lambda paths: rule._improve(system, zero, 0.1, paths, 1.0)).trace(paths)
+    traced = jax.jit(lambda paths: rule._improve(system, zero, 0.1, paths, 1.0, 0.0)).trace(paths)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     scatters = re.findall(r'"stablehlo.scatter"(.*?)stablehlo.return', text, re.DOTALL)
     assert scatters or control == "pair"

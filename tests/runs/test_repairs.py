@@ -19,6 +19,7 @@ from tests.statistics import assert_agrees, assert_mean, assert_within
 KEY = jax.random.key(0)
 
 
+@pytest.mark.long
 def test_clones_that_pause_to_be_copied_leave_the_weight_unbiased(monkeypatch):
     monkeypatch.setattr(population, "CEILING", 0.3)
     model, s, clones, steps = Queue(per_jump=0.0, per_time=1.0), -0.6, 30, 60
