@@ -161,13 +161,22 @@ class _Reader:
         apart_for = MERGERS / 2 * series.log_growth.size / max(series.mergers, 1e-9)
         least = max(self.lag, min(math.ceil(series.shape.crossing_time / self.block_time), math.floor(apart_for)))
         lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
-        table = np.stack([(self._spreads(2 * n) - self._spreads(n)) / n for n in lengths], axis=-1)
+
+        def added(length: int) -> np.ndarray:
+            return (self._spreads(2 * length) - self._spreads(length)) / length
+
+        table = np.stack([added(length) for length in lengths], axis=-1)
         lags = [2 * n - 1 for n in lengths]
         rung = _settled_rung(table, lags, series.ages)
         value, error, apart = self.average(table[..., rung], lags[rung], lags[rung] + 1)
         other = rung - 1 if rung else min(1, len(lags) - 1)
         beside = self.average(table[..., other], lags[other], lags[other] + 1).value
-        return Pooled(value, math.hypot(error, DOUBT * np.nan_to_num(value - beside)), apart)
+        doubt = DOUBT * np.nan_to_num(value - beside)
+        if lengths[rung] == most > 1:
+            # No longer stretch can show where a drift ends.
+            shorter = self.average(added(most // 2), most - 1, most).value
+            doubt = max(abs(doubt), np.nan_to_num(abs(value - shorter) - 2 * error))
+        return Pooled(value, math.hypot(error, doubt), apart)
 
     def averages(self, shapes: Mapping[str, Sequence[int]]) -> dict[str, Pooled]:
         found, entries, finals = {}, slice(0, 0), self.series.finals

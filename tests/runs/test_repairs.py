@@ -171,3 +171,10 @@ def test_a_lasting_state_that_loses_within_strata_withholds_nothing():
     result, solution = jaxfa.estimate(model, 0.808, key=KEY, time=680), exact.solve(model, 0.808)
     assert_agrees(result, solution.scgf, solution.mean)
     assert result.settings["clones"] <= 1600
+
+
+@pytest.mark.long
+def test_the_variance_of_a_current_allows_for_a_tail_beyond_its_longest_stretch():
+    model = jaxfa.LatticeExclusion(Lattice(7, open=True), None, 1.0, 0.354, "current", (0.0356, 20.5, 18.5, 2.2))
+    result = jaxfa.estimate(model, -0.045, key=KEY, time=260)
+    assert abs(result.variance - exact.solve(model, -0.045).variance) < 3 * result.variance_error < 0.6
