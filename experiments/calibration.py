@@ -2,7 +2,7 @@
 
 sound:    default settings at L = 36. Two error bars should cover the truth, and few runs should warn.
 bad:      100 clones with a short-range control or none. At coexistence a run should warn or be right.
-accuracy: one run at every reference point of L = 36 from sL = 0.04 to 0.3, and at three of L = 48.
+accuracy: one default run for every row of ring.csv.
 peak:     κ by stratified replicas at L = 48. Two error bars should cover the truth.
 goals:    an open SSEP against the exact solver: error bars of averages and of stopped runs, and how errors fall.
 finite:   G at finite times at L = 36, on both sides of the transition.
@@ -17,6 +17,8 @@ import numpy as np
 from common import columns, parser, reference, reference_rows, run
 
 import jaxfa
+from jaxfa.cli.models import make_model
+from jaxfa.cli.options import make_parser
 from jaxfa.result import with_error
 
 
@@ -58,13 +60,19 @@ def bad(args: argparse.Namespace) -> None:
 
 
 def accuracy(args: argparse.Namespace) -> None:
-    print("   L      sL | miss in G    error | miss in mean   error | seconds warned")
-    for L, fields, length in ((36, reference(36)["sL"], 50_000), (48, (0.08, 0.085, 0.09), 200_000)):
-        for sL in fields:
-            start = time.perf_counter()
-            misses, errors, warned = (part[..., 0] for part in repeat(args, L, sL, 1, time=length))
-            row = f"{misses[0]:>9.1e} {errors[0]:>8.1e} | {misses[1]:>12.3f} {errors[1]:>7.3f}"
-            print(f"{L:>4} {sL:>7} | {row} | {time.perf_counter() - start:>7.0f} {warned}", flush=True)
+    print("misses in G and in the mean, in error bars | their errors | seconds")
+    for row in reference_rows("ring"):
+        fields = " ".join(f"--{x}" for x in row["parameters"].split())
+        line = f"--model {row['model']} --L {row['L']} {fields} --observable {row['observable']}"
+        model, start = make_model(make_parser().parse_args(f"exact {line} --s 0".split())), time.perf_counter()
+        s = float(row["s"] or float(row["sL"]) / model.L)
+        found = jaxfa.estimate(model, s, key=jax.random.key(args.first_seed), backend=args.backend, progress=False)
+        errors = columns([found], "scgf_error", "mean_error")[:, 0]
+        misses = (found.scgf - float(row["scgf"]), found.mean - float(row["mean"])) / errors
+        numbers = (
+            f"{misses[0]:+.1f} {misses[1]:+.1f} | {errors[0]:.1e} {errors[1]:.1e} | {time.perf_counter() - start:.0f}"
+        )
+        print(f"{line} --s {s:.4g}: {numbers}", *(warning.code for warning in found.warnings), flush=True)
 
 
 def peak(args: argparse.Namespace) -> None:
