@@ -25,6 +25,7 @@ from jaxfa.step_bias import RATIO, allowances, quantities, with_bias, without_bi
 
 HALVINGS = 6  # at most, from the first step to that of the last short run
 AGREEING = 3.0  # error bars. The bias of the real run is then a fiftieth of that, and its error a third of theirs
+NEGLIGIBLE = 1e-5  # share of G. A bias below it joins the error, and calls for no shorter step unless an error does
 STATISTICAL = 0.75  # the part of an error that is asked for which the noise may take
 
 Teach = Callable[[Any], None]
@@ -84,16 +85,16 @@ def _attempt(engine: Engine, described: dict[str, Any], journal: Journal, name: 
         raise _Failure(error, step) from error
 
 
-def _agree(coarse: Result, fine: Result) -> bool:
+def _agree(coarse: Result, fine: Result, share: float) -> bool:
     pairs = [(quantities(coarse)[name], quantities(fine)[name]) for name in ("scgf", "mean")]
-    return all(abs(a.value - b.value) <= AGREEING * math.hypot(a.error, b.error) for a, b in pairs)
+    return all(abs(a.value - b.value) <= AGREEING * math.hypot(a.error, b.error, share * b.value) for a, b in pairs)
 
 
 def _is_coarse(result: Result, goal: float | None) -> bool:
     """Whether the step alone spoils the error of G, as when two short runs agreed by chance."""
     noise = without_bias(result).scgf_error
     if goal is None:
-        return result.settings[BIAS]["scgf"] > AGREEING * noise
+        return result.settings[BIAS]["scgf"] > AGREEING * max(noise, NEGLIGIBLE * abs(result.scgf))
     return noise <= STATISTICAL * goal and result.scgf_error > goal
 
 
@@ -135,7 +136,11 @@ class _Ladder:
         self._pilot(step, error)
         while True:
             self._pilot(step := step / 2, error)
-            if _agree(*self.pilots[-2:]) or step <= self.shortest or self.engine.deadline.is_half_over():
+            if (
+                _agree(self.pilots[-2], self.pilots[-1], NEGLIGIBLE * (error is None))
+                or step <= self.shortest
+                or self.engine.deadline.is_half_over()
+            ):
                 return step
 
     def measure(self, step: float) -> Result:

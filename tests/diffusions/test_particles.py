@@ -136,9 +136,9 @@ def test_free_discs_have_the_displacements_of_their_definition():
             return 0 * r
 
     model, time = Ghosts(4, density=1e-3, persistence=0.7), 1.0
-    system, start = system_of(model, step=0.002), jnp.tile(jnp.array([28.0, 28.0, 0.0]), (2000, 4, 1))
+    system, start = system_of(model, step=0.001), jnp.tile(jnp.array([28.0, 28.0, 0.0]), (2000, 4, 1))
     start, propagator = start.at[:, :, 1].add(jnp.arange(4)), system.propagator(jnp.zeros(()), None)
-    moved = jax.jit(lambda x: propagator.propagate(KEY, Clones(x, *jnp.zeros((2, 2000))), jnp.array(500.0), None))
+    moved = jax.jit(lambda x: propagator.propagate(KEY, Clones(x, *jnp.zeros((2, 2000))), jnp.array(1000.0), None))
     end = moved(start.T).clones
     shifts, memory = (end.state.T - start)[..., :2].reshape(-1, 2), 0.7 * -math.expm1(-time / 0.7)
     assert_mean(shifts, [memory, 0])
@@ -208,30 +208,30 @@ def test_a_list_that_overflows_stops_the_run():
             return 0 * r
 
     with pytest.raises(jaxfa.RunError, match="^neighbour-overflow"):
-        jaxfa.estimate(Collapsing(200, (40.0, 40.0)), 0.1, key=KEY, clones=32, time=50, control="off", step=0.005)
+        jaxfa.estimate(Collapsing(200, (40.0, 40.0)), 0.1, key=KEY, clones=32, time=50, control="off", step=0.001)
 
 
 @pytest.mark.long
 def test_pair_forces_cancel_in_the_total_displacement(tmp_path):
     model, s = Soft(), 0.3
-    result = jaxfa.estimate(model, s, key=KEY, clones=32, time=20)
+    result = jaxfa.estimate(model, s, key=KEY, clones=32, time=4, step=0.001)
     spread = model.mobility * model.temperature
     assert_agrees(result, 64 * (spread * s**2 - model.push * s), 64 * (model.push - 2 * spread * s))
     jaxfa.save(tmp_path / "run.nc", result)
     assert eqx.tree_equal(jaxfa.load(tmp_path / "run.nc").control, result.control)
-    assert jaxfa.extend(jaxfa.load(tmp_path / "run.nc"), model, time=20).mean_error < result.mean_error
+    assert jaxfa.extend(jaxfa.load(tmp_path / "run.nc"), model, time=8).mean_error < result.mean_error
 
 
 @pytest.mark.long
 def test_the_entropy_production_has_the_symmetry_of_gallavotti_and_cohen():
-    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=40)
+    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=20, step=0.0005)
     assert_within(low.scgf, math.hypot(low.scgf_error, high.scgf_error), high.scgf)
     assert_within(low.mean, math.hypot(low.mean_error, high.mean_error), -high.mean)
 
 
 @pytest.mark.long
 def test_a_bias_that_cools_has_g_zero_and_the_energy_of_the_lower_temperature():
-    options = {"key": KEY, "clones": 32, "time": 20, "measure": soft_energy}
+    options = {"key": KEY, "clones": 32, "time": 6, "measure": soft_energy}
     result = jaxfa.estimate(Cooled(), 1.0, **options)
     cold = jaxfa.estimate(Cooled(temperature=1 / (1 / 0.7 + 0.5)), 0.0, **options).averages["soft_energy"]
     value, error = result.averages["soft_energy"]

@@ -17,7 +17,7 @@ from jaxfa.errors import ModelError, SettingError
 # Rises of the pair energy, in units of T: where two particles touch, the hardest collision that is still common, one
 # that never happens, and an overlap.
 TOUCHING, HARD, CLOSEST, OVERLAPPING = 1.0, 8.0, 30.0, 1e3
-LEEWAY = 1 / 4  # sizes that a particle may move before its neighbours are found again
+LEEWAY = 1 / 4  # of a length between its size and the cut-off, that a particle may move before its list is made again
 
 Table = tuple[tuple[float, ...], ...]
 
@@ -36,7 +36,7 @@ class Geometry(NamedTuple):
 
     @property
     def leeway(self) -> float:
-        return LEEWAY * self.size
+        return LEEWAY * math.sqrt(self.size * min(map(min, self.cutoffs)))
 
     @property
     def reach(self) -> float:

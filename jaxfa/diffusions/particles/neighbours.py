@@ -17,7 +17,7 @@ from jaxfa.core.fusion import look_up, overwrite, stored
 from jaxfa.core.sums import total
 from jaxfa.diffusions.particles.geometry import Geometry
 
-PER_CELL = 6  # candidates, from which a cell costs less than looking at all particles
+PER_CELL = 10  # particles taken in order, that cost as much as looking into a cell
 
 
 class Neighbours(NamedTuple):

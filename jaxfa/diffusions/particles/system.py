@@ -21,7 +21,7 @@ from jaxfa.diffusions.particles.model import Particles, lattice, scattered
 from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import ModelError, RunError, SettingError
 
-STRIDE = 1 / 8  # sizes that the noise or the drift may move a particle in the longest step
+STRIDE = 1 / 10  # sizes that the noise or the drift may move a particle in the longest step
 LONGEST = 4  # times that step, beyond which particles would jump into each other
 LASTING = 256  # of the slowest time of one particle, in steps of that length: the least for a run of open length
 
@@ -61,7 +61,7 @@ def _checked_starts(forces: Forces, overlaps: np.ndarray) -> Motion:
 
 def _slab(geometry: Geometry) -> np.ndarray:
     """Points that fill no more of the box than particles that touch would."""
-    share = min(1.0, max(geometry.particles * geometry.size ** len(geometry.box) / math.prod(geometry.box), 1 / 4))
+    share = min(1.0, max(geometry.particles * geometry.size ** len(geometry.box) / math.prod(geometry.box), 1 / 2))
     return lattice(geometry.particles, (share * geometry.box[0], *geometry.box[1:]))
 
 
