@@ -53,6 +53,14 @@ def _disagreement(found: Estimates) -> Finding | None:
     return Finding(Caution("runs-disagree", message), remedies, voids=("variance",) * found.mean.apart)
 
 
+def _hidden_twin(series: Series) -> Finding | None:
+    message = (
+        "with no control, populations stayed in two phases that grow alike, and the control keeps only one. The errors "
+        "of the averages cover both; if a symmetry relates them, declare it with `images`"
+    )
+    return Finding(Caution("runs-disagree", message)) if math.isinf(series.shape.lift) else None
+
+
 def _below_bound(series: Series, found: Estimates) -> Finding | None:
     if found.scgf.value + critical(FEW) * found.scgf.error >= series.shape.bound:
         return None
@@ -183,7 +191,7 @@ def diagnose(
         _lost_phase(series, found),
         _too_short(found),
         _too_few_clones(series, found),
-        None if found.scgf.apart else _disagreement(found),
+        None if found.scgf.apart else _disagreement(found) or _hidden_twin(series),
         uncontrolled and _rare_event(found, series.shape.clones, uncontrolled),
         _uneven_finals(series),
         _unsettled(np.zeros(0) if changes is None else changes),

@@ -139,7 +139,7 @@ class _Reader:
         series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
         ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
         ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
-        share = min(lag / (ancestors * len(series.ages)) + lift * self.unseen, 1)
+        share = min(lag / (ancestors * len(series.ages)) + min(lift, 1e30) * self.unseen, 1)
         # Populations may share their starts, so pooling must not shrink what they remember of those.
         return (
             ranges * share
@@ -182,6 +182,8 @@ class _Reader:
         found, entries, finals = {}, slice(0, 0), self.series.finals
         for name, shape in shapes.items():
             found[name] = self.sampled(entries := slice(entries.stop, entries.stop + math.prod(shape)))
+            if math.isinf(self.series.shape.lift):
+                found[name] = found[name]._replace(error=found[name].error + self.series.ranges[entries] / 2)
             if name == "profile" and finals.size:
                 weights, profiles = softmax(finals[..., :1], axis=1), finals[..., 2:]
                 centre = np.sum(weights * profiles, axis=1, keepdims=True)

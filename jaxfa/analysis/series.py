@@ -27,7 +27,7 @@ class Shape(NamedTuple):
     least_relaxation: float = 0.0  # a floor for the relaxation time, which can be too faint to measure
     bound: float = -float("inf")  # a lower bound on G, from all that ran before
     coexisting: float = 0.0  # the time for which two phases that grew alike were seen to stay apart, if any did
-    lift: float = 1.0  # how many times rarer the control makes the hundredth of p_end that it hides most
+    lift: float = 1.0  # how many times rarer the control makes its rarest hundredth of p_end; inf for a whole phase
 
 
 class Series(NamedTuple):

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
+from jaxfa.core.measures import Measure
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.errors import RunError
@@ -102,6 +104,23 @@ def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
     return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
 
 
+def _lift(engine: Engine, starts: Starts, plain: np.ndarray, are_unsettled: bool) -> float:
+    """`Shape.lift`, from populations that ran with U = 0. It is infinite if the control hides a whole phase.
+
+    Populations that agree in their growth and their order, and yet span most of the range of U, have broken a symmetry.
+    One that the model declares does no harm.
+    """
+    if not engine.settings.measures:
+        return 1.0
+    halves = np.array([engine.potential(configs) for configs in plain]) / 2
+    span = np.ptp([engine.potential(configs) for configs in starts.configs]) / 2
+    if not are_unsettled and np.ptp(halves.mean(axis=1)) > max(span / 2, np.log(FEW)):
+        imaged = engine.at(measures=(Measure("potential", engine.settings.control, ()),))
+        if np.ptp([imaged.sample((Stream.SAMPLING,), configs)[:, 0].mean() for configs in plain]) > span:
+            return np.inf
+    return np.exp(min(np.quantile(halves, 0.99) + np.logaddexp.reduce(-halves.ravel()) - np.log(halves.size), 99))
+
+
 def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
     """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
     engine = engine.under(learned.parameters)
@@ -113,8 +132,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         neutral = engine.under(0 * learned.parameters)
         try:
             rival = _verdict(neutral, ends := _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
-            halves = np.concatenate([engine.potential(configs) for configs in _survivors(ends, rival.sources)]) / 2
-            lift = np.exp(min(np.quantile(halves, 0.99) + np.logaddexp.reduce(-halves) - np.log(len(halves)), 99))
+            lift = _lift(engine, starts, _survivors(ends, rival.sources), rival.coexisting)
         except RunError:  # as when every clone of an absorbing model dies
             rival = verdict
         bound = max(bound, rival.bound)
