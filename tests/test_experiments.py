@@ -1,4 +1,4 @@
-"""The scripts, at small settings. The figures are run by .ci/run."""
+"""The scripts, at small settings."""
 
 import re
 import runpy
@@ -36,6 +36,14 @@ def test_feedback_prints_a_table_and_saves_a_plot(script, tmp_path):
     rows = re.findall(r"0\.1296 +(\S+) +(\S+)", done.out)
     assert len(rows) == 3 and all(abs(float(scgf) + 0.029796444) < 4 * float(error) for scgf, error in rows)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXPERIMENTS.glob("fig*_*.py")))
+def test_a_figure_is_drawn_at_its_quick_setting(name, tmp_path):
+    done = wait(spawn(f"--quick --out {tmp_path}", program=(str(EXPERIMENTS / f"{name}.py"),)))
+    assert done.status == 0, done.err
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda]"), ("tpu", "[tpu]")])

@@ -145,7 +145,8 @@ def survey_of(equation: Equation, s: float, step: float = 0.0) -> Survey:
     if not np.isfinite(_flow(equation, starts)[0]).all():
         raise ModelError(f"{title}: the noise has no finite derivative at the start, x = {_shown(starts[0])}")
     (early, typical, hot, cooled), steps = jax.device_get(_walked(equation, np.asarray(s, starts.dtype), starts))
-    matters = np.array([_matters(equation, hot, coordinate) for coordinate in range(starts.shape[1])])
+    with np.errstate(all="ignore"):  # walkers that have run off are refused just below
+        matters = np.array([_matters(equation, hot, coordinate) for coordinate in range(starts.shape[1])])
     is_line, extents = np.isinf(equation.periods), [np.abs(x - starts).max(axis=0) for x in (early, typical)]
     if np.any(matters & is_line & ((extents[1] > RUNAWAY * extents[0]) | (extents[1] > RUNAWAY**5))):
         raise ModelError(f"{title} has no steady state: it runs off to infinity. If it is periodic, give it a box")

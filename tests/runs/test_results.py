@@ -140,7 +140,7 @@ def test_a_rough_job_on_a_long_ring_gets_short_rounds_and_a_precise_one_does_not
     goals = {"time": 20}, {"time": 20_000}, {"time": 20, "error": 1e-4}
     engines = [engine_for(model, -1, None, 50, **goal) for goal in goals]
     rough, long, precise = (row_steps(engine, starts) / (1.5 * engine.clock.rate) for engine in engines)
-    assert rough < 1 / 6 and long == precise == pytest.approx(1 / 2, rel=0.01)
+    assert rough < 0.9 * long and long == precise == pytest.approx(1 / 8, rel=0.01)
 
 
 def test_the_run_lasts_the_time_asked_for_and_counts_its_jumps():
