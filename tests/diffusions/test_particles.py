@@ -207,8 +207,13 @@ def test_a_list_that_overflows_stops_the_run():
         def pair_energy(self, r, a, b):
             return 0 * r
 
+    system = system_of(model := Collapsing(200, (40.0, 40.0)), step=0.0005)
+    system.check(starts := jiggled(model, 8, 0.0))
+    clones, propagator = Clones(starts.T, *jnp.zeros((2, 8))), system.propagator(jnp.zeros(()), None)
+    end = jax.jit(lambda: propagator.propagate(KEY, clones, jnp.array(4000.0), None).clones)()
+    assert np.isnan(end.log_weights).all()
     with pytest.raises(jaxfa.RunError, match="^neighbour-overflow"):
-        jaxfa.estimate(Collapsing(200, (40.0, 40.0)), 0.1, key=KEY, clones=32, time=50, control="off", step=0.001)
+        system.check(end.state.T)
 
 
 @pytest.mark.long
