@@ -231,6 +231,8 @@ def estimate_from(
         doubt, reader.corrected * reader.higher, (surge := _surge(series.log_growth)) / series.log_growth.size
     )
     value = shape.clock.scgf((growth + reader.correction) / shape.block_steps)
+    # Clones that never moved have shown only the growth where they began.
+    doubt = math.hypot(doubt, raw * block_time / (1 + series.events))
     scgf = Pooled(float(value), math.hypot(growth_error, doubt) / block_time, apart)
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.

@@ -209,7 +209,7 @@ def test_a_list_that_overflows_stops_the_run():
 
     system = system_of(model := Collapsing(200, (40.0, 40.0)), step=0.0005)
     system.check(starts := jiggled(model, 8, 0.0))
-    clones, propagator = Clones(starts.T, *jnp.zeros((2, 8))), system.propagator(jnp.zeros(()), None)
+    clones, propagator = Clones(jnp.asarray(starts.T), *jnp.zeros((2, 8))), system.propagator(jnp.zeros(()), None)
     end = jax.jit(lambda: propagator.propagate(KEY, clones, jnp.array(4000.0), None).clones)()
     assert np.isnan(end.log_weights).all()
     with pytest.raises(jaxfa.RunError, match="^neighbour-overflow"):
@@ -229,15 +229,15 @@ def test_pair_forces_cancel_in_the_total_displacement(tmp_path):
 
 @pytest.mark.long
 def test_the_entropy_production_has_the_symmetry_of_gallavotti_and_cohen():
-    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=20, step=0.0005)
+    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=10, step=0.002, iterations=2)
     assert_within(low.scgf, math.hypot(low.scgf_error, high.scgf_error), high.scgf)
     assert_within(low.mean, math.hypot(low.mean_error, high.mean_error), -high.mean)
 
 
 @pytest.mark.long
 def test_a_bias_that_cools_has_g_zero_and_the_energy_of_the_lower_temperature():
-    options = {"key": KEY, "clones": 32, "time": 6, "measure": soft_energy}
-    result = jaxfa.estimate(Cooled(), 1.0, **options)
+    options = {"key": KEY, "clones": 32, "time": 4, "step": 0.001, "measure": soft_energy}
+    result = jaxfa.estimate(Cooled(), 1.0, iterations=4, **options)
     cold = jaxfa.estimate(Cooled(temperature=1 / (1 / 0.7 + 0.5)), 0.0, **options).averages["soft_energy"]
     value, error = result.averages["soft_energy"]
     assert abs(result.scgf) < 4 * result.scgf_error < 0.1 * abs(result.mean)

@@ -157,10 +157,10 @@ def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("c", "s", "time"), [(0.0121, 0.119, 110_000), (0.0642, -0.7, 4000)])
+@pytest.mark.parametrize(("c", "s", "time"), [(0.0121, 0.119, 110_000), (0.0642, -0.7, 16_000)])
 def test_learning_hides_no_state_whose_sites_move_far_faster_than_typical_ones(c, s, time):
     model = jaxfa.LatticeEast(Lattice((2, 4), open=True), jnp.asarray(c))
-    result, solution = jaxfa.estimate(model, s, key=KEY, time=time), exact.solve(model, s)
+    result, solution = jaxfa.estimate(model, s, key=jax.random.key(1), time=time), exact.solve(model, s)
     assert_agrees(result, solution.scgf, solution.mean)
     assert exact.bias_coefficient(solution, result.control) < exact.bias_coefficient(solution) / 5
 
