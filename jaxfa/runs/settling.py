@@ -12,6 +12,7 @@ from scipy.special import softmax
 from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.core.custom import as_potential
+from jaxfa.core.genealogy import whole_lines
 from jaxfa.core.measures import Measure
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
@@ -59,7 +60,9 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     # While it is still forgetting, its growth falls from one quarter to the next.
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
-    apart = np.abs(orders - orders[best]) > width + width[best] + 1e-6 * abs(orders[best])
+    # Lineages that end in the other phase make their population wide, so there the narrowest sets the scale.
+    reach = np.minimum(width + width[best], 3 * width.min() if engine.settings.control is None else np.inf)
+    apart = np.abs(orders - orders[best]) > reach + 1e-6 * abs(orders[best])
     lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
     bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
     sources = np.where(lost, best, np.arange(len(lost)))
@@ -82,6 +85,9 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         population = Population(state.configs[kind], state.log_weights[kind])
         rows = engine.fetch(population, (Stream.SETTLING, kind, state.rows.shape[1]), schedule)
         orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
+        if settings.control is None:
+            # Without a control even an inactive trajectory ends active, so only its ancestors show its phase.
+            orders, shares = np.take_along_axis(orders, whole_lines(rows.records.ancestors)[1:], axis=1), shares[-1]
         means = np.sum(shares * orders, axis=1)
         variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
         new = np.column_stack([rows.steps, rows.records.log_growth, means, variances])

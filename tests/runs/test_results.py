@@ -211,7 +211,7 @@ def test_a_subclass_keeps_its_own_observable_its_fields_and_its_checkpoint(tmp_p
     solution, result = exact.solve(CountsUpFlips(L=7, seed=None), -0.2), jaxfa.estimate(model, -0.2, **options)
     assert_agrees(result, solution.scgf, solution.mean)
     assert (result.settings["model_d"], result.settings["d"]) == (0.5, 1)
-    with pytest.raises(jaxfa.FileError, match="model"):
+    with pytest.raises(jaxfa.FileError, match="another CountsUpFlips"):
         jaxfa.estimate(CountsUpFlips(L=7, weights=(1.0, 0.5)), -0.2, **options)
 
 

@@ -22,6 +22,8 @@ from jaxfa.runs.settling import Settling, _verdict
 def test_a_losing_phase_gives_way_and_equal_phases_both_stay(rates, orders, sources, coexisting):
     growth = np.array(rates)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(4, 64))
     rows = np.stack(np.broadcast_arrays(1.0, growth, np.array(orders)[:, None], 1.0), axis=-1)
-    verdict = _verdict(SimpleNamespace(clock=Clock(1.0)), Settling(None, None, None, rows))
+    verdict = _verdict(
+        SimpleNamespace(clock=Clock(1.0), settings=SimpleNamespace(control=0)), Settling(None, None, None, rows)
+    )
     assert (verdict.sources.tolist(), verdict.coexisting) == (sources, coexisting)
     assert max(rates) - 0.3 < verdict.bound < max(rates) < verdict.ceiling < max(rates) + 0.3

@@ -91,7 +91,7 @@ main(sys.argv[2:])
 
 @pytest.mark.long
 def test_a_scan_survives_sigkill(tmp_path):
-    line = f"{RUN} --s 0.1 -0.2 --json"
+    line = f"{RUN} --s 0.1 -0.2 --devices 1 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
     for stage in ("0.1#0/control/learning", "-0.2#0/measuring"):
         killed = wait(spawn(f"{stage} {resumable}", None, ("-c", KILLED_AT_STAGE)))
