@@ -39,7 +39,7 @@ def test_the_bias_of_the_logarithm_is_removed():
 def test_errors_stay_finite_and_positive_with_no_variance():
     still = series_of(np.zeros((4, 256)), np.full(256, -0.5), 1000, 10.0, 1e-7)
     assert estimate_from(still).scgf.error == pytest.approx(-estimate_from(still).scgf.value)
-    found = estimate_from(still._replace(events=10**6))
+    found = estimate_from(still._replace(events=10**6, shape=still.shape._replace(epsilon=1e-12)))
     assert np.isfinite(jax.tree.leaves(found)).all() and found.mean.value == found.relaxation_time == 0
     assert 0 < found.scgf.error < 1e-8 and 0 < found.mean.error < 1e-4
 
