@@ -112,8 +112,8 @@ def scan(
         control: "off" for standard cloning, "window", "domain", "edge", "pair", or a potential to start from: any
             Equinox module that maps a configuration to U. The default is chosen by the model.
         d: the range of the window, 4 by default or the widest that fits the ring.
-        update: "fixed-point" (S11), "lineage" (S10) or "variance". The default is the first where detailed balance
-            and the control allow it, and otherwise the last.
+        update: "fixed-point" (S11), "lineage" (S10) or "variance". The default is the first under detailed balance,
+            the second without it, and the last for a control of your own.
         iterations: rounds of learning. By default they go on until the control settles; 0 keeps it as it is.
         damping: the a of S10, ½ by default.
         backend: "cpu", "gpu" or "tpu". The default is JAX's.

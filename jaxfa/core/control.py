@@ -27,7 +27,7 @@ class Potential(eqx.Module):
 
     kind: ClassVar[str]  # its name in settings and files
     layout: ClassVar[dict[str, tuple[str, str]]]  # the dimension and the meaning of each stored vector
-    updates: ClassVar[tuple[str, str]] = ("fixed-point", "variance")  # the default with detailed balance, and without
+    updates: ClassVar[tuple[str, str]] = ("fixed-point", "lineage")  # the default with detailed balance, and without
 
     @abc.abstractmethod
     def __call__(self, config: Array) -> Array:

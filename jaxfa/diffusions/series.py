@@ -43,7 +43,6 @@ class SeriesPotential(Potential):
 
     kind: ClassVar[str] = "series"
     layout: ClassVar = Custom.layout
-    updates: ClassVar = ("lineage", "lineage")
     parameters: Array
     periods: tuple[float, ...] = eqx.field(static=True)  # 0 on a line
     centres: tuple[float, ...] = eqx.field(static=True)

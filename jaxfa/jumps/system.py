@@ -5,6 +5,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,4 +145,7 @@ class JumpSystem(System):
         return self.model.images(key, config)
 
     def own_rule(self, control: Control) -> Callable | None:
-        return window_update if isinstance(control, WindowPotential) and window_fits(self.model, control.d) else None
+        """The paper's rules, in the paper's setting. Elsewhere they need far more data than the moment rule."""
+        is_reversible = eqx.filter_eval_shape(self.log_equilibrium, self.blank()) is not None
+        fits = isinstance(control, WindowPotential) and window_fits(self.model, control.d)
+        return window_update if fits and is_reversible else None

@@ -61,11 +61,17 @@ class Rule(eqx.Module):
         step_rate = clock.step_rate(clock.scgf(growth))
         improved, memory = self._improve(system, control, s, paths, steps[0] / step_rate, memory)
         (before, build), after = flatten(control), flatten(improved)[0]
-        energies = jax.vmap(lambda parameters: jax.vmap(build(parameters))(rows.last.configs))(
-            jnp.stack([before, after])
-        )
-        changes = (energies[1] - energies[0]) / 2
-        spreads = changes.std(), jnp.diff(changes).std() / 2**0.5
+
+        def effects(parameters: Array, config: Array) -> tuple[Array, Array]:
+            return build(parameters)(config), system.steering(build(parameters), config)
+
+        both = jax.vmap(jax.vmap(effects, (None, 0)), (0, None))(jnp.stack([before, after]), rows.last.configs)
+        changes, steering = ((new - old) / 2 for old, new in both)
+        # Clones that nearly all wait in one state show no change in U, however much their way out of it has changed.
+        rates = jax.vmap(lambda config: system.events(s, config).rates)(rows.last.configs)
+        steering = steering.reshape(len(rates), -1)
+        by_move = jnp.sqrt(jnp.average(steering**2, weights=jnp.broadcast_to(rates, steering.shape)))
+        spreads = jnp.maximum(jnp.stack([changes.std(), jnp.diff(changes).std() / 2**0.5]), by_move)
         return after, memory, jnp.stack([clock.scgf(growth), variance * step_rate, *spreads])
 
 

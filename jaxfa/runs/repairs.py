@@ -14,11 +14,11 @@ from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import Journal, unstacked
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on, most_blocks
-from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE
+from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE, USUAL_WORK
 from jaxfa.runs.starts import Starts, drawn
 
 GROWTH = 4  # of the clones in one repair, and of the time where nothing says how much is needed
-BUDGET = 32  # times the work of the first attempt, for all of them together
+BUDGET = 32  # times the work of a usual run, for all attempts together. A longer one may still grow once
 # A run that stopped the moment that its error bar dipped below the goal would understate its error. So its length is
 # fixed ahead, with this margin, and the error is looked at again only at that end.
 MARGIN = 1.3
@@ -67,7 +67,9 @@ def _grown(
     # Intervals cost work even if no clone ever moves.
     events = max(series.events, last.clones * len(series.means) * state.done * settings.work.interval)
     work, in_time = events * settings.work.event, engine.deadline.affordable_events(0) / events
-    budget = BUDGET * max(work / (SHARE if settings.error else 1), CALL_WORK) if last.budget is None else last.budget
+    if (budget := last.budget) is None:
+        whole = max(work / (SHARE if settings.error else 1), CALL_WORK)
+        budget = max(BUDGET * min(whole, last.clones * USUAL_WORK), (2 + GROWTH) * whole)
     # A population errs on the low side, so every attempt bounds those that follow.
     bound = max(last.bound, found.scgf.value - 2 * critical(math.inf) * found.scgf.error)
     last, most = last._replace(time=state.time, bound=bound, budget=budget - work), budget / work - 1

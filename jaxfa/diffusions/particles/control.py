@@ -40,7 +40,6 @@ class ParticlePotential(Potential):
 
     kind: ClassVar[str] = "particles"
     layout: ClassVar = Custom.layout
-    updates: ClassVar = ("lineage", "lineage")
     parameters: Array
     geometry: Geometry = eqx.field(static=True)
 

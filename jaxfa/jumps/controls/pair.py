@@ -130,7 +130,6 @@ class PairPotential(Potential):
 
     kind: ClassVar[str] = "pair"
     layout: ClassVar = {"pair": ("pair_parameter", "the parameters of a pair control, end to end")}
-    updates: ClassVar = ("fixed-point", "lineage")
     near: Array
     far: Array
     sites: Array
