@@ -5,6 +5,7 @@ from .analysis.rate_function import rate_function as rate_function
 from .diffusions.model import Diffusion as Diffusion
 from .diffusions.particles.built_in import ActiveDiscs as ActiveDiscs, LennardJones as LennardJones
 from .diffusions.particles.model import Frame as Frame, Particles as Particles
+from .driving import driven as driven
 from .errors import (
     FileError as FileError,
     JaxfaError as JaxfaError,
@@ -23,7 +24,9 @@ from .estimation import (
 from .jumps.controls.domain import DomainPotential as DomainPotential
 from .jumps.controls.window import WindowPotential as WindowPotential
 from .jumps.models.base import Model as Model
+from .jumps.models.chain import Chain as Chain
 from .jumps.models.east import East as East, LatticeEast as LatticeEast
+from .jumps.models.entropy import entropy_production as entropy_production
 from .jumps.models.exclusion import Exclusion as Exclusion, LatticeExclusion as LatticeExclusion
 from .jumps.models.fa import FredricksonAndersen as FredricksonAndersen, LatticeFA as LatticeFA
 from .jumps.models.hamiltonian import (

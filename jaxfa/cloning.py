@@ -16,6 +16,8 @@ from jax import Array
 
 from jaxfa.core.population import Population, Record, advance, evolve, resample
 from jaxfa.jumps.kernels.process import Process, make_process
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.system import JumpSystem
 from jaxfa.systems import system_of
 
 __all__ = ["Population", "Process", "Record", "advance", "evolve", "make_population", "make_process", "resample"]
@@ -24,4 +26,5 @@ __all__ = ["Population", "Process", "Record", "advance", "evolve", "make_populat
 def make_population(model: object, key: Array, clones: int, extent: Array | float | None = None) -> Population:
     """Equally weighted clones from `model.initial`, or from `model.confined` with one extent or one per clone."""
     extents = jnp.broadcast_to(jnp.asarray(jnp.nan if extent is None else extent, float), clones)
-    return Population(jax.vmap(system_of(model).start)(jax.random.split(key, clones), extents), jnp.zeros(clones))
+    system = JumpSystem(model) if isinstance(model, Model) else system_of(model)  # with no walks, which need the host
+    return Population(jax.vmap(system.start)(jax.random.split(key, clones), extents), jnp.zeros(clones))

@@ -42,7 +42,7 @@ def _session(
     **options: Any,
 ) -> Iterator[Session]:
     found, system = find_devices(backend, devices), system_of(model, strongest, step)
-    settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(model).__name__), **options)
+    settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(system.named).__name__), **options)
     journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
     point = (

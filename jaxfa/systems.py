@@ -8,6 +8,7 @@ from jaxfa.core.system import System
 from jaxfa.diffusions.particles.system import ParticleSystem
 from jaxfa.diffusions.system import DiffusionSystem
 from jaxfa.errors import SettingError, require_positive
+from jaxfa.jumps.plain import PlainSystem
 from jaxfa.jumps.system import JumpSystem
 
 BUILT_IN = ("FredricksonAndersen", "East", "Exclusion", "LatticeFA", "LatticeEast", "LatticeExclusion", "ZeroRange")
@@ -25,7 +26,7 @@ def system_of(model: object, s: float = 0.0, step: float | None = None) -> Syste
         raise SettingError("model", f"must be a jaxfa.Model, a jaxfa.Diffusion or jaxfa.Particles, not {model!r}")
     if step is not None:
         raise SettingError("step", "belongs to diffusions, and a jump process has no time step")
-    return JumpSystem(model)
+    return JumpSystem(model) if isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel) else PlainSystem.of(model)
 
 
 def built_in_model(identity: Identity) -> Any:
@@ -36,4 +37,6 @@ def built_in_model(identity: Identity) -> Any:
     if "shape" in fields:
         grid = fields.pop("shape"), fields.pop("open")
         fields["lattice"] = jaxfa.Lattice(*grid) if table is None else jaxfa.Lattice.from_neighbours(table)
-    return getattr(jaxfa, fields.pop("model"))(**fields)
+    if not fields.pop("entropy_production", False):
+        return getattr(jaxfa, fields.pop("model"))(**fields)
+    return jaxfa.entropy_production(getattr(jaxfa, fields.pop("model"))(**fields))

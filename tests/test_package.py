@@ -12,8 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 GENERAL, KINDS = ["core", "learning", "analysis", "runs", "host", "result"], ["jumps", "diffusions"]
 LAYERS = ["errors", "compilation", "host", "core", "learning", "analysis", "result", "runs", "interface", *KINDS]
-LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "step_bias", "stepping", "estimation", "plotting"]
-LAYERS += ["cli", "__main__"]
+LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "step_bias", "stepping", "estimation", "driving"]
+LAYERS += ["plotting", "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxfa").rglob("*.py")

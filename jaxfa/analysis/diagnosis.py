@@ -61,6 +61,20 @@ def _hidden_twin(series: Series) -> Finding | None:
     return Finding(Caution("runs-disagree", message)) if math.isinf(series.shape.lift) else None
 
 
+def _drifting(series: Series, moved: np.ndarray) -> Finding | None:
+    """The weights leave out the change in U, which is no longer negligible if it goes on for ever."""
+    if not abs(moved.mean()) > 1 + critical(math.inf) * moved.std():
+        return None
+    early, late = np.array_split(series.log_growth, 2, axis=1)
+    if late.mean() - early.mean() > late.std():
+        message = "the clones keep moving outwards, and G keeps rising; it may be infinite, or else needs more time"
+        return Finding(Caution("runaway", message), ("time",), voids=EVERYTHING)
+    message = (
+        "the clones drift along the control's slope and have no steady state, so it biases G; use the zero control"
+    )
+    return Finding(Caution("runaway", message), ("control",), voids=EVERYTHING)
+
+
 def _below_bound(series: Series, found: Estimates) -> Finding | None:
     if found.scgf.value + critical(FEW) * found.scgf.error >= series.shape.bound:
         return None
@@ -176,6 +190,7 @@ def diagnose(
     uncontrolled: Events | None = None,
     error: float | None = None,
     unfinished: float | None = None,
+    moved: np.ndarray | None = None,
 ) -> list[Finding]:
     """All that is short, in the order in which to cure it.
 
@@ -184,8 +199,10 @@ def diagnose(
         uncontrolled: what can happen to the last clones, if they ran with no control.
         error: the one that is wanted in G.
         unfinished: the time that was asked for, if the run stopped before it.
+        moved: U of the last clones less its mean among the first, if it has no bound.
     """
     findings = (
+        None if moved is None else _drifting(series, moved),
         _disagreement(found) if found.scgf.apart else None,
         _below_bound(series, found),
         _lost_phase(series, found),

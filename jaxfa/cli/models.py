@@ -92,15 +92,18 @@ def saved_model(args: Namespace, settings: dict[str, Any]) -> jaxfa.Model | None
         refuse(args, ["model", "set", "L", "shape", "open"], "is for FILE.py:Name; the file knows a built-in model")
         return None
     shape = settings.get("shape", [settings["L"]] if "L" in settings else None)
-    if _shape(args) is None and "graph" not in settings:
-        return own_model(args.model, args.set or [], shape, "shape" in settings and settings["open"])
-    return own_model(args.model, args.set or [], _shape(args), bool(args.open))
+    saved = shape, "shape" in settings and settings["open"]
+    size = saved if _shape(args) is None and "graph" not in settings else (_shape(args), bool(args.open))
+    model = own_model(args.model, args.set or [], *size)
+    return jaxfa.entropy_production(model) if settings.get("entropy_production") else model
 
 
 def make_model(args: Namespace) -> Any:
     """The model or the Hamiltonian that the options name."""
     if "hamiltonian" in args:
         return _hamiltonian(args)
+    if args.observable == "entropy":
+        return jaxfa.entropy_production(make_model(Namespace(**vars(args) | {"observable": None})))
     shape = _shape(args)
     if not is_built_in(args):
         refuse(args, [*OWNERS, "observable"], "belongs to the built-in models; give your own its fields with --set")

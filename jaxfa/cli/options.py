@@ -132,7 +132,7 @@ def _add_model(parser: Parser) -> None:
     add("--b", type=number, metavar="X", help="zero-range: a site with n particles sends at 1 + b/n (default: 0)")
     add("--beta", type=number, metavar="X", help="ising: inverse temperature")
     add("--field", type=number, metavar="X", help="ising: magnetic field (default: 0)")
-    observables = ("activity", "current", "energy", "magnetisation", "work", "effective-potential")
+    observables = ("activity", "current", "energy", "magnetisation", "entropy", "work", "effective-potential")
     add(
         "--observable",
         choices=observables,
@@ -152,7 +152,7 @@ def _add_run(parser: Parser) -> None:
     add("--time", type=number, metavar="T", help="length of the measuring run (default: chosen by the run)")
     add(
         "--control",
-        choices=("off", "window", "domain", "edge", "pair", "series", "particles"),
+        choices=("off", "window", "domain", "edge", "pair", "table", "counts", "array", "zero", "series", "particles"),
         help="default: chosen by the model. For fa and east at s > 0, try edge",
     )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")

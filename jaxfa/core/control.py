@@ -27,6 +27,7 @@ class Potential(eqx.Module):
 
     kind: ClassVar[str]  # its name in settings and files
     layout: ClassVar[dict[str, tuple[str, str]]]  # the dimension and the meaning of each stored vector
+    is_bounded: ClassVar[bool] = True  # if not, G is right only while the clones have a steady state
     updates: ClassVar[tuple[str, str]] = ("fixed-point", "lineage")  # the default with detailed balance, and without
 
     @abc.abstractmethod

@@ -75,9 +75,9 @@ def model_fields(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fields(system: System) -> dict[str, Any]:
-    described, further = {"model": type(system.model).__name__}, system.fields()
-    for name in (field.name for field in dataclasses.fields(system.model)):
-        value = getattr(system.model, name)
+    described, further = {"model": type(system.named).__name__}, system.fields()
+    for name in (field.name for field in dataclasses.fields(system.named)):
+        value = getattr(system.named, name)
         if np.isscalar(value) or getattr(value, "ndim", 1) == 0 and not is_key(value):
             described[f"model_{name}" if name in RUN_NAMES or name in further else name] = np.asarray(value).tolist()
     return described | {f"model_{name}" if name in RUN_NAMES else name: value for name, value in further.items()}
@@ -85,7 +85,7 @@ def _fields(system: System) -> dict[str, Any]:
 
 def is_own(system: System, measures: tuple[Measure, ...] = ()) -> bool:
     """Whether any of this is the user's code."""
-    return not type(system.model).__module__.startswith("jaxfa.") or any(each.name not in NAMED for each in measures)
+    return not system.is_built_in or any(each.name not in NAMED for each in measures)
 
 
 def _values(system: System, measures: tuple[Measure, ...], config: Array) -> Array:

@@ -15,6 +15,11 @@ from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
 from jaxfa.core.measures import NAMED
 from jaxfa.core.propagator import Propagator
+from jaxfa.errors import RunError
+
+
+class Outgrown(RunError):
+    """A clone has gone beyond what the system was prepared for. Nothing since the start of the run can be used."""
 
 
 class Workload(NamedTuple):
@@ -88,6 +93,32 @@ class System(eqx.Module):
     @abc.abstractmethod
     def behaviour(self, config: Array) -> Array:
         """All that defines the dynamics and the observable here, as a vector. It tells two models apart."""
+
+    def enlarged(self) -> "System | None":
+        """The system with which to begin again after `Outgrown`, if there is one."""
+        return None
+
+    def diverges(self, s: float) -> bool:
+        """Whether G can be shown to be infinite before any run."""
+        return False
+
+    def is_solvable(self, control: Control | None) -> bool:
+        """Whether the control has a value for every state, so that `solved` can take the place of learning."""
+        return False
+
+    def solved(self, s: float) -> tuple[Control, float] | None:
+        """The optimal control and its G, unless float64 leaves them open."""
+        return None
+
+    @property
+    def named(self) -> Any:
+        """The model whose class and fields go into the settings."""
+        return self.model
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether those settings say all there is to say."""
+        return type(self.named).__module__.startswith("jaxfa.")
 
     def fields(self) -> dict[str, Any]:
         """Settings that describe the model, beyond its fields that are single numbers or strings."""

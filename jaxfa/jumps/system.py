@@ -25,8 +25,8 @@ from jaxfa.jumps.kernels.kernel import GeneralKernel
 from jaxfa.jumps.kernels.process import Process, clock_rate_of, kernel_for, make_process
 from jaxfa.jumps.kernels.step import BURST
 from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.chain import Chain
 from jaxfa.jumps.models.hamiltonian import Hamiltonian
-from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.validation import check_model, check_shapes
@@ -93,24 +93,33 @@ class JumpSystem(System):
         after = jax.vmap(lambda move: model.apply(config, move))(moves)
         # In logarithms the slowest rate counts as much as the fastest.
         parts = jnp.log(rates), jnp.where(rates > 0, model.increments(config), 0), model.integrand(config), after
-        parts += model.absorbing, model.max_rate, model.max_integrand
+        parts += model.absorbing, *(0 if x is None else x for x in (model.max_rate, model.max_integrand))
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
 
+    @property
+    def named(self) -> Model:
+        return self.model._source
+
+    @property
+    def is_built_in(self) -> bool:
+        return super().is_built_in and not isinstance(self.named, Chain) and self.model._derivation != "driven"
+
     def fields(self) -> dict[str, Any]:
-        if not isinstance(self.model, LatticeModel):
-            return {}
-        lattice, own = self.model.lattice, {x.name: getattr(self.model, x.name) for x in dataclasses.fields(self.model)}
+        model, derived = self.named, {self.model._derivation: True} if self.model._derivation else {}
+        if not isinstance(model, LatticeModel):
+            return derived
+        lattice, own = model.lattice, {x.name: getattr(model, x.name) for x in dataclasses.fields(model)}
         lists = {
             name: np.asarray(value).tolist()
             for name, value in own.items()
             if isinstance(value, tuple) and all(isinstance(part, Real) for part in value)
         }
         graph = {"graph": lattice.digest} if lattice.is_graph else {}
-        return lists | {"shape": list(lattice.shape), "open": lattice.open} | graph
+        return lists | {"shape": list(lattice.shape), "open": lattice.open} | graph | derived
 
     @property
     def graph(self) -> np.ndarray | None:
-        lattice = self.model.lattice if isinstance(self.model, LatticeModel) else None
+        lattice = self.named.lattice if isinstance(self.named, LatticeModel) else None
         return lattice.neighbours if lattice is not None and lattice.is_graph else None
 
     @property
@@ -123,7 +132,7 @@ class JumpSystem(System):
 
     @property
     def confines(self) -> bool:
-        return type(self.model).confined is not Model.confined
+        return type(self.named).confined is not Model.confined
 
     @property
     def snapshot_type(self) -> Any:
@@ -132,7 +141,7 @@ class JumpSystem(System):
 
     @property
     def has_excess(self) -> bool:
-        return has_integrand(self.model)
+        return self.model._integrates
 
     def excess(self, s: Array, clock: Clock, config: Array) -> Array:
         integrand = self.model.integrand(config)

@@ -112,6 +112,13 @@ class Engine:
             return self
         return self.at(control=flatten(self.settings.control)[1](jnp.asarray(parameters, self.parameters.dtype)))
 
+    def as_wide_as(self, series: Any) -> "Engine":
+        """This engine with the bounds to which the run of that series had grown, if there is one."""
+        if series is None or self.clock.rate > series.shape.clock.rate / 1.001:
+            return self
+        system = self.settings.system.enlarged()
+        return self if system is None else self.at(system=system).as_wide_as(series)
+
     def words(self, label: Label) -> np.ndarray:
         return np.random.SeedSequence(self.key_data, spawn_key=tuple(map(int, label))).generate_state(2)
 

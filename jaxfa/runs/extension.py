@@ -1,5 +1,6 @@
 """Carrying on a finished run."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,6 +11,7 @@ import numpy as np
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import NAMED
 from jaxfa.core.population import Population
+from jaxfa.core.system import Outgrown
 from jaxfa.errors import SettingError
 from jaxfa.host.journal import Journal
 from jaxfa.result import Result
@@ -51,18 +53,21 @@ def _continued(
 
 def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:
     """The result with more blocks. If its series cannot take those, it is pooled with a new run."""
-    settings, series = engine.settings, result.series
+    settings, series, engine, name = engine.settings, result.series, engine.as_wide_as(result.series), "extension"
     described = {k: v for k, v in result.settings.items() if k not in GOALS} | {
         k: goals[k] for k in GOALS if k in goals
     }
     # What the first run could change stays open, so that more time alone never releases a value that was withheld.
     engine = engine.at(open=tuple(sorted({*settings.open, *result.settings.get("left open", ())})))
     # A stored population has equal weights, and so has lost what strata kept.
-    if series is not None and series.shape.strata.count == 1 and goals["dtype"] == described["dtype"]:
+    is_alike = series is not None and math.isclose(engine.clock.rate, series.shape.clock.rate, rel_tol=1e-6)
+    if series is not None and is_alike and series.shape.strata.count == 1 and goals["dtype"] == described["dtype"]:
         blocks = math.ceil(len(series.ages) * (1 + (settings.time or 0) / result.settings["time"]))
         if blocks <= most_blocks(settings, series):
-            longer = _continued(engine, result, series, blocks, described, journal)
-            return dataclasses.replace(longer, finite_time=result.finite_time, identity=result.identity)
+            with contextlib.suppress(Outgrown):
+                longer = _continued(engine, result, series, blocks, described, journal)
+                return dataclasses.replace(longer, finite_time=result.finite_time, identity=result.identity)
+            name = "new run"
     if settings.time is not None:
         check_time(settings.time, engine.clock, settings.clones)
     elif result.scgf_error <= (goal := settings.error or 0):
@@ -70,7 +75,7 @@ def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Jou
     else:
         # Runs that count by their work may pool to a little more than the least error.
         engine = engine.at(error=(MARGIN * goal**-2 - np.nan_to_num(result.scgf_error**-2)) ** -0.5)
-    more = run_point(engine, described, journal, "extension")
+    more = run_point(engine, described, journal, name)
     found = pooled([dataclasses.replace(result, population=more.population), more])
     missed = [warning for warning in more.warnings if warning.code == "target-missed"]
     return dataclasses.replace(found, warnings=(*found.warnings, *missed * (found.scgf_error > (settings.error or 0))))

@@ -7,16 +7,18 @@ import jax
 import numpy as np
 
 from jaxfa.compilation import SOON_COMPILED, Compiled
+from jaxfa.core.control import flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Schedule, blank_rows
 from jaxfa.core.strata import Strata
+from jaxfa.core.system import Outgrown
 from jaxfa.errors import RunError
 from jaxfa.host.hosts import from_first_host
 from jaxfa.host.journal import Journal
 from jaxfa.learning.rules import MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.settings import CALL_WORK, ROWS, SHARE
+from jaxfa.runs.settings import CALL_WORK, ROWS, SHARE, SOLVED
 from jaxfa.runs.starts import Starts, longest_call, tilted_rates
 
 FRESH = 0.3  # the share of the clones that start each later round afresh
@@ -46,7 +48,7 @@ def _learns(engine: Engine) -> bool:
 
 def prepare_learning(engine: Engine, configs: np.ndarray) -> None:
     """Compile the rule for learners like these, if there is anything to learn."""
-    if _learns(engine) and engine.mesh.size == 1:
+    if _learns(engine) and engine.mesh.size == 1 and engine.settings.update != SOLVED:
         population = Population(configs, np.zeros(len(configs), engine.arguments[1].dtype))
         shapes = eqx.filter_eval_shape(blank_rows, engine.arguments[0], population, ROWS)
         rows = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
@@ -97,6 +99,10 @@ def learning_round(engine: Engine, starts: Starts, state: Learning, strata: Stra
         # The lead removes the starts that cannot matter. No control fits those, and trying drives it to extremes.
         steps = row_steps(engine, starts, pace=pace)
         schedule = Schedule(ROWS, steps, MAX_STEPS, lead=ROWS // 2, hold=rule.hold, strata=strata)
+        if pace > 2 and not as_potential(engine.settings.control).is_bounded:
+            # Counts move faster because they are larger, and so they take no less time to relax.
+            relaxing = Schedule(0, row_steps(engine, starts), lead=ROWS // 4, hold=1, strata=strata)
+            configs = np.asarray(engine.run(configs, (Stream.LEARNING, 3, number), relaxing).last.configs)
     else:
         # The noise in counts falls only with a round's length, whose best is the root of the run's.
         steps = row_steps(engine, starts, ((engine.settings.time or 0) / starts.sweep_time) ** 0.5 / (ROWS / 2))
@@ -120,6 +126,8 @@ def guarded_round(engine: Engine, starts: Starts, state: Learning, strata: Strat
     halved = state._replace(parameters=(state.tried + state.parameters) / 2)
     try:
         following = learning_round(engine, starts, state, strata)
+    except Outgrown:
+        raise
     except RunError:
         return halved
     if not has_worsened(following.history):
@@ -138,6 +146,10 @@ def learn(engine: Engine, starts: Starts, journal: Journal, name: str, strata: S
     if not _learns(engine):
         # With no bias and no deaths the weights are all equal under U = 0, and any other control would only add noise.
         return Learned(engine.parameters if wanted == 0 else 0 * engine.parameters)
+    if engine.settings.update == SOLVED:
+        if (solved := engine.settings.system.solved(engine.s)) is None:
+            return Learned(0 * engine.parameters)
+        return Learned(from_first_host(np.asarray(flatten(solved[0])[0])), np.array([[solved[1], 0, 0]]))
     affordable = _job_sweeps(engine, starts) * starts.sweep_time * engine.clock.rate / (4 * steps)
     is_linear = as_potential(engine.settings.control).is_linear(starts.configs[1, 0])
 

@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 from jaxfa.analysis.estimators import MERGERS, RELAXED
 from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
 from jaxfa.core.clock import Clock
+from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
@@ -34,6 +35,7 @@ class Attempt(NamedTuple):
     coexisting: float  # as in `Shape`
     lift: float = 1.0
     budget: float | None = None  # the work that is left, once the first attempt has shown what a run costs
+    energy: float = math.nan  # the mean of U as the measuring began
 
 
 class Measuring(NamedTuple):
@@ -117,6 +119,13 @@ def _plan(engine: Engine, attempt: Attempt, state: BurnIn) -> _Plan:
     )
 
 
+def energies(engine: Engine, population: Population) -> np.ndarray:
+    """U of typical clones, if it has no bound."""
+    if as_potential(engine.settings.control).is_bounded:
+        return np.zeros(1)
+    return np.concatenate([engine.potential(configs) for configs in drawn(population, engine.settings.learners)])
+
+
 def burn_in(
     engine: Engine, starts: Starts, attempt: Attempt, configs: Any, settled_in: float, journal: Journal, name: str
 ) -> Measuring:
@@ -157,6 +166,7 @@ def burn_in(
     series = Series.empty(shape, populations, settings.entries, (2 + settings.size) * settings.has_finals)
     samples = np.concatenate([engine.sample((Stream.SAMPLING,), kind) for kind in starts.configs])
     series = series._replace(ranges=np.ptp(samples, axis=0).astype(float))
+    attempt = attempt._replace(energy=float(energies(engine, state.population).mean()))
     return begin_measuring(engine, attempt, state.population, series, plan.blocks, plan.pace)._replace(time=plan.time)
 
 

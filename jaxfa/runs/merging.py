@@ -36,6 +36,9 @@ def pooled(runs: Sequence[Result]) -> Result:
     runs = [run for run in runs if not run.scgf + critical(FEW) * run.scgf_error < bound]
     first, apart = runs[0], []
     work = np.array([run.settings["clones"] * run.settings["time"] for run in runs], float)
+    if not work.all():
+        # Clones that ran away cast doubt on every other run.
+        return runs[int(work.argmin())]
     epsilon = max(np.finfo(run.settings["dtype"]).eps for run in runs)
 
     def joined(name: str, having: dict[int, Any]) -> Average:

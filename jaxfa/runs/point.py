@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfa.analysis.diagnosis import EVERYTHING
 from jaxfa.analysis.pooling import Pooled
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import FINAL
 from jaxfa.core.strata import Strata
+from jaxfa.core.system import Outgrown
 from jaxfa.host.journal import Journal
 from jaxfa.result import Result, result_from
 from jaxfa.runs.engine import Engine
@@ -89,6 +91,32 @@ def _run(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Lear
     return outcome._replace(summary=json.dumps(json.loads(outcome.summary) | {"finite_time": found}))
 
 
+def _given_up(engine: Engine, code: str, message: str) -> Outcome:
+    settings, unknown = engine.settings, [math.nan, math.nan]
+    shapes = settings.shapes | ({FINAL: settings.shapes["profile"]} if settings.has_finals else {})
+    summary: dict[str, Any] = dict.fromkeys(EVERYTHING[:3], unknown)
+    summary |= dict.fromkeys(("scgf_raw", "mean_raw", "relaxation_time"), math.nan)
+    summary["averages"] = {name: np.full((2, *shape), math.nan).tolist() for name, shape in shapes.items()}
+    summary |= {"jumps": 0, "warnings": [(code, message)]}
+    summary["finite_time"] = [[time, *unknown, []] for time in settings.times]
+    summary["settings"] = dict.fromkeys(("time", "interval", "lag"), 0.0)
+    summary["settings"] |= {"left open": list(settings.open), "withheld values": [*EVERYTHING[:3], *shapes]}
+    return Outcome(Learned(engine.parameters), engine.parameters, json.dumps(summary))
+
+
+def _within_bounds(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Learned], None]) -> Outcome:
+    """A run whose clones have outgrown the system's bounds begins again, with wider ones."""
+    if engine.settings.system.diverges(engine.s):
+        cause = "trajectories gain ever more weight the further out they go; use a smaller |s|"
+        return _given_up(engine, "infinite-scgf", f"G is infinite at this field, because {cause}")
+    try:
+        return _run(engine, journal, name, on_learned)
+    except Outgrown as error:
+        if (system := engine.settings.system.enlarged()) is None:
+            return _given_up(engine, "runaway", f"the clones ran away, so G may be infinite: {error}")
+    return _within_bounds(engine.at(system=system), journal, f"{name}/wider", on_learned)
+
+
 def result_of(engine: Engine, outcome: Outcome, described: dict[str, Any]) -> Result:
     control, history = engine.under(outcome.parameters).settings.control, outcome.learned.history
     return result_from(engine.s, json.loads(outcome.summary), described, control, history, *outcome[3:])
@@ -105,12 +133,12 @@ def run_point(
 
     `teach` is given the learned control once, as soon as it is known.
     """
+    taught = []
 
     def on_learned(learned: Learned) -> None:
-        teach(engine.under(learned.parameters).settings.control)
+        if not taught:
+            taught.append(teach(engine.under(learned.parameters).settings.control))
 
-    was_finished = name in journal.entries
-    outcome = journal.once(name, Outcome, lambda: _run(engine, journal, name, on_learned))
-    if was_finished:
-        on_learned(outcome.learned)
+    outcome = journal.once(name, Outcome, lambda: _within_bounds(engine, journal, name, on_learned))
+    on_learned(outcome.learned)
     return result_of(engine, outcome, described)

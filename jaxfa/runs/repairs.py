@@ -13,7 +13,7 @@ from jaxfa.errors import SettingError
 from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import Journal, unstacked
 from jaxfa.runs.engine import Engine
-from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on, most_blocks
+from jaxfa.runs.measuring import Attempt, Measuring, burn_in, energies, measure_on, most_blocks
 from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE, USUAL_WORK
 from jaxfa.runs.starts import Starts, drawn
 
@@ -32,7 +32,8 @@ def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None)
     if settings.control is None:
         events = engine.events(drawn(state.population, settings.learners)[0])
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None
-    return found, diagnose(series, found, changes, events, settings.error, unfinished)
+    moved = energies(engine, state.population) - state.attempt.energy
+    return found, diagnose(series, found, changes, events, settings.error, unfinished, moved)
 
 
 def _repaired(

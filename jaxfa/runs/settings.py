@@ -23,11 +23,12 @@ from jaxfa.learning.rules import UPDATES
 
 POPULATIONS = 4  # in a run
 SHARE = 1 / 8  # of a run, which a pilot or a burn-in takes at most
-USUAL_CLONES, MAX_CLONES, FEWEST_LEARNERS = 400, 2**22, 32
+USUAL_CLONES, CLONES_OF_A_LONG_RUN, MAX_CLONES, FEWEST_LEARNERS = 400, 128, 2**22, 32
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds the memory
 CALL_WORK = 3e9  # of one call: a few seconds, so that checkpoints are timely
+SOLVED = "exact"  # the update of a control that has a value for every state
 USUAL_EVENTS, USUAL_WORK = 250_000, 3e7  # of a clone at most, in a run whose time is left open
 
 
@@ -84,7 +85,8 @@ class Settings:
 
     def room(self, device: Any) -> float:
         """How many points fit in memory at once. The factors are generous counts of working copies."""
-        clones, parameters = self.clones, 0 if self.iterations == 0 else flatten(self.control)[0].size
+        clones, learns = self.clones, self.iterations != 0 and self.update != SOLVED
+        parameters = flatten(self.control)[0].size * learns
         needed = clones * (self.work.memory + POPULATIONS * (36 * LAGS + 8 * self.size))
         needed += 12 * clones * self.entries * (POPULATIONS * LAGS + self.capacity(clones))
         needed += 3 * min(clones, 1024) * self.work.event + 16 * ROWS * self.learners * parameters
@@ -105,10 +107,11 @@ class Settings:
         return {"clones": self.clones, "time": self.time} | control | learning | given
 
 
-def usual_clones(platform: str, size: int) -> int:
+def usual_clones(platform: str, size: int, work: Workload) -> int:
     """The default population. An accelerator moves all clones at once, and is idle with fewer than 10⁶ sites or so."""
-    filling = 2 ** (2**20 // max(size, 64)).bit_length() // 2
-    return USUAL_CLONES if platform == "cpu" else max(filling, USUAL_CLONES)
+    if platform == "cpu":
+        return CLONES_OF_A_LONG_RUN if work.least * work.event > USUAL_WORK else USUAL_CLONES
+    return max(2 ** (2**20 // max(size, 64)).bit_length() // 2, USUAL_CLONES)
 
 
 def check_field(s: Any) -> float:
@@ -149,6 +152,8 @@ def _learning(system: System, control: Any, update: Any, iterations: Any, dampin
             if value is not None:
                 raise SettingError(name, "has no meaning without a control that has parameters to learn")
         return None, 0, None
+    if update is None and iterations is None and damping is None and system.is_solvable(control):
+        return SOLVED, None, None
     if parameters > MAX_PARAMETERS and iterations != 0:
         raise SettingError("control", f"has {parameters} parameters, and learning handles {MAX_PARAMETERS}")
     reversible = eqx.filter_eval_shape(system.log_equilibrium, system.blank()) is not None
@@ -187,9 +192,7 @@ def resolve(
     # On the way to an error, the time and the clones are only where the run begins.
     left_open = [name for name in ("time", "clones") if given[name] is None or error is not None]
     left_open += ["control"] * (control is None and iterations is None)
-    # Where a run must be long, it begins with fewer clones.
-    usual, plain = usual_clones(platform, config.size), system.workload(None)
-    usual = usual // 25 * 8 if platform == "cpu" and plain.least * plain.event > USUAL_WORK else usual
+    usual = usual_clones(platform, config.size, system.workload(None))
     chosen = {"clones": usual, "control": None} | dict(chosen or {})
     clones = require_integer("clones", chosen["clones"] if clones is None else clones, 1, MAX_CLONES)
     goals = {"time": time, "error": error, "max_seconds": max_seconds}

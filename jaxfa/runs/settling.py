@@ -139,7 +139,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         try:
             rival = _verdict(neutral, ends := _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
             lift = _lift(engine, starts, _survivors(ends, rival.sources), rival.coexisting)
-        except RunError:  # as when every clone of an absorbing model dies
+        except RunError:  # as when every clone of an absorbing model dies, or one outgrows the bounds
             rival = verdict
         bound = max(bound, rival.bound)
         if rival.bound > verdict.ceiling:

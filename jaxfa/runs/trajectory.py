@@ -28,6 +28,7 @@ class Trajectory(NamedTuple):
 
 def follow_lineage(engine: Engine, result: Result, time: float, frames: int) -> Trajectory:
     """The run starts earlier and ends later than the frames, so each is a sample of p_ave."""
+    engine = engine.as_wide_as(result.series)
     settings, clones, step_rate = engine.settings, engine.settings.clones, engine.clock.step_rate(result.scgf_raw)
     if 4 * frames * clones * (settings.size + 4) > available_bytes(engine.mesh.local_devices[0]):
         raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")

@@ -7,8 +7,12 @@ from jaxfa.core.custom import Custom, filled
 from jaxfa.diffusions.particles.control import ParticlePotential
 from jaxfa.diffusions.series import SeriesPotential
 from jaxfa.jumps.controls import catalogue
+from jaxfa.jumps.controls.array import ArrayPotential
+from jaxfa.jumps.controls.counts import CountPotential
+from jaxfa.jumps.controls.table import TabulatedPotential
 
-BUILT_IN = catalogue.BUILT_IN | {kind.kind: kind for kind in (SeriesPotential, ParticlePotential)}
+OTHERS = SeriesPotential, ParticlePotential, TabulatedPotential, CountPotential, ArrayPotential
+BUILT_IN = catalogue.BUILT_IN | {kind.kind: kind for kind in OTHERS}
 LAYOUT = {name: entry for kind in (*BUILT_IN.values(), Custom) for name, entry in kind.layout.items()}
 
 

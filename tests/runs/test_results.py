@@ -17,6 +17,7 @@ from jaxfa.analysis.series import Series, Shape
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
+from jaxfa.core.system import Workload
 from jaxfa.host import sharing
 from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.runs import session
@@ -121,7 +122,7 @@ def test_each_field_learns_from_one_nearer_to_zero_through_a_short_chain(fields)
 
 @pytest.mark.parametrize(("size", "clones"), [(10, 16384), (144, 4096), (10**4, 400)])
 def test_the_default_population_fills_an_accelerator(size, clones):
-    assert (usual_clones("cpu", size), usual_clones("gpu", size)) == (400, clones)
+    assert tuple(usual_clones(platform, size, Workload(1, 1, 1, 1, 1)) for platform in ("cpu", "gpu")) == (400, clones)
 
 
 @pytest.mark.long

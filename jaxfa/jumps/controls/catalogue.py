@@ -11,6 +11,7 @@ from jaxfa.jumps.models.base import Model
 
 # The default is the first that suits the model. The edge control pays only where long runs are common, so it never is.
 BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential, ZeroPotential)}
+FOR_PLAIN_MODELS = ("table", "counts", "array")  # which `PlainSystem` builds, from what its walks have found
 
 
 def named_control(model: Model, name: str | None, d: int | None) -> Control | None:
@@ -20,8 +21,11 @@ def named_control(model: Model, name: str | None, d: int | None) -> Control | No
         if d is not None:
             raise SettingError("d", "has no meaning without a window or domain control")
         return None
+    if name in FOR_PLAIN_MODELS:
+        raise SettingError(*("control", f"{name} is for a plain Model") if d is None else ("d", "belongs to a window"))
     if name not in BUILT_IN:
-        raise SettingError("control", f"must be off, {', '.join(BUILT_IN)} or a potential, not {name!r}")
+        names = ", ".join([*BUILT_IN, *FOR_PLAIN_MODELS])
+        raise SettingError("control", f"must be off, {names} or a potential, not {name!r}")
     if objection := BUILT_IN[name].objection(model):
         raise SettingError("control", objection)
     return BUILT_IN[name].for_model(model, d)

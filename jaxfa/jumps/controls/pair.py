@@ -24,13 +24,15 @@ MOST_LABELS = 12  # beyond which even the coarsest basis has too many parameters
 FEW_COUNTS = 44  # below which the penalty on kinks falls no further
 FEW = 5  # entries, up to which a table is searched rather than indexed
 
+Writes = dict[int, tuple[Any, Any]]  # by slot: the site that each move writes to, and its new state
+
 
 def local_form(model: Any) -> LatticeModel:
     """A lattice model, or a ring model as one."""
     return model.on_lattice() if isinstance(model, RingModel) else model
 
 
-def _entry(table: Array, index: Any) -> Array:
+def entry(table: Array, index: Any) -> Array:
     """`table[..., index]` entry by entry. An index out of range, as a forbidden move may have, gives any value."""
     if table.shape[-1] <= FEW:
         found = table[..., 0]
@@ -39,6 +41,12 @@ def _entry(table: Array, index: Any) -> Array:
         return found
     starts = jnp.arange(0, table.size, table.shape[-1]).reshape(table.shape[:-1])
     return table.ravel().at[starts + index].get(mode="clip", wrap_negative_indices=False)
+
+
+def writes_of(lattice: Lattice, move: Move) -> Writes:
+    """Of one kind of move at every site."""
+    others = {slot: (np.maximum(lattice.neighbours[:, slot], 0), new) for slot, new in (move.neighbours or {}).items()}
+    return {-1: (slice(None), move.state)} | others
 
 
 class PairTables(eqx.Module):
@@ -58,52 +66,58 @@ class PairTables(eqx.Module):
         values = jnp.stack(self.channels(flat))
         return jnp.tensordot(self.couplings, values.astype(float), precision="highest"), values.sum(axis=1)
 
-    def bonds(self, lattice: Lattice) -> Array:
+    def bonds(self, neighbours: Any) -> Array:
         """The couplings among each site and its neighbours, as [slot, slot, site, channel, channel]. It is slot -1."""
-        places = np.c_[lattice.neighbours, np.arange(lattice.sites)].T
+        return self.among(np.c_[neighbours, np.arange(len(neighbours))].T)
+
+    def among(self, places: Any) -> Array:
+        """The couplings among the sites in each column of `places`, as [row, row, column, channel, channel]."""
         return self.couplings[:, places[:, None], :, places]
 
     def count_changes(self, counts: Array, reach: int) -> Array:
         """h(count + k) - h(count) for |k| ≤ `reach`, as [channel, k]. Any further axes of `counts` come last."""
         steps = np.arange(-reach, reach + 1).reshape(-1, *[1] * (counts.ndim - 1))
         pairs = zip(self.count_energies, counts, strict=True)
-        return jnp.stack([_entry(h, count + steps) - _entry(h, count) for h, count in pairs])
+        return jnp.stack([entry(h, count + steps) - entry(h, count) for h, count in pairs])
 
-    def reach(self, move: Move) -> int:
-        """The most that `move` can change a count by."""
-        return (1 + len(move.neighbours or ())) * (self.energies.shape[1] - 1 if self.ordered else 1)
+    def reach(self, writes: int) -> int:
+        """The most that a move which writes to so many sites can change a count by."""
+        return writes * (self.energies.shape[1] - 1 if self.ordered else 1)
 
-    def change(self, lattice: Lattice, bonds: Array, move: Move, flat: Array, field: Array, by_count: Array) -> Array:
-        """ΔU of one kind of move at every site. `by_count` is `count_changes` with this move's `reach`."""
+    def energy(self, flat: Array, field: Array, counts: Array) -> Array:
+        """U, from the `sums`."""
+        pairs = sum(jnp.sum(value * part) for value, part in zip(self.channels(flat), field, strict=True)) / 2
+        return pairs + entry(self.energies, flat).sum() + entry(self.count_energies, counts).sum()
+
+    def change(self, writes: Writes, bonds: Array, flat: Array, field: Array, by_count: Array) -> Array:
+        """ΔU of many moves that are alike. `by_count` is `count_changes` with their `reach`."""
         change, steps = jnp.zeros(()), {}
-        for slot, new in ({-1: move.state} | (move.neighbours or {})).items():
-            places = np.maximum(lattice.neighbours[:, slot], 0) if slot >= 0 else slice(None)
+        for slot, (places, new) in writes.items():
             old, energies = flat[places], self.energies[places]
             steps[slot] = [a - b for a, b in zip(self.channels(jnp.asarray(new)), self.channels(old), strict=True)]
             if energies.shape[1] == 2:
                 change += steps[slot][0] * (field[0, places] + (energies[:, 1] - energies[:, 0]))
             else:
-                change += _entry(energies, jnp.asarray(new)) - _entry(energies, old)
+                change += entry(energies, jnp.asarray(new)) - entry(energies, old)
                 change += sum(step * field[k, places] for k, step in enumerate(steps[slot]))
         for first, second in itertools.combinations(steps, 2):
             for (a, one), (b, other) in itertools.product(enumerate(steps[first]), enumerate(steps[second])):
                 change += one * other * bonds[first, second, :, a, b]
         for k, table in enumerate(by_count):
-            change += _entry(table, self.reach(move) + sum(step[k] for step in steps.values()))
+            change += entry(table, self.reach(len(writes)) + sum(step[k] for step in steps.values()))
         return change
 
 
-class _Shape(NamedTuple):
+class PairShape(NamedTuple):
     lattice: Lattice
     states: int
     ordered: bool
 
     @classmethod
-    def of(cls, model: Model) -> "_Shape":
+    def of(cls, model: Model) -> "PairShape":
         local = local_form(model)
-        # Two states are always ordered. A ring's further slots do not matter to a control.
-        lattice = local.lattice if local is model else Lattice(local.lattice.shape)
-        return cls(lattice, int(local.states), bool(local.ordered) or local.states == 2)
+        # Two states are always ordered. A stencil does not matter to a control.
+        return cls(local.lattice._with_offsets(None), int(local.states), bool(local.ordered) or local.states == 2)
 
     @property
     def channels(self) -> int:
@@ -134,10 +148,10 @@ class PairPotential(Potential):
     far: Array
     sites: Array
     counts: Array
-    shape: _Shape = eqx.field(static=True)
+    shape: PairShape = eqx.field(static=True)
 
     @classmethod
-    def _zero(cls, shape: _Shape) -> "PairPotential":
+    def zero(cls, shape: PairShape) -> "PairPotential":
         basis, channels, modes = shape.basis, shape.channels, shape.channels * shape.basis.far.shape[1]
         sizes = (basis.near.shape[1], channels, channels), modes * (modes + 1) // 2
         sizes += (basis.one_site.shape[1], len(shape.state_knots) - 1), (channels, len(shape.count_knots))
@@ -147,7 +161,7 @@ class PairPotential(Potential):
     def objection(model: Model) -> str | None:
         if not isinstance(model, LatticeModel | RingModel):
             return "the pair control needs a LatticeModel or a RingModel"
-        shape = _Shape.of(model)
+        shape = PairShape.of(model)
         too_many = shape.channels >= MOST_LABELS or shape.channels * shape.lattice.sites > MOST_FIELDS
         if too_many or shape.count_knots[-1] > MOST_COUNTS:
             return f"{shape.lattice.sites} sites of {shape.states} states are too many for the pair control"
@@ -156,10 +170,10 @@ class PairPotential(Potential):
     def for_model(cls, model: Model, d: int | None) -> "PairPotential":
         if d is not None:
             raise SettingError("d", "has no meaning without a window or domain control")
-        return cls._zero(_Shape.of(model))
+        return cls.zero(PairShape.of(model))
 
     def check(self, model: Model) -> None:
-        if self.objection(model) or _Shape.of(model) != self.shape:
+        if self.objection(model) or PairShape.of(model) != self.shape:
             raise SettingError(
                 "control", f"this pair control is for {self.shape.states} states on {self.shape.lattice}"
             )
@@ -230,10 +244,10 @@ class PairPotential(Potential):
 
     def changes(self, model: Model, config: Array) -> Array:
         local, tables, flat = local_form(model), self.tables(), jnp.ravel(config)
-        (field, counts), bonds = tables.sums(flat), tables.bonds(local.lattice)
+        (field, counts), bonds = tables.sums(flat), tables.bonds(local.lattice.neighbours)
         by_kind = [
-            tables.change(local.lattice, bonds, move, flat, field, tables.count_changes(counts, tables.reach(move)))
-            for move in local.rule_at(flat)[0]
+            tables.change(writes, bonds, flat, field, tables.count_changes(counts, tables.reach(len(writes))))
+            for writes in (writes_of(local.lattice, move) for move in local.rule_at(flat)[0])
         ]
         return jnp.stack(by_kind, axis=0 if local is model else 1).ravel()
 
@@ -255,5 +269,5 @@ class PairPotential(Potential):
     def restored(cls, description: dict[str, Any], vectors: Vectors) -> "PairPotential":
         table = description.get("neighbours")
         lattice = Lattice.from_neighbours(table) if table else Lattice(description["shape"], description["open"])
-        zeros, build = flatten(cls._zero(_Shape(lattice, description["states"], description["ordered"])))
+        zeros, build = flatten(cls.zero(PairShape(lattice, description["states"], description["ordered"])))
         return build(jnp.asarray(vectors["pair"][np.arange(len(zeros))]))

@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 from tqdm import tqdm
 
 from jaxfa.compilation import jit_unoptimised
@@ -64,14 +66,20 @@ def require_room_for_search(model: Model, sites: int) -> None:
         raise too_large(f"it has {count:,} states, and the search stops at {MAX_STATES:,}")
 
 
-def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpace:
-    """Every configuration that can be reached alive from `start`. Call it in float64 mode."""
+def search(
+    model: Model, start: np.ndarray, progress: bool = False, most: int = MAX_STATES, seeds: np.ndarray | None = None
+) -> ListedSpace:
+    """Every configuration that can be reached alive from `start`, if there are at `most` so many.
+
+    Call it in float64 mode. With `seeds`, which may be any configurations, it is those that also lead back to `start`.
+    """
     moves = eqx.filter_eval_shape(model.rates, start).size
     # Fixed batch sizes keep to one compilation, and small ones suit a long, thin state space.
     rows = max(1, min(256, 2**14 // (moves + start.size)))
     pairs = max(2, min(2048, 2**15 // start.size))
-    found = [start.tobytes()]
-    numbers = {found[0]: 0}
+    sown = [] if seeds is None or not len(seeds) else _keys(seeds.astype(start.dtype)).tolist()
+    found = list(dict.fromkeys([start.tobytes(), *sown]))
+    numbers = {key: number for number, key in enumerate(found)}
 
     def numbered(keys: list[bytes]) -> np.ndarray:
         # Most jumps lead to known states, and `map` finds those with no Python code for each.
@@ -105,7 +113,7 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
 
             # An endless chain of states, such as an unbounded queue, yields only a few in each round.
             short_rounds += len(found) - done < 256
-            if len(found) > min(MAX_STATES, MAX_BYTES // start.nbytes) or short_rounds > MAX_ROUNDS:
+            if len(found) > min(most, MAX_BYTES // start.nbytes) or short_rounds > MAX_ROUNDS:
                 raise too_large(f"the search stopped after {len(found):,} states with no end in sight")
             if len(found) > 1.1 * checked:
                 checked = len(found)
@@ -117,6 +125,11 @@ def search(model: Model, start: np.ndarray, progress: bool = False) -> ListedSpa
     alive[source] = True
     survives = alive[ends]
     death = np.bincount(source[~survives], rate[~survives], len(configs))
+    if seeds is not None:
+        links = sparse.csr_array((np.ones(len(ends)), (source, ends)), (len(configs),) * 2)
+        classes = csgraph.connected_components(links, connection="strong")[1]
+        alive = classes == classes[0]
+        survives = alive[source] & alive[ends]
     order = np.lexsort(configs.reshape(len(configs), -1).T)
     order, rank = order[alive[order]], np.zeros(len(configs), np.int32)
     rank[order] = np.arange(len(order))

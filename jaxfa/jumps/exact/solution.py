@@ -16,12 +16,13 @@ from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.identity import function_program
 from jaxfa.core.measures import FINAL, measures_of, profile
 from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.table import TabulatedPotential
 from jaxfa.jumps.exact import spectrum
 from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field, unresolved
 from jaxfa.jumps.exact.evaluation import batches, map_configs, widened
 from jaxfa.jumps.exact.perron import is_determined
-from jaxfa.jumps.exact.states import States, states_of
-from jaxfa.jumps.exact.tabulated import TabulatedPotential
+from jaxfa.jumps.exact.states import States, Unbounded, states_of
+from jaxfa.jumps.exact.truncation import solved_in_a_box
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 
@@ -165,7 +166,8 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
     """G(s) = the top eigenvalue of W_s[C, C'] = w(C→C') e^{-s a} - δ(C, C') [k(C) + s f(C)].
 
     The states are those reached from `model.initial`, and are kept for later calls with an equal model.
-    Those of an absorbing model leave out the frozen ones. `symmetry=False` treats a ring like any other model.
+    Those of an absorbing model leave out the frozen ones, and unbounded counts are cut off where they have no weight.
+    `symmetry=False` treats a ring like any other model.
 
     >>> from jaxfa import FredricksonAndersen
     >>> print(solve(FredricksonAndersen(L=3, c=0.3), s=0.5))  # doctest: +ELLIPSIS
@@ -175,11 +177,22 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
       mean      0.44869629...
       variance  ...
     """
-    s = require_field(s)
-    states = states_of(model, progress, symmetry)
-    with tqdm(desc=f"s = {s:g}", unit=" steps", disable=not progress, leave=False) as bar:
-        doob = doob_transform(states, s, tick=bar.update)
-    return Solution(model, s, doob.scgf, states, doob)
+    return solutions(model, [s], symmetry, progress)[0]
+
+
+def solutions(model: Model, fields: list[float], symmetry: bool = True, progress: bool = False) -> list[Solution]:
+    """`solve` at each field, on the same states."""
+    fields = [require_field(s) for s in fields]
+    try:
+        states: States | Unbounded = states_of(model, progress, symmetry)
+    except Unbounded as unbounded:
+        states = unbounded
+    with tqdm(desc=f"s = {fields[0]:g}", unit=" steps", disable=not progress, leave=False) as bar:
+        if isinstance(states, Unbounded):
+            states, doobs = solved_in_a_box(states, fields, bar.update)
+        else:
+            doobs = [doob_transform(states, s, tick=bar.update) for s in fields]
+    return [Solution(model, doob.s, doob.scgf, states, doob) for doob in doobs]
 
 
 def ground_state(hamiltonian: Hamiltonian, *, progress: bool = False) -> GroundState:

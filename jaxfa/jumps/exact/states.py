@@ -1,5 +1,6 @@
 """The checked and cached state space of a model: all of the work that does not depend on s."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -20,13 +21,24 @@ from jaxfa.jumps.exact.search import require_room_for_search, search
 from jaxfa.jumps.exact.space import Space
 from jaxfa.jumps.exact.symmetry import RingGroup
 from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.chain import Chain
+from jaxfa.jumps.models.exploration import Exploration, explore
 from jaxfa.jumps.models.local import LatticeModel
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.validation import check_model, check_shapes, fault, starts_and_rates
 from jaxfa.jumps.system import JumpSystem
 
 _CACHED_MODELS = 4
+_SOON_FOUND = 512  # states, after which it is quicker to ask whether there is an end
 _cache: dict[Any, "States"] = {}
+
+
+class Unbounded(SettingError):
+    """The model has counts with no upper bound, and so has states only for one field at a time."""
+
+    def __init__(self, model: Model, found: Exploration) -> None:
+        super().__init__("model", "has unbounded counts, which only `exact` and `finite-time` can truncate")
+        self.model, self.found = model, found
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,10 +135,24 @@ def _enumerate(model: Model, progress: bool, symmetry: bool) -> States:
         ring.require_room_near(model, starts[0])
     if packable and isinstance(model, RingModel):
         space = ring.symmetric_search(model, starts[0], progress)
-    else:
+    elif isinstance(model, LatticeModel | RingModel | Chain):
         space = search(model, starts[0], progress)
+    else:
+        space = _plain_search(model, starts[0], progress)
+    return checked_states(model, space)
 
-    configs = space.representatives()
+
+def _plain_search(model: Model, start: np.ndarray, progress: bool) -> Space:
+    with contextlib.suppress(SettingError):
+        return search(model, start, most=_SOON_FOUND)
+    if (found := explore(model)).is_open:
+        raise Unbounded(model, found)
+    return search(model, start, progress)
+
+
+def checked_states(model: Model, space: Space) -> States:
+    """The states of `space`, if the model is sound in all of them. It needs float64 mode."""
+    configs, starts = space.representatives(), _starts(model)
     check_model(model, configs)
     if not (inside := space.holds(starts)).all():
         cause = "initial gives starts that the dynamics does not connect, and one of them is"

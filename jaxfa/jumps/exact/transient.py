@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from scipy.special import logsumexp
 
 from jaxfa.errors import require_times
-from jaxfa.jumps.exact.solution import solve
+from jaxfa.jumps.exact.solution import solutions
 from jaxfa.jumps.models.base import Model
 
 _STRETCH = 30.0  # jumps of the fastest state in the first stretch of time
@@ -22,7 +22,7 @@ def finite_time(model: Model, s: float, times: Iterable[float], *, progress: boo
     dynamics. Those have bounded rates and a steady state, however large s and t are.
     """
     wanted = np.array(require_times(times, model.absorbing))
-    biased, stationary = solve(model, s, progress=progress), solve(model, 0.0, progress=progress)
+    biased, stationary = solutions(model, [s, 0.0], progress=progress)
     biased._require("G at finite times", biased._doob.log_rights, np.exp(stationary._doob.log_ends))
     space, log_right = biased._states.space, biased._doob.log_right
     rates = space.rate * np.exp(space.graph.change(log_right) - s * space.increment)

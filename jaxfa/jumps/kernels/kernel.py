@@ -13,6 +13,8 @@ from jaxfa.jumps.controls.rates import controlled_rates
 from jaxfa.jumps.kernels.selection import pick
 from jaxfa.jumps.models.base import Model
 
+SLACK = 1 + 1e-6  # a rate that equals its bound may round either way
+
 
 class Survey(NamedTuple):
     """What a kernel finds out about each clone's configuration."""
@@ -53,6 +55,10 @@ class Kernel(eqx.Module):
         """The state with any running sums made afresh, so that round-off cannot build up."""
         return state
 
+    def closed(self, state: Any) -> tuple[Any, Any]:
+        """The state at the end of an interval, and the log weight that each clone is still owed."""
+        return state, 0.0
+
     @abc.abstractmethod
     def survey(self, state: Any) -> Survey:
         """The rates out of each clone's configuration."""
@@ -73,6 +79,7 @@ class GeneralKernel(Kernel):
     control: Control | None
     s: Array
     tilt: Array
+    bounds: Array | None  # on the escape rate and on |integrand|, for a model that gives none of its own
 
     @staticmethod
     def cost(sites: int, moves: int, controlled: bool) -> float:
@@ -84,15 +91,23 @@ class GeneralKernel(Kernel):
     def decode(self, state: Array) -> Array:
         return jnp.moveaxis(state, -1, 0)
 
+    def allows(self, rates: Array) -> Array:
+        most = self.model.max_rate
+        return rates >= 0 if most is None else (rates >= 0) & (rates <= SLACK * most)
+
+    def bears(self, escape_rate: Array, integrand: Array) -> Array:
+        """Whether the clock is fast enough."""
+        model, bounds = self.model, jnp.zeros(2) if self.bounds is None else self.bounds
+        sound = jnp.abs(integrand) <= (bounds[1] if model.max_integrand is None else SLACK * model.max_integrand)
+        return sound & (escape_rate <= bounds[0]) if model.max_rate is None else sound
+
     def survey(self, state: Array) -> Survey:
         model = self.model
-        slack = 1 + 1e-6  # a rate that equals its bound may round either way
 
         def one(config: Array) -> Survey:
             rates, integrand = model.rates(config), model.integrand(config)
             controlled = controlled_rates(model, self.control, self.tilt, config)
-            sound = jnp.all((rates >= 0) & (rates <= slack * model.max_rate))
-            sound &= jnp.abs(integrand) <= slack * model.max_integrand
+            sound = self.allows(rates).all() & self.bears(rates.sum(), integrand)
             # A control that shuts an allowed move would cut configurations off from G.
             sound &= jnp.all((controlled > 0) == (rates > 0))
             weight_rate = jnp.sum(controlled - rates) - self.s * integrand

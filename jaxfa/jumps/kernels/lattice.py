@@ -14,12 +14,11 @@ from jax import Array
 
 from jaxfa.core.fusion import look_up, stored
 from jaxfa.core.sums import add_up, partial_sums, total
-from jaxfa.jumps.controls.pair import PairPotential, PairTables, local_form
+from jaxfa.jumps.controls.pair import PairPotential, PairTables, local_form, writes_of
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.selection import entries, pick_among, pick_by_sums
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.integrand import has_integrand
-from jaxfa.jumps.models.local import LatticeModel, Site
+from jaxfa.jumps.models.local import LatticeModel, Move, Site
 
 CACHED_SITES = 2**14  # of all lanes together
 
@@ -38,7 +37,7 @@ class Write(NamedTuple):
     new: Array
 
 
-def _across(function: Any, *per_clone: Any) -> Any:
+def across(function: Any, *per_clone: Any) -> Any:
     return jax.vmap(function, in_axes=-1, out_axes=-1)(*per_clone)
 
 
@@ -62,7 +61,7 @@ class LatticeKernel(Kernel):
     def __init__(self, model: Model, control: PairPotential | None, s: Array, tilt: Array) -> None:
         self.model, self.s, self.tilt = local_form(model), s, tilt
         self.tables = None if control is None else _on_grid(control.tables())
-        self.bonds = None if self.tables is None else self.tables.bonds(self.model.lattice)
+        self.bonds = None if self.tables is None else self.tables.bonds(self.model.lattice.neighbours)
         self.rows = None
         if self.tables is not None:
             # Rows that lie a power of two apart would push each other out of a core's cache.
@@ -80,21 +79,23 @@ class LatticeKernel(Kernel):
 
     def encode(self, configs: Array) -> LatticeState:
         spins = configs.reshape(len(configs), -1).T.astype(jnp.int32)
-        return LatticeState(spins, *((None, None) if self.tables is None else _across(self.tables.sums, spins)))
+        return LatticeState(spins, *((None, None) if self.tables is None else across(self.tables.sums, spins)))
 
     def decode(self, state: LatticeState) -> Array:
         return state.spins.T.reshape(-1, *self.model.lattice.shape)
 
     def survey(self, state: LatticeState) -> Survey:
-        tables, (moves, integrand) = self.tables, _across(self.model.rule_at, state.spins)
+        tables, (moves, integrand) = self.tables, across(self.model.rule_at, state.spins)
         plain = stored([jnp.where((m.rate >= 0) & (m.rate <= self.bounds[0]), m.rate, jnp.nan) for m in moves])
         rates = plain
         if tables is not None:
 
-            def controlled(move: Any, rate: Array) -> Array:
-                by_count = stored(tables.count_changes(state.counts, tables.reach(move)))  # type: ignore
-                given = move, state.spins, state.field, by_count
-                change = _across(lambda *one: tables.change(self.model.lattice, self.bonds, *one), *given)  # type: ignore
+            def change_of(move: Move, *one: Array) -> Array:
+                return tables.change(writes_of(self.model.lattice, move), self.bonds, *one)  # type: ignore
+
+            def controlled(move: Move, rate: Array) -> Array:
+                by_count = stored(tables.count_changes(state.counts, tables.reach(1 + len(move.neighbours or ()))))  # type: ignore
+                change = across(change_of, move, state.spins, state.field, by_count)
                 return jnp.where(rate == 0, 0, rate * jnp.exp(-self.tilt * move.increment - change / 2))
 
             rates = stored(list(map(controlled, moves, plain)))
@@ -102,7 +103,7 @@ class LatticeKernel(Kernel):
         escape_rate = add_up(list(sums[-1]))
         weight_rate = jnp.zeros_like(escape_rate) if tables is None else escape_rate - total(add_up(plain))
         menu = sums, rates if len(rates) > 1 else None
-        if not has_integrand(getattr(self.model, "ring", self.model)):
+        if not self.model._integrates:
             return Survey(escape_rate, weight_rate, None, None, menu)
         integrand = total(stored(integrand))
         broken = ~(jnp.abs(integrand) <= self.bounds[1])
@@ -115,7 +116,7 @@ class LatticeKernel(Kernel):
         # The site itself is the last slot.
         places = stored(look_up(jnp.asarray(np.c_[table, np.arange(len(table))], jnp.int32), site).T)
         around = stored(jnp.where(places >= 0, entries(state.spins, jnp.maximum(places, 0)), 0))
-        moves = _across(self.model._moves_at, Site(site, around[-1], around[:-1], places[:-1] >= 0))
+        moves = across(self.model._moves_at, Site(site, around[-1], around[:-1], places[:-1] >= 0))
 
         # Only one kind is made, so the kinds share their writes. One that is left over rewrites the site itself.
         writes, increment = [], moves[0].increment

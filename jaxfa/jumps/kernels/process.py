@@ -10,10 +10,13 @@ from jax.sharding import Mesh
 
 from jaxfa.core.control import Control
 from jaxfa.core.propagator import Clones, Moved, Propagator
+from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
+from jaxfa.jumps.kernels.array import ArrayKernel
 from jaxfa.jumps.kernels.kernel import GeneralKernel, Kernel
 from jaxfa.jumps.kernels.lattice import LatticeKernel
 from jaxfa.jumps.kernels.ring.blocks import CODE_BITS
@@ -79,8 +82,9 @@ class Process(Propagator):
         shares = jnp.where((owed == 0) & jnp.isfinite(end.log_weight) & (self.jump_bias == 0), shares, 0)
         gained, done = jnp.sum(shares * jnp.nan_to_num(end.log_weight)), jnp.sum(shares * (steps + end.remaining))
         faster = jnp.where((done > 0) & (shares.sum() > 1 / 2), gained / done, 0)
-        log_weights = clones.log_weights + (end.log_weight - faster * end.remaining)
-        state = _State(end.state, -end.remaining, jnp.full_like(owed, growth + faster))
+        configs, due = self.kernel.closed(end.state)
+        log_weights = clones.log_weights + (end.log_weight - faster * end.remaining) + due
+        state = _State(configs, -end.remaining, jnp.full_like(owed, growth + faster))
         return Moved(Clones(state, log_weights, end.observable), end.jumps, steps * growth, jnp.any(end.remaining < 0))
 
 
@@ -94,30 +98,38 @@ def kernel_for(model: Model, control: Control | None) -> Any:
             return DomainKernel if isinstance(control, DomainPotential) else EdgeKernel
     if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
         return LatticeKernel
-    return GeneralKernel
+    return ArrayKernel if isinstance(control, ArrayPotential) else GeneralKernel
 
 
-def clock_rate_of(model: Model, s: Array | float) -> Array:
+def clock_rate_of(model: Model, s: Array | float, bounds: Any = None) -> Array:
     """Twice a bound on k + s f, and more where the tilt speeds the moves up.
 
     Steps without a jump are skipped, so a generous Λ adds no work. It keeps T close to continuous time.
     """
+    if bounds is None and (model.max_rate is None or model.max_integrand is None):
+        cause = f"{type(model).__name__} gives no max_rate or no max_integrand"
+        raise SettingError("bounds", f"must be given, on the escape rate and on |integrand|, since {cause}")
     config = model.initial(jax.random.key(0))
     increments = model.increments(config)
     if isinstance(model, RingModel):
         rates, increments, _ = model.rule(all_windows(2 * model.reach + 1))
         increments = jnp.where(rates > 0, increments, 0)
     speed_up = jnp.exp(jnp.max(jnp.where(jnp.isfinite(increments), -s * increments, 0), initial=0))
-    return 2 * (model.rates(config).size * model.max_rate * speed_up + jnp.abs(s) * model.max_integrand)
+    escape_rate = bounds[0] if model.max_rate is None else model.rates(config).size * model.max_rate
+    return 2 * (
+        escape_rate * speed_up + jnp.abs(s) * (bounds[1] if model.max_integrand is None else model.max_integrand)
+    )
 
 
-def make_process(model: Model, s: Array | float, control: Control | None = None) -> Process:
+def make_process(model: Model, s: Array | float, control: Control | None = None, bounds: Any = None) -> Process:
     """Clones that jump at the rates w_mod of `control` (Eq. 5) and are weighted by K_mod (Eq. 6).
 
     With no control this is standard cloning (Eq. 4): the model's own rates, and a weight exp(-s a) for a jump
-    with increment a. A local rule gets a fast kernel where its control allows one.
+    with increment a. A local rule gets a fast kernel where its control allows one. A model with no `max_rate` needs
+    `bounds` on its escape rate and on |integrand|, and a clone that passes them fails the call.
     """
     s = jnp.asarray(s, float)
     tilt = jnp.zeros_like(s) if control is None else s
-    kernel = kernel_for(model, control)(model, control, s, tilt)
-    return Process(kernel, clock_rate_of(model, s), s - tilt, bool(model.absorbing))
+    kind, rate = kernel_for(model, control), clock_rate_of(model, s, bounds)
+    found = [None if bounds is None else jnp.asarray(bounds, float)] * issubclass(kind, GeneralKernel)
+    return Process(kind(model, control, s, tilt, *found), rate, s - tilt, bool(model.absorbing))

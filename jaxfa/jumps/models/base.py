@@ -1,19 +1,12 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
-
-# A type checker would take an abstract attribute for an argument of the constructor.
-if TYPE_CHECKING:
-    from typing import ClassVar as AbstractVar
-else:
-    from equinox import AbstractVar
 
 
 class Model(Members):
@@ -23,14 +16,14 @@ class Model(Members):
     equally many in every configuration: a forbidden move has rate 0. Every method takes one
     configuration and must be traceable by JAX.
 
-    A subclass gives `initial`, `rates`, `apply` and `max_rate`, an upper bound on the rate of any one
-    move. The other members are optional. A frozen configuration is a fault, unless the model sets
-    `absorbing = True`: then a frozen clone dies, and G describes the survivors.
+    A subclass gives `initial`, `rates` and `apply`. The other members are optional. A frozen configuration is a fault,
+    unless the model sets `absorbing = True`: then a frozen clone dies, and G describes the survivors.
     """
 
-    max_rate: AbstractVar[float | Array]
     # With no annotation this is not a field, and a subclass is free to make it one.
     absorbing = False
+    _faulty_increment = "move {} has an increment that is not finite ({:g})"
+    _derivation = ""  # what made this model from its `_source`
 
     @abc.abstractmethod
     def initial(self, key: Array) -> Array:
@@ -49,13 +42,28 @@ class Model(Members):
         return jnp.ones(self.rates(config).shape)
 
     def integrand(self, config: Array) -> Array:
-        """The function f whose time integral is added to the observable. It needs `max_integrand`."""
+        """The function f whose time integral is added to the observable."""
         return jnp.zeros(())
 
     @property
-    def max_integrand(self) -> float | Array:
-        """An upper bound on |integrand|."""
-        return 0.0
+    def max_rate(self) -> float | Array | None:
+        """An upper bound on the rate of any one move. With None, a run finds a bound, and raises it when it must."""
+        return None
+
+    @property
+    def max_integrand(self) -> float | Array | None:
+        """An upper bound on |integrand|, or None as for `max_rate`."""
+        return None if self._integrates else 0.0
+
+    @property
+    def _integrates(self) -> bool:
+        """Whether the observable may hold a time integral, which kernels and estimators otherwise leave out."""
+        return type(self).integrand is not Model.integrand
+
+    @property
+    def _source(self) -> "Model":
+        """The model from which this one was derived, or itself."""
+        return self
 
     def log_equilibrium(self, config: Array) -> Array | None:
         """log p_eq up to a constant, or None (the default) to make no claim of detailed balance.

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxfa.jumps.models.local import Site
 
 MAX_SITES = 16384
+Offset = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -30,8 +32,8 @@ class Lattice:
 
     shape: tuple[int, ...]
     open: bool
-    # A ring model that sees further than the next site has a further pair of slots for each distance.
-    _reach: int
+    # Those of a model that has a stencil of its own.
+    _offsets: tuple[Offset, ...]
     # A graph's table is kept as bytes, which can be hashed and compared.
     _table: bytes
 
@@ -44,7 +46,7 @@ class Lattice:
         sides = [require_integer("shape", side, 2 if open else 3, MAX_SITES) for side in sides]
         if math.prod(sides) > MAX_SITES:
             raise SettingError("shape", f"has {math.prod(sides):,} sites, and the most is {MAX_SITES:,}")
-        vars(self).update(shape=tuple(sides), open=bool(open), _reach=1, _table=b"")
+        vars(self).update(shape=tuple(sides), open=bool(open), _offsets=(), _table=b"")
 
     @classmethod
     def from_neighbours(cls, table: Iterable[Iterable[int]]) -> "Lattice":
@@ -58,15 +60,37 @@ class Lattice:
         padded = _padded(table)
         _require_bonds(padded)
         graph = cls.__new__(cls)
-        vars(graph).update(shape=(len(padded),), open=True, _reach=1, _table=padded.astype("<i4").tobytes())
+        vars(graph).update(shape=(len(padded),), open=True, _offsets=(), _table=padded.astype("<i4").tobytes())
         return graph
 
-    @classmethod
-    def _ring(cls, sites: int, reach: int) -> "Lattice":
-        """A ring with the slots -1, +1, -2, +2, … up to `reach`."""
-        ring = cls(sites)
-        vars(ring).update(_reach=max(1, int(reach)))
-        return ring
+    def _with_offsets(self, offsets: Any) -> "Lattice":
+        """These sites with a slot for each of the `offsets`, or with the usual slots if that is None."""
+        if offsets is not None and self.is_graph:
+            raise SettingError("offsets", "need a hypercubic lattice, and a graph has only the slots of its table")
+        if self.is_graph:
+            return self
+        found = Lattice(self.shape, self.open)
+        vars(found).update(_offsets=() if offsets is None else _checked_offsets(offsets, len(self.shape)))
+        return found
+
+    @property
+    def offsets(self) -> tuple[Offset, ...]:
+        """The step from a site to the one in each slot. A graph has none."""
+        axes = range(0 if self.is_graph else len(self.shape))
+        usual = (tuple(sign * (axis == other) for other in axes) for axis in axes for sign in (-1, 1))
+        return self._offsets or tuple(usual)
+
+    def _wrapped(self, offset: Iterable[int]) -> Offset:
+        """The same for all offsets that lead to the same site."""
+        return tuple(int(step if self.open else step % side) for step, side in zip(offset, self.shape, strict=True))
+
+    @functools.cached_property
+    def _aliases(self) -> list[int]:
+        """For each slot, the first that holds the same site, or -1 if that is the centre."""
+        if self.is_graph:
+            return list(range(self.neighbours.shape[1]))
+        places = [(0,) * len(self.shape), *map(self._wrapped, self.offsets)]
+        return [places.index(place) - 1 for place in places[1:]]
 
     @property
     def sites(self) -> int:
@@ -83,14 +107,9 @@ class Lattice:
         """The site in each slot of each site, or -1 if there is none."""
         if self.is_graph:
             return np.frombuffer(self._table, "<i4").reshape(self.sites, -1)
-        numbers, places = np.arange(self.sites, dtype=np.int32).reshape(self.shape), np.indices(self.shape)
-        steps = [sign * distance for distance in range(1, self._reach + 1) for sign in (-1, 1)]
-        slots = []
-        for axis, side in enumerate(self.shape):
-            for step in steps:
-                beyond = self.open & ((places[axis] + step) // side != 0)
-                slots.append(np.where(beyond, -1, np.roll(numbers, -step, axis)).ravel())
-        table = np.stack(slots, axis=1)
+        places = np.indices(self.shape).reshape(len(self.shape), -1, 1) + np.array(self.offsets).T[:, None]
+        beyond = self.open & (places.T // self.shape != 0).any(axis=-1).T
+        table = np.where(beyond, -1, np.ravel_multi_index(tuple(places), self.shape, "wrap")).astype(np.int32)
         table.flags.writeable = False
         return table
 
@@ -101,7 +120,8 @@ class Lattice:
         Ahead means up an axis, or on a graph towards the higher number.
         """
         table = self.neighbours
-        is_ahead = table > np.arange(self.sites)[:, None] if self.is_graph else np.arange(table.shape[1]) % 2 == 1
+        forward = [offset > (0,) * len(offset) for offset in self.offsets]
+        is_ahead = table > np.arange(self.sites)[:, None] if self.is_graph else forward
         return (np.where(is_ahead, 1, -1) * (table >= 0)).astype(np.int32)
 
     def bonds(self, site: "Site") -> list[tuple[int, Any]]:
@@ -113,7 +133,9 @@ class Lattice:
         slots = range(self.neighbours.shape[1])
         if self.is_graph:
             return [(slot, jnp.asarray(self.senses[:, slot] > 0)[site.index]) for slot in slots]
-        return [(slot, site.present[slot] if self.open else True) for slot in slots[1::2]]
+        backward = [tuple(-step for step in offset) for offset in self.offsets]
+        kept = [slot for slot in slots if self.offsets[slot] > backward[slot] or backward[slot] not in self.offsets]
+        return [(slot, site.present[slot] if self.open else True) for slot in kept]
 
     @property
     def digest(self) -> str:
@@ -123,8 +145,21 @@ class Lattice:
     def __repr__(self) -> str:
         if self.is_graph:
             return f"Lattice(graph of {self.sites} sites, digest {self.digest})"
-        extras = ", open=True" * self.open + f", reach {self._reach}" * (self._reach > 1)
+        extras = ", open=True" * self.open + f", offsets {self._offsets}" * bool(self._offsets)
         return f"Lattice({self.shape}{extras})"
+
+
+def _checked_offsets(offsets: Any, axes: int) -> tuple[Offset, ...]:
+    try:
+        found = tuple(tuple(map(operator.index, offset)) for offset in offsets)
+    except TypeError:
+        found = ()
+    if not found or any(len(offset) != axes for offset in found):
+        example = ((1,) * axes, (-1,) * axes)
+        raise SettingError("offsets", f"must be tuples of {axes} whole numbers, such as {example}, not {offsets!r}")
+    if len({(0,) * axes, *found}) <= len(found):
+        raise SettingError("offsets", f"must differ from each other and from the site itself, unlike {found}")
+    return found
 
 
 def _padded(table: Any) -> np.ndarray:

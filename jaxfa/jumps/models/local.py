@@ -41,7 +41,8 @@ class LatticeModel(Model):
     """A model whose sites each take a state from 0 to `states` - 1, and move by a rule that sees their neighbours.
 
     A subclass gives `initial` and `moves`. It sets `ordered = False` if its states are mere labels. A configuration
-    has the lattice's shape, and move number `kind * sites + site` is that entry of `moves` at that site.
+    has the lattice's shape, and move number `kind * sites + site` is that entry of `moves` at that site. With
+    `offsets`, slot k holds the site at `offsets[k]` from this one, in place of a nearest neighbour.
 
     >>> class Voter(LatticeModel):
     ...     def initial(self, key):
@@ -57,6 +58,7 @@ class LatticeModel(Model):
     # With no annotation these are not fields, and a subclass is free to make them so.
     states = 2
     ordered = True
+    offsets = None
 
     @abc.abstractmethod
     def moves(self, site: Site) -> list[Move]:
@@ -67,10 +69,15 @@ class LatticeModel(Model):
         return 0.0
 
     def __check_init__(self) -> None:
-        require_lattice(self.lattice)
+        # Everything that reads a slot asks the lattice, so that is where the stencil goes.
+        object.__setattr__(self, "lattice", require_lattice(self.lattice)._with_offsets(self.offsets))
         require_integer("states", self.states, 2, MAX_STATES)
         advice = "override moves or local_integrand, or subclass Model for a rule that is not local"
         self._require_inherited(LatticeModel, "rule_at", advice)
+
+    @property
+    def _integrates(self) -> bool:
+        return type(self).local_integrand is not LatticeModel.local_integrand
 
     @property
     def _lattice(self) -> Lattice:
@@ -95,13 +102,14 @@ class LatticeModel(Model):
                     f"{slots[-1]}"
                 )
             rate = self._scalar("the rate of a Move", rate, float)
-            states: dict[int, ArrayLike] = {}
+            states: dict[int, ArrayLike] = {-1: self._scalar("the state of a Move", state, jnp.int32)}
             for slot, value in (written or {}).items():
-                states[int(slot)] = self._scalar("a neighbour's state in a Move", value, jnp.int32)
+                # Where a stencil wraps onto itself, the last write to a site stands.
+                states[self.lattice._aliases[slot]] = self._scalar("a neighbour's state in a Move", value, jnp.int32)
                 if (self.lattice.neighbours[:, slot] < 0).any():
                     rate = jnp.where(site.present[slot], rate, 0)
-            state = self._scalar("the state of a Move", state, jnp.int32)
-            found.append(Move(rate, state, states or None, self._scalar("the increment of a Move", increment, float)))
+            increment = self._scalar("the increment of a Move", increment, float)
+            found.append(Move(rate, states.pop(-1), states or None, increment))
         return found
 
     def _integrand_at(self, site: Site) -> Array:
@@ -147,7 +155,7 @@ class LatticeModel(Model):
 
     @property
     def max_integrand(self) -> float | Array:
-        if type(self).local_integrand is LatticeModel.local_integrand:
+        if not self._integrates:
             return 0.0
         return self._largest("max_integrand", lambda site: jnp.abs(self._integrand_at(site))).sum()
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.members import AbstractVar
 from jaxfa.errors import ModelError, require_integer
-from jaxfa.jumps.models.base import AbstractVar, Model
+from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import MAX_SITES, Lattice
 from jaxfa.jumps.models.local import LatticeModel, Move, Site
 
@@ -76,6 +77,10 @@ class RingModel(Model):
             )
 
     @property
+    def _integrates(self) -> bool:
+        return type(self).local_integrand is not RingModel.local_integrand
+
+    @property
     def _lattice(self) -> Lattice:
         return Lattice(self.L)
 
@@ -122,11 +127,15 @@ class RingModel(Model):
 
     def on_lattice(self) -> LatticeModel:
         """The same process as a `LatticeModel`, which numbers its moves kind by kind."""
-        return _OnLattice(Lattice._ring(self.L, self.reach), self)
+        return _OnLattice(Lattice(self.L), self)
 
 
 class _OnLattice(LatticeModel):
     ring: RingModel
+
+    @property
+    def offsets(self) -> tuple[tuple[int], ...]:  # type: ignore
+        return tuple((sign * distance,) for distance in range(1, max(1, self.ring.reach) + 1) for sign in (-1, 1))
 
     def _slot(self, offset: int) -> int:
         return 2 * (abs(offset) - 1) + (offset > 0)
@@ -151,6 +160,14 @@ class _OnLattice(LatticeModel):
 
     def local_integrand(self, site: Site) -> Array:
         return self.ring.local_integrand(self._window(site))
+
+    @property
+    def _source(self) -> Model:
+        return self.ring
+
+    @property
+    def _integrates(self) -> bool:
+        return self.ring._integrates
 
     def initial(self, key: Array) -> Array:
         return self.ring.initial(key)

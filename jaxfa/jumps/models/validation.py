@@ -119,7 +119,7 @@ def _traced(model: Model, member: str, call: Callable[[], Any]) -> Any:
 def fault(model: Model, cause: str, config: np.ndarray, place: str = "configuration") -> ModelError:
     """The error for a fault of `model` that shows at `config`."""
     text = np.array2string(config, threshold=128, edgeitems=8, max_line_width=sys.maxsize).replace("\n", "")
-    return ModelError(f"{type(model).__name__}: {cause} at {place} {text}")
+    return ModelError(f"{type(model._source).__name__}: {cause} at {place} {text}")
 
 
 def _require(
@@ -169,8 +169,8 @@ def _check_shapes(model: Model, config: Array) -> Array:
     checked("order_parameter", lambda: model.order_parameter(config), ())
     images = _traced(model, "images", lambda: jnp.asarray(model.images(jax.random.key(0), config)))
     checked("images", lambda: images, (max(1, images.size // config.size), *shape), kinds="iu")
-    checked("max_rate", lambda: model.max_rate, ())
-    checked("max_integrand", lambda: model.max_integrand, ())
+    for name in ("max_rate", "max_integrand"):
+        checked(name, lambda name=name: 0 if (bound := getattr(model, name)) is None else bound, ())
     checked("log_equilibrium", lambda: 0 if (log := model.log_equilibrium(config)) is None else log, ())
     return rates
 
@@ -184,10 +184,11 @@ def _rivals(model: Model, moves: int, move: Array) -> Array:
     if isinstance(model, LatticeModel):
         sites, slots = model.lattice.neighbours.shape
         if (slots + 1) ** 2 < sites:
-            # Two moves that change the same site belong to sites at most two bonds apart.
-            own = np.arange(sites, dtype=np.int32)[:, None]
-            near = jnp.hstack([own, np.where(model.lattice.neighbours < 0, own, model.lattice.neighbours)])
-            found = jnp.unique(near[near[move % sites]], size=(slots + 1) ** 2, fill_value=-moves)
+            # Two moves that change the same site each have it in their stencil.
+            lattice, own = model.lattice, np.arange(sites, dtype=np.int32)[:, None]
+            mirrored = lattice._with_offsets(None if lattice.is_graph else -np.array(lattice.offsets))
+            out, back = (jnp.hstack([own, np.where(x < 0, own, x)]) for x in (lattice.neighbours, mirrored.neighbours))
+            found = jnp.unique(back[out[move % sites]], size=(slots + 1) ** 2, fill_value=-moves)
             return (found + np.arange(0, moves, sites, dtype=np.int32)[:, None]).ravel()
     return jnp.arange(moves, dtype=jnp.int32)
 
@@ -247,7 +248,7 @@ def _evaluate(model: Model, configs: Any, starts: Any) -> tuple[Any, Any, Any, A
 
 def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, place: str) -> None:
     rates, increments, integrand = values
-    max_rate, max_integrand = map(float, bounds)
+    max_rate, max_integrand = (sys.float_info.max / 2**16 if x is None else float(x) for x in bounds)
 
     def require(cause: str, good: Any, *shown: Any) -> None:
         _require(model, cause, configs, good, *shown, place=place)
@@ -257,12 +258,12 @@ def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, p
     if isinstance(model, Hamiltonian):
         require(SIGN_PROBLEM + ", but move {} has the element {:g}", rates >= 0, move, -rates)
     require("move {} has a negative rate ({:g})", rates >= 0, move, rates)
-    require("move {} has an increment that is not finite ({:g})", np.isfinite(increments), move, increments)
+    require(model._faulty_increment, np.isfinite(increments), move, increments)
     require("the integrand is not finite ({:g})", np.isfinite(integrand), integrand)
     for name, bound in (("max_rate", max_rate), ("max_integrand", max_integrand)):
         if not np.isfinite(bound):
             raise ModelError(f"{type(model).__name__}: {name} must be finite, not {bound}")
-    below = rates <= max_rate * (1 + _ROUNDING)
+    below = rates <= np.float64(max_rate * (1 + _ROUNDING))
     require("move {} has rate {:g}, above max_rate = {:g},", below, move, rates, max_rate)
     # A float32 sum over many sites collects rounding error.
     below = np.abs(integrand) <= max_integrand * (1 + _ROUNDING * np.sqrt(configs[0].size))

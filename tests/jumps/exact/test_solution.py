@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 
 from jaxfa import exact
+from jaxfa.jumps.controls.table import TabulatedPotential
 from jaxfa.jumps.exact import spectrum
 from jaxfa.jumps.exact.states import states_of, tilted_generator
-from jaxfa.jumps.exact.tabulated import TabulatedPotential
 from jaxfa.jumps.models.east import East
 from jaxfa.jumps.models.exclusion import Exclusion
 from jaxfa.jumps.models.fa import FredricksonAndersen

@@ -35,7 +35,14 @@ def test_neighbours_are_one_step_along_each_axis(shape, open):
 
 def test_lattices_are_values():
     graph = Lattice.from_neighbours(STAR)
-    different = [Lattice(4), Lattice(4, True), Lattice((4, 3)), Lattice((3, 4)), Lattice._ring(4, 2), graph]
+    different = [
+        Lattice(4),
+        Lattice(4, True),
+        Lattice((4, 3)),
+        Lattice((3, 4)),
+        Lattice(4)._with_offsets([(2,)]),
+        graph,
+    ]
     different.append(Lattice.from_neighbours([[1], [0, 2], [1, 3], [2]]))
     assert len(set(different)) == len(set(map(repr, different))) == len(different)
     assert {Lattice([np.int64(4)]), Lattice.from_neighbours(graph.neighbours)} == {Lattice(4), graph}

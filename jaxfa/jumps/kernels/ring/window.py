@@ -14,7 +14,6 @@ from jaxfa.jumps.controls.window import WindowPotential
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.ring.blocks import Layout, in_rows, over_blocks, site_tables
 from jaxfa.jumps.kernels.selection import entries, pick, with_entries
-from jaxfa.jumps.models.integrand import has_integrand
 from jaxfa.jumps.models.ring import RingModel
 
 BLOCK_SITES = 6
@@ -39,7 +38,7 @@ class WindowTables(eqx.Module):
         self.thresholds = in_rows(jnp.stack([jnp.where(x < whole, x / whole, 1) for x in (*reached, whole)], axis=1))
         excess = jnp.sum(tables.controlled_rates - tables.rates, axis=1) - s * tables.integrand
         columns = [tables.controlled_rates.sum(axis=1), excess]
-        if has_integrand(model):
+        if model._integrates:
             columns.append(tables.integrand)
         self.sums = self.layout.spread(jnp.stack(columns, axis=1)).sum(axis=1)
         is_activity = type(model).local_increments is RingModel.local_increments

@@ -1,0 +1,66 @@
+"""The driven dynamics, under which the rare behaviour of a result is typical."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfa.analysis.estimators import estimate_from
+from jaxfa.compilation import float64_on_cpu
+from jaxfa.core.custom import as_potential
+from jaxfa.core.identity import identify
+from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.rates import controlled_rates
+from jaxfa.jumps.exact.evaluation import map_configs, widened
+from jaxfa.jumps.exact.solution import Solution
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.chain import Chain
+from jaxfa.jumps.models.derived import Derived
+from jaxfa.result import Result
+from jaxfa.systems import system_of
+
+
+class Driven(NamedTuple):
+    model: Model
+    divergence: float  # the rate of its relative entropy from the optimal dynamics, to leading order
+
+
+class _Controlled(Derived):
+    _derivation = "driven"
+    control: Any
+    s: Array
+
+    def rates(self, config: Array) -> Array:
+        return controlled_rates(self.inner, self.control, self.s, config)
+
+
+def driven(model: Model, result: Result | Solution) -> Driven:
+    """`model` with the rates w exp(-s a - ΔU/2) of a result's field and control (Eq. 5), and with its own observable.
+
+    A `Chain` gives a `Chain`. The `divergence` is 0 for the optimal control, which is that of an exact solution. For
+    any other it is how much less likely, in log per unit time, the model's paths are than they could be.
+    """
+    if not isinstance(model, Model):
+        raise SettingError("model", f"must be a jump model, not {type(model).__name__}")
+    if isinstance(result, Solution):
+        saved, divergence = identify(system_of(result.model)), 0.0
+    elif isinstance(result, Result):
+        saved = result.model_identity._replace(**{"values": None} if "measured shapes" in result.settings else {})
+        variance = math.nan if result.series is None else estimate_from(result.series).growth_variance
+        divergence = result.settings["clones"] * variance / 2
+    else:
+        raise SettingError("result", f"must be the result at one field, not {type(result).__name__}")
+    if difference := saved.difference(identify(system_of(model), (), saved)):
+        raise SettingError("result", f"is of another model: {difference}")
+    if isinstance(result.control, dict):
+        raise SettingError("result", "has a control of your own, so load it with a template")
+    if result.control is not None:
+        as_potential(result.control).check(model)
+    found = _Controlled(model, result.control, np.asarray(result.s))  # type: ignore
+    if isinstance(model, Chain):
+        with float64_on_cpu():
+            rates = map_configs(_Controlled.rates, widened(found), np.arange(len(model.table))[:, None])
+        found = Chain(model._sparse(jax.device_get(rates)), model._sparse(model.gains), model.terms)
+    return Driven(found, divergence)

@@ -1,0 +1,145 @@
+"""The pair control for a plain model, with the entries of its configuration as sites."""
+
+import itertools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfa.compilation import jit_unoptimised
+from jaxfa.core.control import Potential, Vectors
+from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.pair import PairPotential, PairShape, PairTables, entry
+from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.exploration import Exploration
+from jaxfa.jumps.models.lattice import MAX_SITES, Lattice
+from jaxfa.jumps.models.validation import check_shapes
+
+MOST_WRITES = 4  # entries that one move may change
+PATTERNS = 256  # of those entries, for which the effect of a move is tabulated
+MOST_LABELS, MOST_STATES = 4, 256  # values of an entry that are taken to have no order, and that are told apart
+TRIALS = 24  # random configurations. Two entries differ in one of them, but for a chance of 2⁻²⁴
+
+
+@jit_unoptimised
+def _touched(model: Model, trials: Any) -> Array:
+    """For each move, the first few entries that it changes in any of the trials, padded with -1."""
+
+    def by_move(move: Array) -> Array:
+        changed = jax.vmap(lambda config: model.apply(config, move) != config)(trials).any(axis=0)
+        return jnp.flatnonzero(changed, size=MOST_WRITES + 1, fill_value=-1)
+
+    return lax.map(by_move, jnp.arange(model.rates(trials[0]).size, dtype=jnp.int32))
+
+
+@jit_unoptimised
+def _outcomes(model: Model, config: Any, places: Any, patterns: Any) -> Array:
+    """What each move makes of each pattern in its own entries, as [move, pattern, write]."""
+
+    def by_pattern(move: Array, pattern: Array) -> Array:
+        before = jnp.ravel(config)
+        for write in reversed(range(len(pattern))):
+            before = before.at[places[write, move]].set(pattern[write])
+        return jnp.ravel(model.apply(before.reshape(config.shape), move))[places[:, move]]
+
+    moves = jnp.arange(places.shape[1], dtype=jnp.int32)
+    return lax.map(lambda move: jax.vmap(by_pattern, (None, 0))(move, patterns), moves)
+
+
+@jit_unoptimised
+def _is_periodic(model: Model, configs: Any) -> Array:
+    """Whether a step along any axis only puts the rates in another order."""
+    rates = jax.vmap(lambda config: jnp.sort(model.rates(config)))
+    moved = [jnp.allclose(rates(jnp.roll(configs, 1, axis)), rates(configs)) for axis in range(1, configs.ndim)]
+    return jnp.all(jnp.array(moved))
+
+
+def _lattice_of(model: Model, configs: np.ndarray) -> Lattice:
+    sides = [side for side in configs.shape[1:] if side > 1]
+    sides = sides if len(sides) <= 3 else [configs[0].size]
+    return Lattice(sides, open=not (min(sides) >= 3 and _is_periodic(model, configs)))
+
+
+class ArrayPotential(Potential):
+    """`pair` of the entries' states, which count from `low` in steps of `stride`.
+
+    It also holds a guess at what each move does, from which a kernel gets every ΔU at once. A wrong guess costs
+    precision and no accuracy, because the kernel makes up for it in the weights.
+    """
+
+    kind: ClassVar[str] = "array"
+    layout: ClassVar = PairPotential.layout | {"effects": ("effect", "what each move is taken to do to its entries")}
+    pair: PairPotential
+    places: Any  # [write, move]: the entry
+    steps: Any  # [write, move, pattern]: the change in its state
+    low: int = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
+
+    @classmethod
+    def for_exploration(cls, model: Model, found: Exploration) -> "ArrayPotential | None":
+        """None if the array is too large, or if a move changes many of its entries."""
+        low, size = int(found.low.min()), found.low.size
+        stride = int(np.gcd.reduce(np.concatenate([found.far - low, found.typical - low], axis=None))) or 1
+        states = int(np.clip((1 + found.is_open) * (found.high.max() - low) // stride + 1, 2, MOST_STATES))
+        if not 2 <= size <= MAX_SITES // (states - 1 if states <= MOST_LABELS else 1):
+            return None
+        trials = low + stride * np.random.default_rng(0).integers(states, size=(TRIALS, *found.low.shape))
+        touched = np.asarray(_touched(model, trials.astype(np.int32))).T
+        if not 0 < (writes := int((touched >= 0).any(axis=1).sum())) <= MOST_WRITES:
+            return None
+        levels = min(states, int(PATTERNS ** (1 / writes) + 1e-9))
+        patterns = np.array(list(itertools.product(range(levels), repeat=writes)))
+        places = np.where(touched >= 0, touched, touched[0].clip(0))[:writes].astype(np.int32)
+        after = np.asarray(_outcomes(model, found.typical[0], places, (low + stride * patterns).astype(np.int32)))
+        steps = np.moveaxis((after - low) // stride - patterns, -1, 0) * (touched[:writes, :, None] >= 0)
+        shape = PairShape(_lattice_of(model, found.typical), states, not 2 < states <= MOST_LABELS)
+        return cls(PairPotential.zero(shape), places, steps.astype(np.int32), low, stride)
+
+    def check(self, model: Any) -> None:
+        sites, moves = self.pair.shape.lattice.sites, self.places.shape[1]
+        found = check_shapes(model) if isinstance(model, Model) else None
+        if found is None or (found[0].size, found[1]) != (sites, moves):
+            raise SettingError("control", f"this array control is for {sites} entries and {moves} moves")
+
+    def states(self, config: Array) -> Array:
+        return jnp.clip((jnp.ravel(config) - self.low) // self.stride, 0, self.pair.shape.states - 1)
+
+    def __call__(self, config: Array) -> Array:
+        return self.pair(self.states(config))
+
+    def guessed(self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array) -> Array:
+        """ΔU of every move, with the arguments of `PairTables.change`."""
+        levels, old = round(self.steps.shape[-1] ** (1 / len(self.steps))), [states[each] for each in self.places]
+        pattern: Any = 0
+        for state in old:
+            pattern = pattern * levels + jnp.minimum(state, levels - 1)
+        new = (state + entry(steps, pattern) for state, steps in zip(old, self.steps, strict=True))
+        writes = zip(self.places, (jnp.clip(state, 0, self.pair.shape.states - 1) for state in new), strict=True)
+        return tables.change(dict(enumerate(writes)), bonds, states, field, by_count)
+
+    def changes(self, model: Model, config: Array) -> Array:
+        field, counts = (tables := self.pair.tables()).sums(states := self.states(config))
+        by_count = tables.count_changes(counts, tables.reach(len(self.places)))
+        return self.guessed(tables, tables.among(self.places), states, field, by_count)
+
+    @property
+    def table_size(self) -> int:
+        return self.pair.table_size
+
+    def roughness(self) -> Array:
+        return self.pair.roughness()
+
+    def stored(self) -> tuple[dict[str, Any], Vectors]:
+        description, vectors = self.pair.stored()
+        effects = np.concatenate([np.asarray(self.places)[..., None], self.steps], axis=-1)
+        own = {"low": self.low, "stride": self.stride, "effects": effects.shape}
+        return description | own, vectors | {"effects": effects.ravel().astype(float)}
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], vectors: Vectors) -> "ArrayPotential":
+        effects = vectors["effects"][: np.prod(shape := description["effects"])].reshape(shape).astype(np.int32)
+        pair = PairPotential.restored(description, vectors)
+        return cls(pair, effects[..., 0], effects[..., 1:], description["low"], description["stride"])

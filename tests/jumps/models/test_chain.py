@@ -1,0 +1,81 @@
+"""Models from a matrix, and their driven dynamics."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxfa
+from jaxfa import Chain, SettingError, exact
+from tests.jumps.models.networks import random_chain
+from tests.statistics import assert_agrees
+
+RATES = random_chain(0, 7)
+GENERATOR = RATES - np.diag(RATES.sum(axis=1))
+
+
+def top_of(rates, increments, integrand, s):
+    """G and the right eigenvector, from the dense matrix."""
+    values, vectors = np.linalg.eig(rates * np.exp(-s * increments) - np.diag(rates.sum(axis=1) + s * integrand))
+    return values.real.max(), np.abs(vectors[:, values.real.argmax()])
+
+
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sparse.coo_array, sparse.csc_matrix, np.float32])
+@pytest.mark.parametrize("rates", [RATES, GENERATOR])
+def test_every_form_of_the_matrix_gives_the_same_model(form, rates):
+    increments, integrand = np.random.default_rng(1).normal(size=(7, 7)), np.arange(7) / 3
+    chain = Chain(form(rates), form(increments), integrand)
+    np.testing.assert_allclose(chain.matrix.toarray(), RATES, 1e-6)
+    assert exact.solve(chain, 0.4).scgf == pytest.approx(top_of(RATES, increments, integrand, 0.4)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((GENERATOR.T,), "rates: is transposed"),
+        ((-GENERATOR,), "negative rate .* change its sign"),
+        (([[0, -1], [1, 0]],), "negative rate -1 from 0 to 1"),
+        (([[0.5, 0.5], [0.2, 0.8]],), "probabilities"),
+        (([[0, 1, 0], [1, 0, 1], [0, 0, 0]],), "state 2 and state 0"),
+        (([[0, np.nan], [1, 0]],), "not finite"),
+        (([[0, 1, 1], [1, 0, 1]],), "square"),
+        (([[0, 1], [1]],), "square"),
+        (([[0]],), "only one"),
+        ((RATES, np.ones((2, 2))), "increments: must have the shape"),
+        ((RATES, None, [1, 2]), "integrand: must hold a number for each"),
+    ],
+)
+def test_a_bad_matrix_is_refused_by_name(arguments, message):
+    with pytest.raises(SettingError, match=message):
+        Chain(*arguments)
+
+
+def test_an_exact_solution_drives_a_model_whose_mean_is_the_biased_one():
+    chain = Chain(RATES, integrand=np.arange(7))
+    model, divergence = jaxfa.driven(chain, solution := exact.solve(chain, -0.7))
+    assert divergence == 0 and exact.solve(model, 0).mean == pytest.approx(solution.mean, rel=1e-9)
+    with pytest.raises(SettingError, match="another model"):
+        jaxfa.driven(Chain(2 * RATES, integrand=np.arange(7)), solution)
+
+
+@pytest.mark.long
+def test_a_run_gives_the_doob_transform(tmp_path):
+    chain, s = Chain(rates := random_chain(1, 50)), -0.6
+    jaxfa.save(tmp_path / "chain.nc", jaxfa.estimate(chain, s, key=jax.random.key(0)))
+    result, solution = jaxfa.load(tmp_path / "chain.nc"), exact.solve(chain, s)
+    assert_agrees(result, solution.scgf, solution.mean)
+    (model, divergence), right = jaxfa.driven(chain, result), top_of(rates, 1, 0, s)[1]
+    np.testing.assert_allclose(model.matrix.toarray(), rates * np.exp(-s) * right / right[:, None], 1e-4)
+    assert divergence < 1e-8 and result.scgf_error < 1e-5 * abs(result.scgf)
+    with pytest.raises(SettingError, match="different models"):
+        jaxfa.merge(result, jaxfa.estimate(Chain(1.1 * rates), s, key=jax.random.key(1), time=100))
+
+
+@pytest.mark.long
+def test_the_divergence_is_what_the_driven_dynamics_falls_short_of_g():
+    model, s = jaxfa.FredricksonAndersen(6), -0.3
+    result = jaxfa.estimate(model, s, key=jax.random.key(0), control="zero")
+    steered, divergence = jaxfa.driven(model, result)
+    steady = exact.solve(steered, 0)
+    gained = steady.p_ave @ np.array([(steered.rates(x) - model.rates(x)).sum() for x in steady.configs])
+    assert divergence == pytest.approx(exact.solve(model, s).scgf - gained, rel=0.3)
