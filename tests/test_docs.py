@@ -102,6 +102,16 @@ def check_models(page):
         assert_agrees(result, solution.scgf, solution.mean)
 
 
+def check_examples(page):
+    assert abs(page.gene.scgf + 18 / 17) < 4 * page.gene.scgf_error < 1e-3
+    pairs = (page.motor, page.fast), (page.glass, page.active), (page.gas, page.slowed), (page.plaquettes, page.quiet)
+    for model, result in pairs:
+        assert_exact(model, result)
+    assert exact.solve(page.driven, 0).mean == approx(exact.solve(page.motor, page.fast.s).mean, rel=1e-4)
+    ((one, other),) = page.printed[2]
+    assert one == approx(other, rel=1e-9) and page.active.averages["structure_factor"].value.shape == (4, 4)
+
+
 def check_python(page):
     ((scgf, truth),) = page.printed
     solution = exact.solve(page.model, page.s)

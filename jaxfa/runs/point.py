@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.diagnosis import EVERYTHING
+from jaxfa.analysis.diagnosis import EVERYTHING, Caution
 from jaxfa.analysis.pooling import Pooled
 from jaxfa.analysis.series import Series
 from jaxfa.core.measures import FINAL
@@ -91,13 +91,13 @@ def _run(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Lear
     return outcome._replace(summary=json.dumps(json.loads(outcome.summary) | {"finite_time": found}))
 
 
-def _given_up(engine: Engine, code: str, message: str) -> Outcome:
+def _given_up(engine: Engine, caution: Caution) -> Outcome:
     settings, unknown = engine.settings, [math.nan, math.nan]
     shapes = settings.shapes | ({FINAL: settings.shapes["profile"]} if settings.has_finals else {})
     summary: dict[str, Any] = dict.fromkeys(EVERYTHING[:3], unknown)
     summary |= dict.fromkeys(("scgf_raw", "mean_raw", "relaxation_time"), math.nan)
     summary["averages"] = {name: np.full((2, *shape), math.nan).tolist() for name, shape in shapes.items()}
-    summary |= {"jumps": 0, "warnings": [(code, message)]}
+    summary |= {"jumps": 0, "warnings": [caution]}
     summary["finite_time"] = [[time, *unknown, []] for time in settings.times]
     summary["settings"] = dict.fromkeys(("time", "interval", "lag"), 0.0)
     summary["settings"] |= {"left open": list(settings.open), "withheld values": [*EVERYTHING[:3], *shapes]}
@@ -108,12 +108,12 @@ def _within_bounds(engine: Engine, journal: Journal, name: str, on_learned: Call
     """A run whose clones have outgrown the system's bounds begins again, with wider ones."""
     if engine.settings.system.diverges(engine.s):
         cause = "trajectories gain ever more weight the further out they go; use a smaller |s|"
-        return _given_up(engine, "infinite-scgf", f"G is infinite at this field, because {cause}")
+        return _given_up(engine, Caution("infinite-scgf", f"G is infinite at this field, because {cause}"))
     try:
         return _run(engine, journal, name, on_learned)
     except Outgrown as error:
         if (system := engine.settings.system.enlarged()) is None:
-            return _given_up(engine, "runaway", f"the clones ran away, so G may be infinite: {error}")
+            return _given_up(engine, Caution("runaway", f"the clones ran away, so G may be infinite: {error}"))
     return _within_bounds(engine.at(system=system), journal, f"{name}/wider", on_learned)
 
 

@@ -61,7 +61,7 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
     # Lineages that end in the other phase make their population wide, so there the narrowest sets the scale.
-    reach = np.minimum(width + width[best], 3 * width.min() if engine.settings.control is None else np.inf)
+    reach = 2 * width.min() if engine.settings.control is None else width + width[best]
     apart = np.abs(orders - orders[best]) > reach + 1e-6 * abs(orders[best])
     lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
     bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
@@ -85,11 +85,12 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         population = Population(state.configs[kind], state.log_weights[kind])
         rows = engine.fetch(population, (Stream.SETTLING, kind, state.rows.shape[1]), schedule)
         orders, shares = np.array([engine.order(row) for row in rows.configs[1:]]), softmax(rows.log_weights, axis=1)
-        if settings.control is None:
-            # Without a control even an inactive trajectory ends active, so only its ancestors show its phase.
-            orders, shares = np.take_along_axis(orders, whole_lines(rows.records.ancestors)[1:], axis=1), shares[-1]
         means = np.sum(shares * orders, axis=1)
         variances = np.sum(shares * (orders - means[:, None]) ** 2, axis=1)
+        if settings.control is None:
+            # Without a control even an inactive trajectory ends active, so only its early ancestors show its phase.
+            ancestral = np.take_along_axis(orders, whole_lines(rows.records.ancestors)[1:], axis=1) @ shares[-1]
+            means = np.repeat(ancestral[: count // 2], 2)
         new = np.column_stack([rows.steps, rows.records.log_growth, means, variances])
         return Settling(rows.last.configs, rows.last.log_weights, rows.interval, np.r_[state.rows[kind], new])
 

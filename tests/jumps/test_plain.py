@@ -63,7 +63,7 @@ def test_the_array_kernel_keeps_the_weights_exact_whatever_it_guesses(is_misled)
     if is_misled:
         control = eqx.tree_at(lambda x: x.places, control, np.roll(control.places, 1, axis=1))
     process, start = make_process(model, s, control), make_population(model, KEY, 100_000)
-    end, record = jax.jit(advance)(process, start, KEY, steps)
+    end, record = eqx.filter_jit(advance)(process, start, KEY, steps)
     weights = np.exp(
         end.log_weights + record.log_growth + (jax.vmap(control)(end.configs) - control(start.configs[0])) / 2
     )

@@ -14,6 +14,7 @@ from jaxfa.jumps.kernels.process import make_process
 from jaxfa.runs.engine import Engine, Stream
 from tests.commands import call
 from tests.jumps.models.examples import Queue
+from tests.jumps.models.networks import TIMED, Births, Gene
 from tests.statistics import assert_agrees, assert_mean, assert_within
 
 KEY = jax.random.key(0)
@@ -79,34 +80,23 @@ def test_the_bar_of_a_magnet_of_the_user_covers_both_of_its_phases():
     assert_within(result.energy, result.energy_error, exact.ground_state(AllUp(Lattice((4, 4)))).energy)
 
 
-class Births(jaxfa.Model):
-    """G = -10 s / (1 + s), and is infinite for s ≤ -1."""
-
+class BoundedBirths(Births):
     max_rate: float = 1e4
     max_integrand: float = 1e4
 
-    def initial(self, key):
-        return jnp.full(1, 10)
 
-    def rates(self, config):
-        return jnp.stack([10.0, config[0]])
-
-    def apply(self, config, move):
-        return config + 1 - 2 * move
-
-    def increments(self, config):
-        return jnp.zeros(2)
-
-    def integrand(self, config):
-        return config[0].astype(float)
+@pytest.mark.parametrize("model", [TIMED, BoundedBirths(TIMED.per_birth, TIMED.per_time)])
+def test_an_infinite_g_is_withheld(model, tmp_path):
+    jaxfa.save(tmp_path / "run.nc", jaxfa.estimate(model, -1.2, key=KEY, measure="profile"))
+    result = jaxfa.load(tmp_path / "run.nc")
+    assert np.isnan([result.scgf, result.scgf_error, result.mean, *result.averages["profile"].value]).all()
+    assert "scgf" in result.withheld and [warning.code for warning in result.warnings] == ["infinite-scgf"]
 
 
 @pytest.mark.long
-def test_an_infinite_g_is_withheld():
-    result = jaxfa.estimate(Births(), -1.2, key=KEY)
-    assert np.isnan([result.scgf, result.scgf_error, result.mean]).all()
-    assert any("infinite" in warning.message for warning in result.warnings)
-    assert_agrees(jaxfa.estimate(Births(), -0.2, key=KEY), 2.5, 10 / 0.8**2)
+def test_so_is_one_that_only_a_run_can_show():
+    result = jaxfa.estimate(Gene(), -0.2, key=KEY)
+    assert np.isnan(result.scgf) and any("infinite" in warning.message for warning in result.warnings)
 
 
 class Crystal(jaxfa.RingModel):
