@@ -40,10 +40,8 @@ def gain(model: Any, s: float, args: argparse.Namespace, is_learned: bool = Fals
         result, seconds = timed(model, s, args, clones=400, **kept)
         results.append(result)
         costs.append(result.scgf_error * seconds**0.5)
-        codes = " ".join(each.code for each in result.warnings)
-        print(
-            f"  {result.settings['control']:<6} G = {result.scgf:.8g} ± {result.scgf_error:.2g}, {seconds:.1f} s {codes}"
-        )
+        line = f"  {result.settings['control']:<6} G = {result.scgf:.8g} ± {result.scgf_error:.2g}, {seconds:.1f} s"
+        print(line, *(each.code for each in result.warnings))
     print(f"{type(model).__name__} at s = {s:g}: gain {costs[1] / costs[0]:.3g}", flush=True)
     return results[0], costs[1] / costs[0]
 

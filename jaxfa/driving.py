@@ -58,7 +58,9 @@ def driven(model: Model, result: Result | Solution) -> Driven:
         raise SettingError("result", "has a control of your own, so load it with a template")
     if result.control is not None:
         as_potential(result.control).check(model)
-    found = _Controlled(model, result.control, np.asarray(result.s))  # type: ignore
+    # An exact control is known only within the box to which unbounded counts were cut.
+    inner = result._states.model if isinstance(result, Solution) else model
+    found = _Controlled(inner, result.control, np.asarray(result.s))  # type: ignore
     if isinstance(model, Chain):
         with float64_on_cpu():
             rates = map_configs(_Controlled.rates, widened(found), np.arange(len(model.table))[:, None])

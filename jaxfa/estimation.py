@@ -13,17 +13,18 @@ from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
+from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
-from jaxfa.runs.extension import extended, options_for
+from jaxfa.runs.extension import options_for
 from jaxfa.runs.point import run_point
 from jaxfa.runs.session import Session, open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
 from jaxfa.runs.transitions.replicas import find_transition
-from jaxfa.stepping import at_chosen_step, at_given_step, extended_diffusion
+from jaxfa.stepping import at_chosen_step, at_given_step, extended_at_its_step
 from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
 
@@ -45,9 +46,7 @@ def _session(
     settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(system.named).__name__), **options)
     journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
-    point = (
-        (at_chosen_step if step is None else at_given_step) if isinstance(model, Diffusion | Particles) else run_point
-    )
+    point = (at_chosen_step if step is None else at_given_step) if isinstance(system, SteppedSystem) else run_point
     with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
         yield session
 
@@ -181,8 +180,7 @@ def extend(
         _require_model_of(result, session, "model")
         # The jumps so far give each extension random numbers of its own.
         with session.engine(result.s, result.jumps + 1) as engine:
-            extension = extended_diffusion if isinstance(model, Diffusion | Particles) else extended
-            return extension(engine, result, session.described, session.journal)
+            return extended_at_its_step(engine, result, session.described, session.journal)
 
 
 def trajectory(

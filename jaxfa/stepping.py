@@ -205,7 +205,7 @@ def at_chosen_step(
             ladder.pilots.clear()
 
 
-def extended_diffusion(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:
+def extended_at_its_step(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:
     """`extended`. More time keeps the step and its allowances, so an error that those rule out takes a new run."""
     if BIAS not in result.settings:
         return extended(engine, result, goals, journal)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfa.analysis.pooling import critical
 from jaxfa.core.clock import Clock
-from jaxfa.core.genealogy import sum_along, walk_back
+from jaxfa.core.genealogy import sum_along, walk_back, whole_lines
 from jaxfa.core.strata import Strata
 
 LADDER = (1, 2, 4, 8, 16, 32, 63)  # the lags at which functions of the configuration are read
@@ -88,9 +88,7 @@ class Lineages(NamedTuple):
         """For each entry, the part of its spread that a clone keeps for so many blocks, as far as that shows."""
         if (lag := min(self.age, LAGS - 1, blocks) // 2) < 1:
             return np.zeros(self.values.shape[-1])
-        line = np.arange(self.values.shape[1])
-        for parents in self.ancestors[: -lag - 1 : -1]:
-            line = parents[line]
+        line = whole_lines(self.ancestors[-lag:])[0]
         now, then = (x - x.mean(axis=0, dtype=float) for x in (self.values[-1], self.values[-1 - lag][line]))
         products, variance = now * then, (now**2 + then**2).mean(axis=0) / 2
         # Clones with one ancestor are no independent samples.

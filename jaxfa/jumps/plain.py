@@ -10,6 +10,7 @@ from jax import Array
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
+from jaxfa.core.identity import model_program
 from jaxfa.core.system import Outgrown, Workload
 from jaxfa.errors import ModelError, SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
@@ -40,7 +41,8 @@ class PlainSystem(JumpSystem):
 
     @classmethod
     def of(cls, model: Model) -> "PlainSystem":
-        return cls(model, explore(model), np.asarray(HEADROOM))
+        model_program(JumpSystem(model))  # drops the compiled walks, if the model's code has changed since
+        return cls(model, explore(model, not isinstance(model, Chain)), np.asarray(HEADROOM))
 
     @property
     def bounds(self) -> Any:

@@ -107,7 +107,7 @@ def _given_up(engine: Engine, caution: Caution) -> Outcome:
 def _within_bounds(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Learned], None]) -> Outcome:
     """A run whose clones have outgrown the system's bounds begins again, with wider ones."""
     if engine.settings.system.diverges(engine.s):
-        cause = "trajectories gain ever more weight the further out they go; use a smaller |s|"
+        cause = "trajectories gain ever more weight the further out they go, as far as the walks got; use a smaller |s|"
         return _given_up(engine, Caution("infinite-scgf", f"G is infinite at this field, because {cause}"))
     try:
         return _run(engine, journal, name, on_learned)

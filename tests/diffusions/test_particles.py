@@ -234,6 +234,38 @@ def test_the_entropy_production_has_the_symmetry_of_gallavotti_and_cohen():
     assert_within(low.mean, math.hypot(low.mean_error, high.mean_error), -high.mean)
 
 
+class Spring(Soft):
+    """Two particles whose distance relaxes at the rate 2 × 1.3 × 2, once they are past their cores."""
+
+    particles: int = 2
+    box: tuple = (20.0, 20.0)
+    cutoff: float = 5.0
+
+    def pair_energy(self, r, a, b):
+        return r**2 + 50 * jnp.maximum(1 - r, 0) ** 2
+
+    def initial(self, key):
+        return jnp.array([[1.0, 1.0], [4.0, 1.0]])
+
+
+def test_the_step_has_weak_order_two():
+    model, time, decay = Spring(), 0.16, np.exp(-5.2 * 0.16)
+    system, start = system_of(model), model.initial(KEY).T[..., None]
+
+    def distance(normals):
+        integrator = system.with_step(time / len(normals)).propagator(0.0, None)
+        carry = jax.lax.scan(
+            lambda x, normal: (integrator._step(*x, normal)[:2], None), (start, integrator._look(start, None)), normals
+        )[0]
+        return carry[0][0, 1, 0] - carry[0][0, 0, 0]
+
+    # The map is linear, so its value and its gradient give the mean and the variance.
+    found = [jax.jit(jax.value_and_grad(distance))(jnp.zeros((steps, 2, 2, 1))) for steps in (8, 16)]
+    moments = np.array([(mean, np.sum(gradient**2)) for mean, gradient in found])
+    biases = moments - [3 * decay, 4 * 1.3 * 0.7 / (2 * 5.2) * (1 - decay**2)]
+    assert np.log2(biases[0] / biases[1]) == approx(2, abs=0.25)
+
+
 @pytest.mark.long
 def test_a_bias_that_cools_has_g_zero_and_the_energy_of_the_lower_temperature():
     options = {"key": KEY, "clones": 32, "time": 4, "step": 0.001, "measure": soft_energy}

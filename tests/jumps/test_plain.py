@@ -50,6 +50,17 @@ def test_the_default_control_suits_the_model_and_survives_a_file(model, kind):
         np.testing.assert_array_equal(ours, theirs)
 
 
+class WholeSchloegl(Schloegl):
+    def rates(self, config):
+        return super().rates(config).at[1].set(jnp.prod(config - jnp.arange(3)) / self.volume**2)
+
+
+def test_walks_find_both_steady_states_though_a_rate_overflows_far_out():
+    found = system_of(WholeSchloegl(100.0)).found
+    # The steady states lie at 50 and 300.
+    assert found.is_open and np.median(found.typical) < 100 and found.far.min() < 100 < 200 < found.far.max() < 500
+
+
 def test_a_process_needs_bounds_from_somewhere():
     with pytest.raises(SettingError, match="bounds: must be given"):
         make_process(TIMED, 0.1)

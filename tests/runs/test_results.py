@@ -266,7 +266,7 @@ def test_a_result_keeps_its_population_and_a_series_that_gives_its_numbers():
 
 @pytest.mark.long
 def test_a_long_run_has_more_blocks_so_that_the_error_of_g_keeps_falling():
-    short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (300, 30000))
+    short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (2000, 200_000))
     assert len(long.series.ages) > 20 * len(short.series.ages)
     # The short run's error bar rests on a few hundred blocks, so it is itself uncertain by a tenth.
     assert short.scgf_error / long.scgf_error == pytest.approx(10, rel=0.3)

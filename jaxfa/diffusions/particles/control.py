@@ -13,6 +13,7 @@ from jaxfa.core.custom import Custom
 from jaxfa.core.fusion import stored
 from jaxfa.core.sums import total
 from jaxfa.diffusions.particles.angles import on_circle, polynomial
+from jaxfa.diffusions.particles.forces import derivative
 from jaxfa.diffusions.particles.geometry import Geometry, by_species, geometry_of
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.diffusions.particles.neighbours import Neighbours, Pair, over_pairs
@@ -59,14 +60,11 @@ class ParticlePotential(Potential):
     def pair_slope(self, pair: Pair) -> Array:
         """df/dr over r."""
         series = list(stored(self._series()))
-        square = pair.square
-        return (
-            2 * jax.jvp(lambda x: polynomial(series, self._closeness(x, pair)), (square,), (jnp.ones_like(square),))[1]
-        )
+        return 2 * derivative(lambda square: polynomial(series, self._closeness(square, pair)))(pair.square)
 
     def _modes(self, state: Array) -> tuple[Array, Array, np.ndarray]:
         """exp(iφ) as [part, mode, particle, clone], its mean over the particles, and the period of each mode."""
-        periods = np.array([*self.geometry.box, 2 * np.pi][: len(state)], state.dtype)[:, None, None]
+        periods = self.geometry.periods.astype(state.dtype)[:, None, None]
         waves = stored(on_circle(state * (1 / periods)))
         return waves, total(jnp.moveaxis(waves, 2, 0)) / self.geometry.particles, periods
 

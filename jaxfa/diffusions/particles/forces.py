@@ -25,7 +25,7 @@ class Motion(NamedTuple):
     gradient: Any  # of a further pair function
 
 
-def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
@@ -42,7 +42,7 @@ class Forces(eqx.Module):
         return jnp.sqrt(2 * jnp.array(diffusion + [model.rotational_diffusion] * is_oriented, float))[:, None, None]
 
     def wrapped(self, state: Array) -> Array:
-        periods = np.array([*self.geometry.box, 2 * np.pi][: len(state)], state.dtype)[:, None, None]
+        periods = self.geometry.periods.astype(state.dtype)[: len(state), None, None]
         return state - periods * jnp.floor(state * (1 / periods))
 
     def _terms(self, most: Array, pair: Pair) -> tuple[list[Array], Array]:
@@ -53,9 +53,12 @@ class Forces(eqx.Module):
 
         is_near = pair.square < by_species(np.square(self.geometry.cutoffs), pair.a, pair.b)
         r = jnp.sqrt(pair.square + jnp.finfo(pair.square.dtype).eps ** 2)
-        pull = stored(jnp.where(is_near, jnp.clip(_slope(energy)(r), -most, most) / r, 0))
+        pull = stored(jnp.where(is_near, jnp.clip(derivative(energy)(r), -most, most) / r, 0))
         own = jnp.where(is_near, energy(r) - by_species(self.offsets, pair.a, pair.b), 0)
-        return [own, 2 * (jnp.where(is_near, _slope(_slope(energy))(r), 0) + (len(self.geometry.box) - 1) * pull)], pull
+        return [
+            own,
+            2 * (jnp.where(is_near, derivative(derivative(energy))(r), 0) + (len(self.geometry.box) - 1) * pull),
+        ], pull
 
     def motion(
         self, state: Array, neighbours: Neighbours | None, step: Any = 0.0, slope: Callable[[Pair], Array] | None = None

@@ -35,6 +35,16 @@ class Geometry(NamedTuple):
         return len(self.species)
 
     @property
+    def periods(self) -> np.ndarray:
+        """Of a particle's coordinates: its position, and its angle if it has one."""
+        return np.array([*self.box, *[2 * np.pi] * self.is_oriented])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of a configuration."""
+        return self.particles, len(self.periods)
+
+    @property
     def leeway(self) -> float:
         return LEEWAY * math.sqrt(self.size * min(map(min, self.cutoffs)))
 
@@ -164,6 +174,6 @@ def geometry_for(model: Any, configs: Any) -> Geometry:
     if not isinstance(model, Particles):
         raise SettingError("model", f"must be jaxfa.Particles, not {type(model).__name__}")
     geometry = geometry_of(model)[0]
-    if np.shape(configs)[1:] != (geometry.particles, len(geometry.box) + geometry.is_oriented):
+    if np.shape(configs)[1:] != geometry.shape:
         raise SettingError("trajectory", "must come from jaxfa.trajectory, for this model")
     return geometry

@@ -52,10 +52,10 @@ def _gathered(positions: Array, places: Array) -> Array:
     return stored(look_up(positions.ravel(), places + offsets))
 
 
-Terms = Callable[[Pair], tuple[list[Array], list[Array]]]
+Summands = Callable[[Pair], tuple[list[Array], list[Array]]]
 
 
-def _over_all(geometry: Geometry, flat: Array, species: Array, terms: Terms, zeros: Any) -> tuple[list, list]:
+def _over_all(geometry: Geometry, flat: Array, species: Array, terms: Summands, zeros: Any) -> tuple[list, list]:
     """Each particle meets the next half of the others, and hands them their share of its vectors."""
     count, size = geometry.particles, len(species)
     twice = stored([jnp.concatenate([x, x], axis=-1) for x in (flat, species)])
@@ -78,7 +78,7 @@ def _over_all(geometry: Geometry, flat: Array, species: Array, terms: Terms, zer
 
 
 def _over_list(
-    geometry: Geometry, flat: Array, species: Array, terms: Terms, zeros: Any, neighbours: Neighbours
+    geometry: Geometry, flat: Array, species: Array, terms: Summands, zeros: Any, neighbours: Neighbours
 ) -> Any:
     table, counts = neighbours.table.reshape(-1, len(species)), neighbours.counts.ravel()
 
@@ -91,7 +91,9 @@ def _over_list(
     return lax.fori_loop(0, jnp.minimum(counts.max(), geometry.capacity), listed, zeros)
 
 
-def over_pairs(geometry: Geometry, positions: Array, neighbours: Neighbours | None, terms: Terms) -> tuple[list, list]:
+def over_pairs(
+    geometry: Geometry, positions: Array, neighbours: Neighbours | None, terms: Summands
+) -> tuple[list, list]:
     """Sums over all pairs, or those of a list. `terms` gives some numbers of a pair, and some slopes df/dr over r.
 
     The answer has each number summed for each clone, and the gradient of each Σ f. XLA drops those that nothing reads.

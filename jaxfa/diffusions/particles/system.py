@@ -40,7 +40,7 @@ def _checked_starts(forces: Forces, overlaps: np.ndarray) -> Motion:
     model, geometry, title = forces.model, forces.geometry, type(forces.model).__name__
     if all(getattr(type(model), name) is getattr(Particles, name) for name in ("increments", "integrand")):
         raise ModelError(f"{title} has no observable; give it increments, an integrand or both")
-    shape, names = (geometry.particles, len(geometry.box) + geometry.is_oriented), "initial"
+    shape, names = geometry.shape, "initial"
     try:
         if (starts := np.asarray(_starts(model), jnp.result_type(float))).shape[1:] != shape:
             raise ValueError(f"it must give shape {shape}, not {starts.shape[1:]}")
@@ -92,10 +92,7 @@ class ParticleSystem(SteppedSystem):
         return cls(model, np.asarray(step or longest, float), forces, *times)
 
     def blank(self) -> jax.ShapeDtypeStruct:
-        geometry = self.forces.geometry
-        return jax.ShapeDtypeStruct(
-            (geometry.particles, len(geometry.box) + geometry.is_oriented), jnp.result_type(float)
-        )
+        return jax.ShapeDtypeStruct(self.forces.geometry.shape, jnp.result_type(float))
 
     def check(self, configs: np.ndarray) -> None:
         title, geometry, configs = type(self.model).__name__, self.forces.geometry, np.asarray(configs)
@@ -134,8 +131,7 @@ class ParticleSystem(SteppedSystem):
 
     def order(self, config: Array) -> Array:
         """The square of the longest density wave, less that of the polarisation."""
-        periods = np.array([*self.forces.geometry.box, 2 * np.pi][: config.shape[1]])
-        squares = jnp.abs(jnp.exp(2j * np.pi * config / periods).mean(axis=0)) ** 2
+        squares = jnp.abs(jnp.exp(2j * np.pi * config / self.forces.geometry.periods).mean(axis=0)) ** 2
         return squares[len(self.forces.geometry.box) :].sum() - squares[: len(self.forces.geometry.box)].sum()
 
     def steering(self, control: Control, config: Array) -> Array:

@@ -32,7 +32,7 @@ class Exploration(NamedTuple):
 
     def diverges(self, s: float) -> bool:
         """Whether G is infinite. It is at least the growth rate of a trajectory that stays in any one configuration."""
-        bounds = (-self.outward[..., 0] - s * self.outward[..., 1]).max(axis=1)
+        bounds = np.fmax.reduce(-self.outward[..., 0] - s * self.outward[..., 1], axis=1)
         return bool(self.is_open and bounds[0] > 0 and np.all(bounds[1:] > 2**0.5 * bounds[:-1]))
 
 
@@ -65,8 +65,13 @@ def _walk(model: Model, configs: Any, seed: Any, jumps: Any, power: Any, pushes:
 
 
 def sizes(model: Model, configs: Any) -> Array:
-    """The escape rate and the integrand of each configuration."""
-    return jax.vmap(lambda config: jnp.stack([model.rates(config).sum(), model.integrand(config)]))(configs)
+    """The escape rate and the integrand of each configuration. A negative rate makes the first NaN."""
+
+    def one(config: Array) -> Array:
+        rates = model.rates(config)
+        return jnp.stack([jnp.where(rates >= 0, rates, jnp.nan).sum(), model.integrand(config)])
+
+    return jax.vmap(one)(configs)
 
 
 _walked = Compiled(_walk, SOON_COMPILED)
@@ -79,7 +84,18 @@ def _drifts(samples: np.ndarray) -> np.ndarray:
     return (far > 2 * near) & (far > 1)
 
 
-def explore(model: Model) -> Exploration:
+def _is_open(usual: np.ndarray, pushed: np.ndarray, met: np.ndarray, jumps: int) -> bool:
+    """Whether pushed walkers got far out and were still going. Or they stuck there, as when n³ overflows an int32."""
+    totals = np.abs(pushed).reshape(*pushed.shape[:2], -1).sum(axis=-1, dtype=float)
+    is_going = (totals[-1] - totals[LEGS // 2] > jumps / 4) | ~np.isfinite(met[-1, :, 0])
+    return bool(np.mean(is_going) > 1 / 2 and np.abs(pushed).max() > np.abs(usual).max() + FURTHER)
+
+
+def _last_sound(before: np.ndarray, samples: np.ndarray, met: np.ndarray) -> np.ndarray:
+    return np.array([before, *samples])[np.isfinite(met[..., 0]).sum(axis=0), np.arange(len(before))]
+
+
+def explore(model: Model, may_be_open: bool = True) -> Exploration:
     """The same for every run of a model. This raises `ModelError` if the walks meet a fault."""
     (blank, moves), starts = check_shapes(model), np.asarray(starts_and_rates(model)[0], np.int32)
     check_model(model, starts)
@@ -98,11 +114,10 @@ def explore(model: Model) -> Exploration:
     ways = np.where(np.random.default_rng(0).random(starts.shape) < 1 / 2, np.int32(1), np.int32(-1))
     ways[::2] = 1
     pushed, outward = walk(typical, 2, jumps, 0, ways)
-    totals = np.abs(pushed[:, ::2]).reshape(LEGS, len(starts) // 2, -1).sum(axis=-1, dtype=float)
-    if is_open := np.median(totals[-1] - totals[LEGS // 2]) > jumps / 4 + 4 * blank.size**0.5:
+    if is_open := may_be_open and _is_open(usual[0], pushed[:, ::2], outward[:, ::2], jumps):
         # Another steady state may lie far above or below the first, behind a barrier.
         push = int(min(FURTHER * (blank.size + np.abs(usual[0]).max(axis=(0, 1)).sum()), 2**16)) // LEGS + 1
-        wide = walk(walk(walk(typical, 3, push, 0, ways)[0][-1], 4, jumps)[0][-1], 5, jumps)
+        wide = walk(walk(_last_sound(typical, *walk(typical, 3, push, 0, ways)), 4, jumps)[0][-1], 5, jumps)
     else:
         wide = walk(typical, 3, jumps, 0)
     check_model(model, wide[0][-1])
