@@ -1,7 +1,7 @@
 """One field of a diffusion: at a given time step, or at one that is chosen so that its bias is about an error bar.
 
-Short runs halve the step until two in a row agree. The real run takes a quarter of the last, and is then repeated
-with the longer step. What the two differ by gives the allowance for the bias of every quantity.
+Short runs halve the step until two in a row agree. The real run takes a quarter of the longer of those two steps,
+and is then repeated with that step. What they differ by gives the allowance for the bias of every quantity.
 """
 
 import dataclasses
@@ -23,8 +23,9 @@ from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import SHARE, Settings
 from jaxfa.step_bias import RATIO, allowances, quantities, with_bias, without_bias
 
-HALVINGS = 6  # at most, from the first step to that of the last short run
-AGREEING = 3.0  # error bars. The bias of the real run is then a fiftieth of that, and its error a third of theirs
+HALVINGS = 6  # at most, from the first step to that with which the real run is compared
+AGREEING = 2.0  # error bars of two short runs. At second order the real run's bias is a twelfth of their gap
+COARSE = 3.0  # times the noise in G, above which the allowance calls for a shorter step
 NEGLIGIBLE = 1e-5  # share of G. A bias below it joins the error, and calls for no shorter step unless an error does
 STATISTICAL = 0.75  # the part of an error that is asked for which the noise may take
 
@@ -94,7 +95,7 @@ def _is_coarse(result: Result, goal: float | None) -> bool:
     """Whether the step alone spoils the error of G, as when two short runs agreed by chance."""
     noise = without_bias(result).scgf_error
     if goal is None:
-        return result.settings[BIAS]["scgf"] > AGREEING * max(noise, NEGLIGIBLE * abs(result.scgf))
+        return result.settings[BIAS]["scgf"] > COARSE * max(noise, NEGLIGIBLE * abs(result.scgf))
     return noise <= STATISTICAL * goal and result.scgf_error > goal
 
 
@@ -124,7 +125,7 @@ class _Ladder:
         return _attempt(engine, self.described, self.journal, f"{self.name} run {self.runs} at {step!r}")
 
     def _pilot(self, step: float, error: float | None) -> None:
-        """A run with an eighth of the real one's work. It repairs nothing, since only its numbers are wanted."""
+        """A run with a share of the real one's work. It repairs nothing, since only its numbers are wanted."""
         settings = self.engine.settings
         iterations = 0 if self.pilots and settings.iterations else settings.iterations
         length = {"time": settings.time and settings.time * RATIO * SHARE, "effort": SHARE, "error": error}
@@ -132,16 +133,14 @@ class _Ladder:
         self.pilots.append(self.run(step, 2 * RATIO, **length, **changes))
 
     def descend(self, step: float, error: float | None = None) -> float:
-        """The first step below this one that gives the same G and mean as one twice as long."""
+        """The first step, from this one down, that gives the same G and mean as one half as long."""
         self._pilot(step, error)
         while True:
-            self._pilot(step := step / 2, error)
-            if (
-                _agree(self.pilots[-2], self.pilots[-1], NEGLIGIBLE * (error is None))
-                or step <= self.shortest
-                or self.engine.deadline.is_half_over()
-            ):
+            self._pilot(step / 2, error)
+            agree = _agree(self.pilots[-2], self.pilots[-1], NEGLIGIBLE * (error is None))
+            if agree or step <= self.shortest or self.engine.deadline.is_half_over():
                 return step
+            step /= 2
 
     def measure(self, step: float) -> Result:
         """The real run at a fraction of this step, with the allowances from its twin at this step."""
@@ -161,7 +160,7 @@ class _Ladder:
     def climb(self, step: float, teach: Teach) -> Result:
         step, goal, deadline = self.descend(step), self.engine.settings.error, self.engine.deadline
         if goal and self.pilots[-1].scgf_error > goal and not deadline.is_half_over():
-            step = self.descend(2 * step, goal)
+            step = self.descend(step, goal)
         teach(self.pilots[-1].control)
         result = self.measure(step)
         while _is_coarse(result, goal) and step > self.shortest and not deadline.is_half_over():

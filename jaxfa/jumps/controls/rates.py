@@ -30,7 +30,7 @@ def controlled_rates(model: Model, control: Control | None, tilt: Array | float,
     return rates * jnp.exp(-jnp.where(rates > 0, tilt * model.increments(config), 0) - changes / 2)
 
 
-def weight_rate(model: Model, control: Control, s: Array | float, config: Array) -> Array:
+def weight_rate(model: Model, control: Control | None, s: Array | float, config: Array) -> Array:
     """V = k_mod - k - s f, whose time integral is K_mod (Eq. 6)."""
     excess = controlled_rates(model, control, s, config) - model.rates(config)
     return excess.sum() - s * model.integrand(config)

@@ -16,7 +16,7 @@ class Gas(jaxfa.LatticeModel):
     offsets = AROUND_BONDS
 
     def initial(self, key):
-        return jnp.asarray(np.indices(self.lattice.shape).sum(axis=0) % 2)
+        return jnp.asarray(np.indices(self.lattice.shape)[0] % 2)
 
     def moves(self, site):
         moves = []

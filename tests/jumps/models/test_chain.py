@@ -8,7 +8,7 @@ from scipy import sparse
 import jaxfa
 from jaxfa import Chain, SettingError, exact
 from tests.jumps.models.networks import random_chain
-from tests.statistics import assert_agrees
+from tests.statistics import SIGMAS, assert_agrees
 
 RATES = random_chain(0, 7)
 GENERATOR = RATES - np.diag(RATES.sum(axis=1))
@@ -52,8 +52,8 @@ def test_a_bad_matrix_is_refused_by_name(arguments, message):
 
 def test_an_exact_solution_drives_a_model_whose_mean_is_the_biased_one():
     chain = Chain(RATES, integrand=np.arange(7))
-    model, divergence = jaxfa.driven(chain, solution := exact.solve(chain, -0.7))
-    assert divergence == 0 and exact.solve(model, 0).mean == pytest.approx(solution.mean, rel=1e-9)
+    model, mismatch = jaxfa.driven(chain, solution := exact.solve(chain, -0.7))
+    assert mismatch == 0 and exact.solve(model, 0).mean == pytest.approx(solution.mean, rel=1e-9)
     with pytest.raises(SettingError, match="another model"):
         jaxfa.driven(Chain(2 * RATES, integrand=np.arange(7)), solution)
 
@@ -64,18 +64,19 @@ def test_a_run_gives_the_doob_transform(tmp_path):
     jaxfa.save(tmp_path / "chain.nc", jaxfa.estimate(chain, s, key=jax.random.key(0)))
     result, solution = jaxfa.load(tmp_path / "chain.nc"), exact.solve(chain, s)
     assert_agrees(result, solution.scgf, solution.mean)
-    (model, divergence), right = jaxfa.driven(chain, result), top_of(rates, 1, 0, s)[1]
+    (model, mismatch), right = jaxfa.driven(chain, result), top_of(rates, 1, 0, s)[1]
     np.testing.assert_allclose(model.matrix.toarray(), rates * np.exp(-s) * right / right[:, None], 1e-4)
-    assert divergence < 1e-8 and result.scgf_error < 1e-5 * abs(result.scgf)
+    assert mismatch < 1e-4 and result.scgf_error < 1e-5 * abs(result.scgf)
     with pytest.raises(SettingError, match="different models"):
         jaxfa.merge(result, jaxfa.estimate(Chain(1.1 * rates), s, key=jax.random.key(1), time=100))
 
 
 @pytest.mark.long
-def test_the_divergence_is_what_the_driven_dynamics_falls_short_of_g():
-    model, s = jaxfa.FredricksonAndersen(6), -0.3
-    result = jaxfa.estimate(model, s, key=jax.random.key(0), control="zero")
-    steered, divergence = jaxfa.driven(model, result)
-    steady = exact.solve(steered, 0)
-    gained = steady.p_ave @ np.array([(steered.rates(x) - model.rates(x)).sum() for x in steady.configs])
-    assert divergence == pytest.approx(exact.solve(model, s).scgf - gained, rel=0.3)
+def test_the_mismatch_is_the_error_of_the_escape_rates():
+    chain, s = Chain(RATES, integrand=np.arange(7)), -0.7
+    result = jaxfa.estimate(chain, s, key=jax.random.key(0), control="zero", time=300)
+    (steered, mismatch), best = jaxfa.driven(chain, result), jaxfa.driven(chain, exact.solve(chain, s)).model
+    ours, optimal = (np.asarray(each.matrix.sum(axis=1))[result.population[:, 0]] for each in (steered, best))
+    allowed = SIGMAS * result.scgf_error / ours.mean()
+    assert mismatch == pytest.approx(np.sqrt(np.mean((ours - optimal) ** 2)) / ours.mean(), abs=allowed)
+    assert allowed < mismatch / 10
