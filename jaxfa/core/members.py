@@ -2,17 +2,8 @@
 
 import dataclasses
 import inspect
-from typing import TYPE_CHECKING
 
 import equinox as eqx
-
-# A type checker would take an abstract attribute for an argument of the constructor.
-if TYPE_CHECKING:
-    from typing import ClassVar as AbstractVar
-else:
-    from equinox import AbstractVar
-
-__all__ = ["AbstractVar", "Members"]
 
 
 class Members(eqx.Module):

@@ -11,6 +11,7 @@ import pytest
 
 import jaxfa
 from jaxfa.core.control import flatten
+from jaxfa.core.identity import digest
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import resolve
 from jaxfa.storage.checkpoint import Checkpoint
@@ -220,3 +221,12 @@ def test_of_two_measuring_runs_the_one_that_grew_faster_is_kept(gain, is_taken):
     kept = migrated(saved._replace(entries=saved.entries | second), None)[f"-0.3#0/measuring/{EARLIER}"]
     assert kept["parameters"].any() != is_taken
     np.testing.assert_array_equal(kept["series.log_growth"], first["series.log_growth"] + is_taken)
+
+
+def test_a_lattice_model_has_the_digest_that_released_files_hold():
+    class Own(jaxfa.LatticeModel):
+        rate: float
+        initial = moves = None
+
+    lattices = jaxfa.Lattice((2, 3), open=True), jaxfa.Lattice.from_neighbours([[1], [0]])
+    assert [digest(Own(lattice, 0.5)) for lattice in lattices] == ["1303ef5bda6afe67", "09d5329206edf011"]  # by 0.2.0

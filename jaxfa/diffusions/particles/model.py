@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfa.core.members import AbstractVar, Members
+from jaxfa.core.members import Members
+
+# A type checker would take an abstract attribute for an argument of the constructor.
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class Frame(NamedTuple):

@@ -65,7 +65,7 @@ class CountPotential(Potential):
         place = jnp.sqrt(jnp.clip(shares, 0, 1)) * (knots - 2)
         first = jnp.minimum(place.astype(jnp.int32), knots - 3)
         left, middle, right = (
-            look_up(self.splines.ravel(), knots * np.arange(len(counts)) + first + k) for k in range(3)
+            look_up(self.splines.ravel(), first + knots * np.arange(len(counts)) + k) for k in range(3)
         )
         part = place - first
         return energy + jnp.sum(middle + ((left - middle) * (1 - part) ** 2 + (right - middle) * part**2) / 2)

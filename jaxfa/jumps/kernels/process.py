@@ -109,16 +109,16 @@ def clock_rate_of(model: Model, s: Array | float, bounds: Any = None) -> Array:
     if bounds is None and (model.max_rate is None or model.max_integrand is None):
         cause = f"{type(model).__name__} gives no max_rate or no max_integrand"
         raise SettingError("bounds", f"must be given, on the escape rate and on |integrand|, since {cause}")
+    escape_rate, integrand = (0, 0) if bounds is None else bounds
     config = model.initial(jax.random.key(0))
     increments = model.increments(config)
     if isinstance(model, RingModel):
         rates, increments, _ = model.rule(all_windows(2 * model.reach + 1))
         increments = jnp.where(rates > 0, increments, 0)
     speed_up = jnp.exp(jnp.max(jnp.where(jnp.isfinite(increments), -s * increments, 0), initial=0))
-    escape_rate = bounds[0] if model.max_rate is None else model.rates(config).size * model.max_rate
-    return 2 * (
-        escape_rate * speed_up + jnp.abs(s) * (bounds[1] if model.max_integrand is None else model.max_integrand)
-    )
+    escape_rate = escape_rate if model.max_rate is None else model.rates(config).size * model.max_rate
+    integrand = integrand if model.max_integrand is None else model.max_integrand
+    return 2 * (escape_rate * speed_up + jnp.abs(s) * integrand)
 
 
 def make_process(model: Model, s: Array | float, control: Control | None = None, bounds: Any = None) -> Process:

@@ -36,7 +36,7 @@ def _jumps(given: Any) -> sparse.csr_array:
         row, column = np.transpose(jumps.tocoo().coords)[np.argmin(jumps.data)]
         advice = "; if this is minus the generator, change its sign" * bool((jumps.data < 0).all())
         raise SettingError("rates", f"has the negative rate {jumps.data.min():g} from {row} to {column}{advice}")
-    by_rows, by_columns = (np.isclose(-diagonal, jumps.sum(axis=axis), ROUNDING, 0) for axis in (1, 0))
+    by_rows, by_columns = (np.isclose(np.negative(diagonal), jumps.sum(axis=axis), ROUNDING, 0) for axis in (1, 0))
     if diagonal.any() and not by_rows.all():
         if by_columns.all():
             raise SettingError("rates", "is transposed: its columns sum to 0, but rates[i, j] is the rate from i to j")

@@ -6,7 +6,7 @@ import hashlib
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +32,8 @@ class Lattice:
 
     shape: tuple[int, ...]
     open: bool
-    # Those of a model that has a stencil of its own.
-    _offsets: tuple[Offset, ...]
+    # A model's own offsets, or 1 for the nearest neighbours. Saved files hold a digest of these fields.
+    _stencil: tuple[Offset, ...] | Literal[1]
     # A graph's table is kept as bytes, which can be hashed and compared.
     _table: bytes
 
@@ -46,7 +46,7 @@ class Lattice:
         sides = [require_integer("shape", side, 2 if open else 3, MAX_SITES) for side in sides]
         if math.prod(sides) > MAX_SITES:
             raise SettingError("shape", f"has {math.prod(sides):,} sites, and the most is {MAX_SITES:,}")
-        vars(self).update(shape=tuple(sides), open=bool(open), _offsets=(), _table=b"")
+        vars(self).update(shape=tuple(sides), open=bool(open), _stencil=1, _table=b"")
 
     @classmethod
     def from_neighbours(cls, table: Iterable[Iterable[int]]) -> "Lattice":
@@ -60,7 +60,7 @@ class Lattice:
         padded = _padded(table)
         _require_bonds(padded)
         graph = cls.__new__(cls)
-        vars(graph).update(shape=(len(padded),), open=True, _offsets=(), _table=padded.astype("<i4").tobytes())
+        vars(graph).update(shape=(len(padded),), open=True, _stencil=1, _table=padded.astype("<i4").tobytes())
         return graph
 
     def _with_offsets(self, offsets: Any) -> "Lattice":
@@ -70,7 +70,7 @@ class Lattice:
         if self.is_graph:
             return self
         found = Lattice(self.shape, self.open)
-        vars(found).update(_offsets=() if offsets is None else _checked_offsets(offsets, len(self.shape)))
+        vars(found).update(_stencil=1 if offsets is None else _checked_offsets(offsets, len(self.shape)))
         return found
 
     @property
@@ -78,7 +78,7 @@ class Lattice:
         """The step from a site to the one in each slot. A graph has none."""
         axes = range(0 if self.is_graph else len(self.shape))
         usual = (tuple(sign * (axis == other) for other in axes) for axis in axes for sign in (-1, 1))
-        return self._offsets or tuple(usual)
+        return tuple(usual) if self._stencil == 1 else self._stencil
 
     def _wrapped(self, offset: Iterable[int]) -> Offset:
         """The same for all offsets that lead to the same site."""
@@ -145,7 +145,7 @@ class Lattice:
     def __repr__(self) -> str:
         if self.is_graph:
             return f"Lattice(graph of {self.sites} sites, digest {self.digest})"
-        extras = ", open=True" * self.open + f", offsets {self._offsets}" * bool(self._offsets)
+        extras = ", open=True" * self.open + f", offsets {self._stencil}" * (self._stencil != 1)
         return f"Lattice({self.shape}{extras})"
 
 

@@ -5,9 +5,9 @@ import abc
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import AbstractVar
 from jax import Array
 
-from jaxfa.core.members import AbstractVar
 from jaxfa.errors import ModelError, require_integer
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import MAX_SITES, Lattice

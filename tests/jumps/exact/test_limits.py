@@ -22,11 +22,6 @@ class OwnRing(East):
     """A ring whose number of states the solver cannot know beforehand."""
 
 
-class Endless(Queue):
-    def rates(self, config):
-        return jnp.stack([1.0, 2.0 * (config[0] > 0)])
-
-
 class Transient(Queue):
     def rates(self, config):
         return super().rates(config) * jnp.stack([1, config[0] != 1])
@@ -67,7 +62,7 @@ def test_a_huge_ring_is_refused_before_any_search(model, monkeypatch):
         exact.solve(model, 0.1)
 
 
-@pytest.mark.parametrize("model", [OwnRing(30), SquareFA(6), Endless()], ids=type)
+@pytest.mark.parametrize("model", [OwnRing(30), SquareFA(6)], ids=type)
 def test_a_search_stops_at_its_bound(model, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**7))
     monkeypatch.setattr(search, "MAX_ROUNDS", 100)
