@@ -6,6 +6,7 @@ gases     two lattice gases and the plaquette model on 16 x 16, likewise
 square    FA on 8 x 8 as a plain model, likewise
 
 A gain is the ratio of the errors in G for equal CPU time. That includes learning, but for `square`, and no compiling.
+Run this on one core with nothing else on it.
 """
 
 import argparse
@@ -24,6 +25,15 @@ MODELS = {
     for file in ("networks", "stencils", "examples")
     for name, value in runpy.run_path(str(REFERENCE.parent / "jumps" / "models" / f"{file}.py")).items()
 }
+COMPILING: list[tuple[float, float]] = []  # the spans of time in which JAX traced, lowered or compiled
+jax.monitoring.register_event_time_span_listener(lambda event, start, end, **_: COMPILING.append((start, end)))
+
+
+def compiling_seconds() -> float:
+    """The spans overlap."""
+    starts, ends = np.reshape(sorted(COMPILING), (-1, 2)).T
+    reached = np.maximum.accumulate(ends)
+    return float(np.sum(reached - np.maximum(starts, np.r_[0, reached][:-1])))
 
 
 def timed(model: Any, s: float, args: argparse.Namespace, **options: Any) -> tuple[jaxfa.Result, float]:
@@ -32,16 +42,18 @@ def timed(model: Any, s: float, args: argparse.Namespace, **options: Any) -> tup
 
 
 def gain(model: Any, s: float, args: argparse.Namespace, is_learned: bool = False) -> tuple[jaxfa.Result, float]:
-    """Each run is made twice, and the first compiles. The clones are fixed, so that neither is repaired."""
+    """The clones and the time are fixed, so that neither run is repaired."""
     costs, results = [], []
     for control in (None, "off"):
-        first = timed(model, s, args, control=control, clones=400, time=args.time / (1 if is_learned else 16))[0]
-        kept = {"control": first.control or "off", "iterations": 0} if is_learned else {"control": control}
+        kept = {"control": control}
+        if is_learned and control is None:
+            kept = {"control": timed(model, s, args, clones=400, time=args.time / 16)[0].control, "iterations": 0}
+        COMPILING.clear()
         result, seconds = timed(model, s, args, clones=400, **kept)
         results.append(result)
-        costs.append(result.scgf_error * seconds**0.5)
+        costs.append(result.scgf_error * (seconds := seconds - compiling_seconds()) ** 0.5)
         line = f"  {result.settings['control']:<6} G = {result.scgf:.8g} ± {result.scgf_error:.2g}, {seconds:.1f} s"
-        print(line, *(each.code for each in result.warnings))
+        print(line, *(each.code for each in result.warnings), flush=True)
     print(f"{type(model).__name__} at s = {s:g}: gain {costs[1] / costs[0]:.3g}", flush=True)
     return results[0], costs[1] / costs[0]
 
@@ -71,7 +83,8 @@ def chains(args: argparse.Namespace) -> None:
 
 def gases(args: argparse.Namespace) -> None:
     args.time = args.time or 300
-    for name, s in (("KobAndersen", -0.1), ("DrivenGas", 0.2), ("Plaquette", -0.1)):
+    rows = ("KobAndersen", -0.1), ("KobAndersen", -0.3), ("DrivenGas", 0.2), ("Plaquette", -0.1)
+    for name, s in (rows[number] for number in args.rows or range(len(rows))):
         gain(MODELS[name](jaxfa.Lattice((16, 16))), s, args)
 
 
@@ -85,5 +98,6 @@ if __name__ == "__main__":
     made = parser(__doc__)
     made.add_argument("what", choices=parts)
     made.add_argument("--time", type=float)
+    made.add_argument("--rows", type=int, nargs="+", help="of the gases, from 0 (default: all)")
     made.add_argument("--seed", type=int, default=0)
     run(lambda args: parts[args.what](args), made)

@@ -4,13 +4,14 @@ rows     the rows of particles.csv, with default settings. Values are per partic
 speed    the time of a particle-step, with no control and with one, in turns with C
 gain     the error of G for 50 discs at s = -0.25 in equal CPU time, with C's distance from the published value
 figure   the mean active work against s, and discs that move together
+mixture  the energy of 150 particles of the mixture against s
 """
 
 import argparse
 import json
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -38,16 +39,31 @@ def options(args: argparse.Namespace) -> dict[str, Any]:
     return given | {"key": jax.random.key(0), "progress": False}
 
 
+def measured(model: Any, s: float, args: argparse.Namespace) -> tuple[jaxfa.Result, float]:
+    """A run and its CPU seconds. It is kept in a folder, so that the rows, the gain and the figure share it."""
+    file = (
+        args.out
+        / "particles"
+        / f"{type(model).__name__} {model.particles} {s:g} {args.clones} {args.time} {args.step}.nc"
+    )
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        began, found = time.process_time(), jaxfa.estimate(model, s, **options(args))
+        file.with_suffix(".txt").write_text(str(time.process_time() - began))
+        jaxfa.save(file, found)
+    return cast(jaxfa.Result, jaxfa.load(file)), float(file.with_suffix(".txt").read_text())
+
+
 def rows(args: argparse.Namespace) -> None:
     for number, row in enumerate(reference_rows("particles")):
         if args.rows is None or number in args.rows:
-            began, model = time.process_time(), model_of(row)
-            found = jaxfa.estimate(model, float(row["s"]), **options(args))
+            found, seconds = measured(model := model_of(row), float(row["s"]), args)
             print(f"{row['model']} {row['parameters']} s = {row['s']}", end=" | ")
             for name in ("scgf", "mean"):
                 ours = with_error(*columns([found], name, f"{name}_error")[:, 0] / model.particles)
                 print(f"{name} {ours} for {row[f'{name}_per_particle'] or 'no reference'}", end=" | ")
-            print(f"{time.process_time() - began:.0f} s", *(x.code for x in found.warnings), flush=True)
+            chosen = (f"{name} {found.settings[name]:g}" for name in ("clones", "time", "time step"))
+            print(f"{seconds:.0f} s", *chosen, *(x.code for x in found.warnings), flush=True)
 
 
 def _advance(system: Any, control: Any, state: Any, steps: Any) -> Any:
@@ -77,9 +93,8 @@ def speed(args: argparse.Namespace) -> None:
 
 
 def gain(args: argparse.Namespace) -> None:
-    began, truth = time.process_time(), float(reference_rows("particles")[5]["scgf_per_particle"])
-    found = jaxfa.estimate(jaxfa.ActiveDiscs(50), -0.25, **options(args))
-    seconds, trial = time.process_time() - began, discs(50, -0.25, 8, 20)
+    truth, trial = float(reference_rows("particles")[5]["scgf_per_particle"]), discs(50, -0.25, 8, 20)
+    found, seconds = measured(jaxfa.ActiveDiscs(50), -0.25, args)
     print(
         f"jaxfa: {with_error(found.scgf / 50, found.scgf_error / 50)} in {seconds:.0f} s; published {truth}", flush=True
     )
@@ -93,7 +108,8 @@ def gain(args: argparse.Namespace) -> None:
 def figure(args: argparse.Namespace) -> None:
     axes = (drawn := Figure(figsize=(5.5, 4))).add_subplot(xlabel="$s$", ylabel="active work per particle")
     for count in args.sizes:
-        results = jaxfa.scan(model := jaxfa.ActiveDiscs(count), FIELDS, **options(args))
+        model = jaxfa.ActiveDiscs(count)
+        results = [measured(model, s, args)[0] for s in FIELDS]
         axes.errorbar(FIELDS, *columns(results, "mean", "mean_error") / count, marker="o", label=f"N = {count}")
         print(*results, sep="\n", flush=True)
         if count == max(args.sizes):
@@ -106,8 +122,15 @@ def figure(args: argparse.Namespace) -> None:
     drawn.savefig(args.out / "active_work.png", dpi=90)
 
 
+def mixture(args: argparse.Namespace) -> None:
+    for s in (-0.2, 0.0, 0.2, 0.5):
+        found, seconds = measured(jaxfa.LennardJones(150, temperature=1.0), s, args)
+        values = (with_error(*columns([found], name, f"{name}_error")[:, 0] / 150) for name in ("scgf", "mean"))
+        print(f"s = {s:g}", *values, f"{seconds:.0f} s", *(x.code for x in found.warnings), sep=" | ", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rows, speed, gain, figure)}
+    parts = {part.__name__: part for part in (rows, speed, gain, figure, mixture)}
     made = parser(__doc__)
     made.add_argument("what", choices=parts)
     made.add_argument("--rows", type=int, nargs="+", help="their numbers, from 0 (default: all)")
@@ -115,5 +138,5 @@ if __name__ == "__main__":
     made.add_argument("--clones", type=int)
     made.add_argument("--time", type=float)
     made.add_argument("--step", type=float)
-    made.add_argument("--out", type=Path, default=Path(), help="folder for the pictures")
+    made.add_argument("--out", type=Path, default=Path("results"), help="folder for the runs and pictures (results)")
     run(lambda args: parts[args.what](args), made)

@@ -23,7 +23,7 @@ from jaxfa.learning.rules import UPDATES
 
 POPULATIONS = 4  # in a run
 SHARE = 1 / 8  # of a run, which a pilot or a burn-in takes at most
-USUAL_CLONES, CLONES_OF_A_LONG_RUN, MAX_CLONES, FEWEST_LEARNERS = 400, 128, 2**22, 32
+USUAL_CLONES, MAX_CLONES, FEWEST_LEARNERS = 400, 2**22, 32
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds the memory
@@ -110,7 +110,9 @@ class Settings:
 def usual_clones(platform: str, size: int, work: Workload) -> int:
     """The default population. An accelerator moves all clones at once, and is idle with fewer than 10⁶ sites or so."""
     if platform == "cpu":
-        return CLONES_OF_A_LONG_RUN if work.least * work.event > USUAL_WORK else USUAL_CLONES
+        # A system that needs a long run has fewer clones for the same work. A repair adds more if they are too few.
+        batches = USUAL_CLONES * USUAL_WORK // max(work.least * work.event * FEWEST_LEARNERS, 1)
+        return int(np.clip(batches * FEWEST_LEARNERS, FEWEST_LEARNERS, USUAL_CLONES))
     return max(2 ** (2**20 // max(size, 64)).bit_length() // 2, USUAL_CLONES)
 
 

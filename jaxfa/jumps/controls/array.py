@@ -104,26 +104,29 @@ class ArrayPotential(Potential):
         if found is None or (found[0].size, found[1]) != (sites, moves):
             raise SettingError("control", f"this array control is for {sites} entries and {moves} moves")
 
-    def states(self, config: Array) -> Array:
-        return jnp.clip((jnp.ravel(config) - self.low) // self.stride, 0, self.pair.shape.states - 1)
+    def states(self, entries: Array) -> Array:
+        return jnp.clip((entries - self.low) // self.stride, 0, self.pair.shape.states - 1)
 
     def __call__(self, config: Array) -> Array:
-        return self.pair(self.states(config))
+        return self.pair(self.states(jnp.ravel(config)))
 
     def guessed(self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array) -> Array:
-        """ΔU of every move, with the arguments of `PairTables.change`."""
-        levels, old = round(self.steps.shape[-1] ** (1 / len(self.steps))), [states[each] for each in self.places]
+        """ΔU of every move, as by `PairTables.change`. But `states` and `field` are those at the flattened `places`."""
+        (count, moves), old = self.places.shape, jnp.split(states, len(self.places))
+        levels = round(self.steps.shape[-1] ** (1 / count))
         pattern: Any = 0
         for state in old:
             pattern = pattern * levels + jnp.minimum(state, levels - 1)
         new = (state + entry(steps, pattern) for state, steps in zip(old, self.steps, strict=True))
-        writes = zip(self.places, (jnp.clip(state, 0, self.pair.shape.states - 1) for state in new), strict=True)
-        return tables.change(dict(enumerate(writes)), bonds, states, field, by_count)
+        top = self.pair.shape.states - 1
+        writes = {k: (slice(k * moves, (k + 1) * moves), jnp.clip(state, 0, top)) for k, state in enumerate(new)}
+        tables = eqx.tree_at(lambda tables: tables.energies, tables, tables.energies[self.places.ravel()])
+        return tables.change(writes, bonds, states, field, by_count)
 
     def changes(self, model: Model, config: Array) -> Array:
-        field, counts = (tables := self.pair.tables()).sums(states := self.states(config))
-        by_count = tables.count_changes(counts, tables.reach(len(self.places)))
-        return self.guessed(tables, tables.among(self.places), states, field, by_count)
+        field, counts = (tables := self.pair.tables()).sums(states := self.states(jnp.ravel(config)))
+        by_count, places = tables.count_changes(counts, tables.reach(len(self.places))), self.places.ravel()
+        return self.guessed(tables, tables.among(self.places), states[places], field[:, places], by_count)
 
     @property
     def table_size(self) -> int:

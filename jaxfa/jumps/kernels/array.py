@@ -45,8 +45,11 @@ class ArrayKernel(GeneralKernel):
     def cost(sites: int, moves: int, controlled: bool) -> float:
         return 300 + 6 * (moves + sites)
 
+    def _states(self, configs: Array) -> Array:
+        return self.control.states(configs.reshape(-1, configs.shape[-1]))
+
     def _fresh(self, configs: Array) -> ArrayState:
-        field, counts = across(self.tables.sums, states := across(self.control.states, configs))
+        field, counts = across(self.tables.sums, states := self._states(configs))
         energy = across(self.tables.energy, states, field, counts)
         return ArrayState(configs, field, counts, energy, jnp.zeros_like(energy))
 
@@ -62,21 +65,25 @@ class ArrayKernel(GeneralKernel):
 
     def survey(self, state: ArrayState) -> Survey:  # type: ignore
         model, tables = self.model, self.tables
-        plain = stored(across(model.rates, state.configs))
+        # Under `vmap` a reshape or a look-up puts the clones first in memory. Flattening puts them last again.
+        plain = across(model.rates, state.configs)
+        plain, places = stored(plain.ravel()).reshape(plain.shape), self.control.places.ravel()
         by_count = stored(tables.count_changes(state.counts, tables.reach(len(self.control.places))))
-        given = stored(across(self.control.states, state.configs)), state.field, by_count
-        changes = stored(across(lambda *one: self.control.guessed(tables, self.bonds, *one), *given))
+        field = jnp.stack([look_up(channel, places) for channel in state.field])
+        given = *stored((look_up(self._states(state.configs), places), field)), by_count
+        changes = across(lambda *one: self.control.guessed(tables, self.bonds, *one), *given)
         factors = jnp.exp(-self.tilt * across(model.increments, state.configs) - changes / 2)
         rates = stored(
             jnp.where(plain == 0, 0, jnp.where(self.allows(plain) & (factors > 0), plain * factors, jnp.nan))
         )
         sums, escape_rate, integrand = partial_sums(rates), total(plain), across(model.integrand, state.configs)
         weight_rate = total(sums[-1]) - escape_rate - self.s * integrand
-        return Survey(total(sums[-1]), weight_rate, integrand, ~self.bears(escape_rate, integrand), (sums, changes))
+        return Survey(total(sums[-1]), weight_rate, integrand, ~self.bears(escape_rate, integrand), (sums, plain))
 
     def choose(self, state: ArrayState, menu: tuple, uniform: Array) -> tuple[tuple, Array]:  # type: ignore
-        move = stored(pick_by_sums(menu[0], uniform)[0])
-        return (move, entries(menu[1], move)), entries(across(self.model.increments, state.configs), move)
+        (sums, plain), move = menu, stored(pick_by_sums(menu[0], uniform)[0])
+        increment, factor = entries(across(self.model.increments, state.configs), move), entries(sums[0], move)
+        return (move, -2 * (jnp.log(factor / entries(plain, move)) + self.tilt * increment)), increment
 
     def apply(self, state: ArrayState, move: tuple, go: Array) -> ArrayState:  # type: ignore
         (number, change), (before, field, counts, energy, steered) = move, state
