@@ -83,7 +83,7 @@ def chains(args: argparse.Namespace) -> None:
 
 def gases(args: argparse.Namespace) -> None:
     args.time = args.time or 300
-    rows = ("KobAndersen", -0.1), ("KobAndersen", -0.3), ("DrivenGas", 0.2), ("Plaquette", -0.1)
+    rows = ("KobAndersen", -0.1), ("KobAndersen", -0.3), ("DrivenGas", -0.2), ("DrivenGas", 0.2), ("Plaquette", -0.1)
     for name, s in (rows[number] for number in args.rows or range(len(rows))):
         gain(MODELS[name](jaxfa.Lattice((16, 16))), s, args)
 

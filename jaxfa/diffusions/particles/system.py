@@ -23,7 +23,7 @@ from jaxfa.errors import ModelError, RunError, SettingError
 
 STRIDE = 1 / 10  # sizes that the noise or the drift may move a particle in the longest step
 LONGEST = 4  # times that step, beyond which particles would jump into each other
-LASTING = 256  # of the slowest time of one particle, in steps of that length: the least for a run of open length
+LASTING = 1024  # of the slowest time of one particle, in steps of that length: the least for a run of open length
 
 _motions = jit_unoptimised(lambda forces, configs: jax.vmap(forces.alone)(configs))
 _starts = jit_unoptimised(lambda model: jax.vmap(model.initial)(jax.random.split(jax.random.key(0), 4)))
