@@ -47,9 +47,12 @@ def gain(model: Any, s: float, args: argparse.Namespace, is_learned: bool = Fals
     for control in (None, "off"):
         kept = {"control": control}
         if is_learned and control is None:
-            kept = {"control": timed(model, s, args, clones=400, time=args.time / 16)[0].control, "iterations": 0}
-        COMPILING.clear()
-        result, seconds = timed(model, s, args, clones=400, **kept)
+            kept = {"control": timed(model, s, args, clones=400)[0].control, "iterations": 0}
+        for _ in range(2):  # again, if it was mostly compiling
+            COMPILING.clear()
+            result, seconds = timed(model, s, args, clones=400, **kept)
+            if compiling_seconds() < seconds / 2:
+                break
         results.append(result)
         costs.append(result.scgf_error * (seconds := seconds - compiling_seconds()) ** 0.5)
         line = f"  {result.settings['control']:<6} G = {result.scgf:.8g} ± {result.scgf_error:.2g}, {seconds:.1f} s"

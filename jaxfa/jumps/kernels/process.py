@@ -68,9 +68,10 @@ class Process(Propagator):
         (configs, owed, known), shares = clones.state, jax.nn.softmax(clones.log_weights)
         configs = self.kernel.refresh(configs)
         survey, numbers = self.kernel.survey(configs), jnp.arange(len(owed), dtype=jnp.int32)
-        growth = jnp.where(
-            jnp.isnan(known[0]), jnp.log1p(jnp.sum(shares * survey.weight_rate) / self.clock_rate), known[0]
-        )
+        # The ceiling stands above this growth, so a few fast clones that will soon be elsewhere must not set it.
+        lasting = shares / (survey.escape_rate * jnp.maximum(steps, 1) + self.clock_rate)
+        usual = jnp.sum(lasting * survey.weight_rate) / lasting.sum()
+        growth = jnp.where(jnp.isnan(known[0]), jnp.log1p(usual / self.clock_rate), known[0])
         shift = jnp.nan_to_num(self.clock_rate * jnp.expm1(growth))
         pace = steps * survey.escape_rate.mean() / (self.clock_rate + shift)
         # Standard cloning weighs the jumps, and its clones never pause.
@@ -80,7 +81,8 @@ class Process(Propagator):
 
         # Clones that were making up steps are far from typical, and must not set the pace that they are paid at.
         shares = jnp.where((owed == 0) & jnp.isfinite(end.log_weight) & (self.jump_bias == 0), shares, 0)
-        gained, done = jnp.sum(shares * jnp.nan_to_num(end.log_weight)), jnp.sum(shares * (steps + end.remaining))
+        done = jnp.sum(shares * (steps + end.remaining)) / shares.sum()
+        gained = jax.nn.logsumexp(jnp.where(shares > 0, end.log_weight + jnp.log(shares / shares.sum()), -jnp.inf))
         faster = jnp.where((done > 0) & (shares.sum() > 1 / 2), gained / done, 0)
         configs, due = self.kernel.closed(end.state)
         log_weights = clones.log_weights + (end.log_weight - faster * end.remaining) + due
