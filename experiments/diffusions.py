@@ -47,16 +47,16 @@ def main(args: argparse.Namespace) -> None:
         for number in args.rows or range(len(ROWS)):
             report(ROWS[number], 0, args)
     elif args.what == "coverage":
-        misses = np.array([report(row, seed, args) for seed in range(args.seeds)])
+        misses = np.array([report(row, seed, args) for seed in range(args.seeds or 40)])
         inside, sizes = np.sum(np.abs(misses) < 2, axis=0), np.sqrt(np.mean(misses**2, axis=0))
-        print(f"within two error bars: G {inside[0]} and the mean {inside[1]} of {args.seeds}; rms {sizes.round(2)}")
+        print(f"within two error bars: G {inside[0]} and the mean {inside[1]} of {len(misses)}; rms {sizes.round(2)}")
     elif args.what == "gain":
         costs = []
         for control in ("series", "off"):
             timed(row, 1, args, control=control, time=64, step=1 / 8)  # compiles
-            result, seconds = timed(row, 0, args, control=control)
-            costs.append(result.scgf_error * seconds**0.5)
-            print(f"{control:<7} G = {result.scgf:.6f} ± {result.scgf_error:.1e} in {seconds:.1f} s")
+            runs = [timed(row, seed, args, control=control) for seed in range(args.seeds or 4)]
+            costs.append(np.mean([result.scgf_error**2 * seconds for result, seconds in runs]) ** 0.5)
+            print(control, *(f"{result.scgf_error:.1e} in {seconds:.0f} s" for result, seconds in runs), sep=" | ")
         print(f"in equal time the control divides the error by {costs[1] / costs[0]:.1f}")
     else:
         result = timed(row, 0, args)[0]
@@ -68,7 +68,7 @@ if __name__ == "__main__":
     made = parser(__doc__)
     made.add_argument("what", choices=("rows", "coverage", "gain", "figure"))
     made.add_argument("--rows", type=int, nargs="+", help="their numbers, from 0 (default: all)")
-    made.add_argument("--seeds", type=int, default=40)
+    made.add_argument("--seeds", type=int, help="default: 40, and 4 for the gain")
     made.add_argument("--time", type=float, help="default: chosen by each run")
     made.add_argument("--out", default="washboard.png")
     run(main, made)

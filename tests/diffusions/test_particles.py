@@ -217,6 +217,12 @@ def test_a_list_that_overflows_stops_the_run():
 
 
 @pytest.mark.long
+def test_an_unstable_step_gives_no_energy():
+    with pytest.raises((jaxfa.RunError, jaxfa.ModelError), match="time step of 0.0004.*shorter step"):
+        jaxfa.estimate(jaxfa.LennardJones(150, 1.0), 0.0, key=KEY, clones=8, time=2, step=0.0004, control="off")
+
+
+@pytest.mark.long
 def test_pair_forces_cancel_in_the_total_displacement(tmp_path):
     model, s = Soft(), 0.3
     result = jaxfa.estimate(model, s, key=KEY, clones=32, time=4, step=0.001)

@@ -8,6 +8,7 @@ import pytest
 import jaxfa
 from jaxfa import Lattice, exact
 from jaxfa.core import population
+from jaxfa.core.propagator import Clones
 from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.jumps.kernels.process import make_process
@@ -33,6 +34,35 @@ def test_clones_that_pause_to_be_copied_leave_the_weight_unbiased(monkeypatch):
     )
     assert records.mergers.min() > 0
     assert_mean(np.exp(records.log_growth), np.linalg.matrix_power(step, 3 * steps)[0].sum())
+
+
+def test_a_few_fast_clones_that_lose_weight_do_not_make_the_others_pause():
+    model = jaxfa.Chain(np.array([[0, 1e-9, 0], [1e-9, 0, 5], [0, 5, 0]]), integrand=np.array([0, 10, 10]))
+    process, zeros = make_process(model, 1.0, ZeroPotential(), np.array([10, 10])), jnp.zeros(100)
+    clones = Clones(process.encode(jnp.zeros((100, 1), int).at[0].set(1)), zeros, zeros, jnp.array(population.CEILING))
+    steps = 100 * process.clock_rate
+    moved = jax.jit(lambda clones: process.propagate(KEY, clones, steps, None))(clones)
+    assert not moved.clones.state.owed.any() and moved.clones.log_weights[0] < -900
+    assert np.abs(steps * moved.clones.state.growth).max() < 0.02  # the one in a hundred that was lost
+
+
+class Contact(jaxfa.RingModel):
+    """It stays empty for long, and at s > 0 the few long outbreaks make a quarter of the mean."""
+
+    L: int = 8
+
+    def initial(self, key):
+        return jax.random.randint(key, (self.L,), 0, 2)
+
+    def local_rates(self, window):
+        return jnp.where(window[1] == 1, 1, 3.7554 * (window[0] + window[2]) + 3.8566e-4)
+
+
+@pytest.mark.long
+def test_long_outbreaks_in_a_quiet_phase_are_not_missed():
+    solution = exact.solve(Contact(), 0.014535)
+    result = jaxfa.estimate(Contact(), 0.014535, key=jax.random.key(795), time=1.6e6)
+    assert_agrees(result, solution.scgf, solution.mean)
 
 
 @pytest.mark.long

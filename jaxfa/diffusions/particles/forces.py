@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfa.core.fusion import stored
 from jaxfa.diffusions.particles.angles import on_circle
-from jaxfa.diffusions.particles.geometry import Geometry, Table, by_species
+from jaxfa.diffusions.particles.geometry import OVERLAPPING, Geometry, Table, by_species
 from jaxfa.diffusions.particles.model import Frame, Particles
 from jaxfa.diffusions.particles.neighbours import Neighbours, Pair, over_pairs
 
@@ -55,10 +55,10 @@ class Forces(eqx.Module):
         r = jnp.sqrt(pair.square + jnp.finfo(pair.square.dtype).eps ** 2)
         pull = stored(jnp.where(is_near, jnp.clip(derivative(energy)(r), -most, most) / r, 0))
         own = jnp.where(is_near, energy(r) - by_species(self.offsets, pair.a, pair.b), 0)
-        return [
-            own,
-            2 * (jnp.where(is_near, derivative(derivative(energy))(r), 0) + (len(self.geometry.box) - 1) * pull),
-        ], pull
+        curvature = jnp.where(is_near, derivative(derivative(energy))(r), 0) + (len(self.geometry.box) - 1) * pull
+        # Only an unstable step makes particles overlap. That does little to their capped force, and ruins these sums.
+        is_sound = own < OVERLAPPING * self.model.temperature
+        return [jnp.where(is_sound, x, jnp.nan) for x in (own, 2 * curvature)], pull
 
     def motion(
         self, state: Array, neighbours: Neighbours | None, step: Any = 0.0, slope: Callable[[Pair], Array] | None = None
