@@ -99,6 +99,9 @@ class _Reader:
         # The weight that a population may have wrong: what it remembers of its start at its end, and that of a state
         # which none of its clones happened to enter, but which lasts as long as a crossing.
         self.unseen = math.exp(-lasted) + shape.crossing_time / (shape.clones * len(series.ages) * self.block_time)
+        # The error of G that visits to underrated states would cause, if the run had its share of them.
+        self.visit, exposure = shape.underrated, shape.clones * series.log_growth.size * self.block_time
+        self.underrated = math.sqrt(self.visit.variance / exposure)
 
     def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
@@ -139,7 +142,8 @@ class _Reader:
         series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
         ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
         ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
-        share = min(lag / (ancestors * len(series.ages)) + min(lift, 1e30) * self.unseen, 1)
+        unseen = min(lift, 1e30) * self.unseen + len(series.means) ** 0.5 * self.underrated * self.visit.duration
+        share = min(lag / (ancestors * len(series.ages)) + unseen, 1)
         # Populations may share their starts, so pooling must not shrink what they remember of those.
         return (
             ranges * share
@@ -160,6 +164,9 @@ class _Reader:
         # and yet exceed the error of a short stretch.
         apart_for = MERGERS / 2 * series.log_growth.size / max(series.mergers, 1e-9)
         least = max(self.lag, min(math.ceil(series.shape.crossing_time / self.block_time), math.floor(apart_for)))
+        # Trajectories can end in states that have the usual mean, and another variance.
+        rungs = [lag for lag in LADDER if lag <= self.longest]
+        least = max(least, rungs[_settled_rung(series.own_squares, rungs, series.ages)])
         lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
 
         def added(length: int) -> np.ndarray:
@@ -174,8 +181,10 @@ class _Reader:
         doubt = DOUBT * np.nan_to_num(value - beside)
         if lengths[rung] == most > 1:
             # No longer stretch can show where a drift ends.
-            shorter = self.average(added(most // 2), most - 1, most).value
-            doubt = max(abs(doubt), np.nan_to_num(abs(value - shorter) - 2 * error))
+            shorter = [self.average(added(n), 2 * n - 1, 2 * n).value for n in (most // 2, max(most // 4, 1))]
+            steps = np.abs(np.nan_to_num(np.diff([value, *shorter])))
+            # In a glass each doubling adds about as much as the last, up to the length that was wanted.
+            doubt = max(abs(doubt), steps[0] - 2 * np.nan_to_num(error), steps.max() * math.log2(least / most))
         return Pooled(value, math.hypot(error, doubt), apart)
 
     def averages(self, shapes: Mapping[str, Sequence[int]]) -> dict[str, Pooled]:
@@ -233,18 +242,20 @@ def estimate_from(
     value = shape.clock.scgf((growth + reader.correction) / shape.block_steps)
     # Clones that never moved have shown only the growth where they began.
     doubt = math.hypot(doubt, raw * block_time / (1 + series.events))
-    scgf = Pooled(float(value), math.hypot(growth_error, doubt) / block_time, apart)
+    scgf = Pooled(float(value), max(math.hypot(growth_error, doubt) / block_time, reader.underrated), apart)
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
     least = populations / (shape.clones * time) + 2 * shape.epsilon * abs(series.total) / time
     value, error, apart = reader.average(series.means[..., reader.lag], reader.lag, reader.lag, least * block_time)
     per_step = shape.clock.is_random * value / shape.block_steps
-    mean = Pooled(float(value / block_time), math.hypot(error / block_time, per_step * scgf.error), apart)
+    error = max(math.hypot(error / block_time, per_step * scgf.error), reader.underrated * reader.visit.amount)
+    mean = Pooled(float(value / block_time), error, apart)
 
     # A block has a fixed number of steps, which need not be a fixed time. The last two terms make up for that.
     spread, excess = reader.spread(), reader.sampled(slice(-1, None)) if shape.has_excess else Pooled(0.0, 0.0, False)
     value = spread.value / block_time + per_step * mean.value - np.sum(excess.value)
     error = math.hypot(spread.error / block_time, 2 * per_step * mean.error, np.sum(excess.error), least)
+    error = max(error, reader.underrated * reader.visit.amount**2)
     if (lasted := time / populations) < (needed := reader.needed_blocks * block_time):
         # All populations may be on the same side of the slowest mode. G'' gives its size, and has missed its tail.
         size = math.sqrt(abs(np.nan_to_num(value)) * RELAXED / needed)

@@ -13,6 +13,14 @@ LADDER = (1, 2, 4, 8, 16, 32, 63)  # the lags at which functions of the configur
 LAGS = LADDER[-1] + 1
 
 
+class Underrated(NamedTuple):
+    """Visits to states in which the control lets the weight grow so fast that their effect is seldom sampled."""
+
+    variance: float = 0.0  # that they give to the log weight of one clone, in a unit of time
+    amount: float = 0.0  # that one of them adds to A
+    duration: float = 0.0
+
+
 class Shape(NamedTuple):
     """What is fixed before the first block."""
 
@@ -28,6 +36,7 @@ class Shape(NamedTuple):
     bound: float = -float("inf")  # a lower bound on G, from all that ran before
     coexisting: float = 0.0  # the time for which two phases that grew alike were seen to stay apart, if any did
     lift: float = 1.0  # how many times rarer the control makes its rarest hundredth of p_end; inf for a whole phase
+    underrated: Underrated = Underrated()
 
 
 class Series(NamedTuple):
@@ -40,6 +49,7 @@ class Series(NamedTuple):
     means: np.ndarray  # [lag]: of what they added to A in that block
     products: np.ndarray  # [lag]: of that times what they added in this block
     squares: np.ndarray  # [lag]: of the square of what they added from that block to this
+    own_squares: np.ndarray  # [rung of LADDER]: of the square of what they added in that block alone
     samples: np.ndarray  # [rung of LADDER, entry]: of functions of the configuration at that block's end
     finals: np.ndarray  # [entry]: the logs of the mean of w = exp(U/2) and of w², and the profile under w. Or nothing
     ages: np.ndarray  # [block]: how many blocks back its lineages are known
@@ -51,14 +61,14 @@ class Series(NamedTuple):
 
     @classmethod
     def empty(cls, shape: Shape, populations: int, entries: int = 0, finals: int = 0) -> "Series":
-        growth, table, finals_table = (np.zeros((populations, 0, *rest)) for rest in ((), (LAGS,), (finals,)))
-        samples = np.zeros((populations, 0, len(LADDER), entries), np.float32)
-        return cls(growth, table, table, table, samples, finals_table, np.zeros(0, int), 0.0, 0, 0.0, shape)
+        growth, table, rungs, last = (np.zeros((populations, 0, *x)) for x in ((), [LAGS], [len(LADDER)], [finals]))
+        samples = np.zeros((*rungs.shape, entries), np.float32)
+        return cls(growth, table, table, table, rungs, samples, last, np.zeros(0, int), 0.0, 0, 0.0, shape)
 
     def with_blocks(self, tables: tuple, ages: np.ndarray) -> "Series":
         """This series with further blocks, whose `tables` are those from `log_growth` to `finals`."""
         joined = (np.concatenate(pair, axis=1) for pair in zip(self, tables, strict=False))
-        return self._make((*joined, np.r_[self.ages, ages], *self[7:]))
+        return self._make((*joined, np.r_[self.ages, ages], *self[8:]))
 
 
 class Lineages(NamedTuple):
@@ -109,16 +119,19 @@ class Lineages(NamedTuple):
         ancestors = np.concatenate([self.ancestors, first.origins[None], ancestors[1:]])
         known, ends = [*self.values, *values], np.arange(LAGS - 1, len(added), dtype=np.int32)
         moments, since, now = np.zeros((3, blocks, LAGS)), np.zeros((blocks, clones)), shares * added[LAGS - 1 :]
-        samples = np.zeros((blocks, len(LADDER), values.shape[-1]), np.float32)
+        own_squares = np.zeros((blocks, len(LADDER)))
+        samples = np.zeros((*own_squares.shape, values.shape[-1]), np.float32)
         # einsum keeps to one thread, and so gives the same bits whatever the number of cores.
         for lag, line in enumerate(walk_back(ancestors[1:], LAGS - 1)):
             then = added.ravel().take(line + clones * (ends - lag)[:, None])
             since += then
             pairs = (shares, then), (now, then), (shares * since, since)
             moments[..., lag] = [np.einsum("bi,bi->b", *pair) for pair in pairs]
+            if lag in LADDER:
+                own_squares[:, LADDER.index(lag)] = np.einsum("bi,bi->b", shares * then, then)
             for block in range(blocks if lag in LADDER and samples.size else 0):
                 inherited = np.bincount(line[block], shares[block], clones)
                 samples[block, LADDER.index(lag)] = np.einsum("i,ie->e", inherited, known[ends[block] - lag])
         recent, numbers = np.array(known[blocks:], np.float32), np.arange(clones, dtype=np.int32)
         kept = added[1 - LAGS :], recent, ancestors[1 - LAGS :], np.zeros(clones), numbers, totals, self.age + blocks
-        return Lineages(*kept), (*moments, samples)
+        return Lineages(*kept), (*moments, own_squares, samples)

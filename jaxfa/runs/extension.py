@@ -41,7 +41,8 @@ def _continued(
     """More blocks of the same series, and any repair that they call for."""
     shape, time = series.shape, result.settings["time"] + (engine.settings.time or 0)
     configs = np.array(np.split(np.asarray(result.population), len(series.means)))
-    attempt = Attempt(1, shape.clones, time, engine.parameters, shape.strata, shape.bound, shape.coexisting, shape.lift)
+    known = shape.strata, shape.bound, shape.coexisting, shape.lift, shape.underrated
+    attempt = Attempt(1, shape.clones, time, engine.parameters, *known)
     population = Population(configs, np.zeros(configs.shape[:2]))
     pace = series.events / (series.log_growth.size * shape.clones * shape.block_steps)
     first = begin_measuring(engine, attempt, population, series, blocks, pace)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxfa.analysis.estimators import MERGERS, RELAXED
-from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
+from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape, Underrated
 from jaxfa.core.clock import Clock
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import Population
@@ -34,6 +34,7 @@ class Attempt(NamedTuple):
     bound: float  # on G, from below
     coexisting: float  # as in `Shape`
     lift: float = 1.0
+    underrated: Underrated = Underrated()
     budget: float | None = None  # the work that is left, once the first attempt has shown what a run costs
     energy: float = math.nan  # the mean of U as the measuring began
 
@@ -159,10 +160,9 @@ def burn_in(
     rates = tilted_rates(engine, drawn(state.population, settings.learners)[0])
     slowest = np.min(rates.sum(axis=1), where=rates.any(axis=1), initial=np.inf)
     times = max(starts.crossing_time, RELAXED / slowest), least_relaxation(rates, starts.sweep_time)
-    known = settings.system.has_excess, attempt.strata, *times, attempt.bound, attempt.coexisting, attempt.lift
-    shape = Shape(
-        clones, plan.interval, plan.block, engine.clock, float(np.finfo(engine.arguments[1].dtype).eps), *known
-    )
+    known = attempt.strata, *times, attempt.bound, attempt.coexisting, attempt.lift, attempt.underrated
+    epsilon = float(np.finfo(engine.arguments[1].dtype).eps)
+    shape = Shape(clones, plan.interval, plan.block, engine.clock, epsilon, settings.system.has_excess, *known)
     series = Series.empty(shape, populations, settings.entries, (2 + settings.size) * settings.has_finals)
     samples = np.concatenate([engine.sample((Stream.SAMPLING,), kind) for kind in starts.configs])
     series = series._replace(ranges=np.ptp(samples, axis=0).astype(float))

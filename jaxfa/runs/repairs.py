@@ -9,6 +9,7 @@ import numpy as np
 from jaxfa.analysis.diagnosis import Finding, diagnose
 from jaxfa.analysis.estimators import Estimates, estimate_from
 from jaxfa.analysis.pooling import critical
+from jaxfa.analysis.series import Underrated
 from jaxfa.errors import SettingError
 from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import Journal, unstacked
@@ -46,7 +47,7 @@ def _repaired(
     if remedy == "strata" and left_open & {"clones", "control"} and last.strata.count == 1:
         return last._replace(strata=strata) if (strata := starts().strata(last.clones)).count > 1 else None
     if remedy == "control" and remedy in left_open and last.parameters.any():
-        return last._replace(parameters=last.parameters / 2 * (last.number == 0))
+        return last._replace(parameters=last.parameters / 2 * (last.number == 0), underrated=Underrated())
     if remedy == "time" and remedy in left_open:
         return last._replace(time=float(f"{(last.time or 0) * factor:.2g}"))
     if remedy == "clones" and remedy in left_open and factor >= GROWTH and clones <= MAX_CLONES:

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.pooling import critical, pool
+from jaxfa.analysis.series import Underrated
 from jaxfa.core.custom import as_potential
 from jaxfa.core.genealogy import whole_lines
 from jaxfa.core.measures import Measure
@@ -22,6 +23,7 @@ from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.learning import Learned
 from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
 from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
+from jaxfa.runs.underrated import underrated
 
 
 class Settling(NamedTuple):
@@ -40,6 +42,7 @@ class Settled(NamedTuple):
     time: float  # that each population took
     coexisting: bool  # whether some stayed in different phases, and grew alike
     lift: float  # as in `Shape`
+    underrated: Underrated
 
 
 class _Verdict(NamedTuple):
@@ -107,6 +110,10 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
     return journal.loop(name, Settling, lambda: first, step)
 
 
+def _duration(engine: Engine, state: Settling) -> float:
+    return float(state.rows[0, :, 0].sum() / engine.clock.rate)
+
+
 def _survivors(state: Settling, sources: np.ndarray) -> np.ndarray:
     return drawn(Population(state.configs, state.log_weights), state.configs.shape[1])[sources]
 
@@ -130,25 +137,29 @@ def _lift(engine: Engine, starts: Starts, plain: np.ndarray, are_unsettled: bool
 
 def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Settled:
     """U = 0 competes with a control that was learned, which can suit typical clones and hide rare ones that matter."""
-    engine = engine.under(learned.parameters)
+    engine, settings = engine.under(learned.parameters), engine.settings
     state = _settle(engine, starts, journal, f"{name}/learned", PATIENCE)
     verdict = _verdict(engine, state)
     bound = max(verdict.bound, *(engine.events(kind).bound.max() for kind in starts.configs))
-    lift = 1.0
-    if len(learned.history) and engine.settings.iterations is None and as_potential(engine.settings.control).neutral():
+    lift, missed = 1.0, Underrated()
+    if len(learned.history) and settings.iterations is None and as_potential(engine.settings.control).neutral():
         neutral = engine.under(0 * learned.parameters)
         try:
             rival = _verdict(neutral, ends := _settle(neutral, starts, journal, f"{name}/rival", 2 * SHARE))
-            lift = _lift(engine, starts, _survivors(ends, rival.sources), rival.coexisting)
+            lift = _lift(engine, starts, plain := _survivors(ends, rival.sources), rival.coexisting)
+            planned = settings.time or settings.effort * settings.usual_events / settings.work.sweep * starts.sweep_time
+            missed = underrated(engine, plain, max(verdict.ceiling, bound), _duration(engine, state), planned)
         except RunError:  # as when every clone of an absorbing model dies, or one outgrows the bounds
             rival = verdict
         bound = max(bound, rival.bound)
         if rival.bound > verdict.ceiling:
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
-            verdict, lift = _verdict(engine, state), 1.0
-    time, sources = float(state.rows[0, :, 0].sum() / engine.clock.rate), verdict.sources
+            verdict, lift, missed = _verdict(engine, state), 1.0, Underrated()
+    time, sources = _duration(engine, state), verdict.sources
     # With no weights no start can lose, and the least active ones may just not have had the time to catch up.
     if is_early := engine.is_unweighted and time < 2 * starts.crossing_time:
         sources[0] = 1
     is_coexisting = verdict.coexisting and not is_early
-    return Settled(_survivors(state, sources), engine.parameters, float(bound), time, is_coexisting, float(lift))
+    return Settled(
+        _survivors(state, sources), engine.parameters, float(bound), time, is_coexisting, float(lift), missed
+    )

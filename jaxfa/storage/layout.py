@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.series import Series, Shape
+from jaxfa.analysis.series import Series, Shape, Underrated
 from jaxfa.core.clock import Clock
 from jaxfa.core.identity import Identity, model_fields
 from jaxfa.core.measures import FINAL
@@ -53,9 +53,11 @@ SERIES_ARRAYS = {
     "means": (("replica", "block", "lag"), "what the clones' ancestors added, lag blocks earlier"),
     "products": (("replica", "block", "lag"), "the mean of that times what they added in this block"),
     "squares": (("replica", "block", "lag"), "the mean square of what they added from that block to this"),
+    "own_squares": (("replica", "block", "rung"), "the mean square of what they added in one block, at a few lags"),
     "samples": (("replica", "block", "rung", "entry"), "the measured functions of those ancestors, at a few lags"),
     "finals": (("replica", "block", "final_entry"), "two log moments of exp(U/2), and the profile under that weight"),
 }
+SHAPE_PARTS = {"clock": Clock, "strata": Strata, "underrated": Underrated}
 IDENTITY_ARRAYS = {
     "configs": "configurations on which the user's code is checked",
     "values": "what that code computes on them",
@@ -97,7 +99,7 @@ def _trimmed(row: Any, shape: Sequence[int]) -> np.ndarray:
 
 
 def _series_json(series: Series) -> str:
-    shape = series.shape._asdict() | {"clock": series.shape.clock._asdict(), "strata": series.shape.strata._asdict()}
+    shape = series.shape._asdict() | {name: getattr(series.shape, name)._asdict() for name in SHAPE_PARTS}
     shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
     return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda numbers: numbers.tolist())
 
@@ -127,12 +129,12 @@ def _average_row(point: Result, name: str, part: int) -> np.ndarray | None:
 def _series_from(row: dict[str, Any], version: int) -> Series | None:
     if (given := json.loads(row["series"])) is None:
         return None
-    given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS}
+    given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS if name in given}
     given["samples"], shape = given["samples"].astype(np.float32), given["shape"]
     if version == 2:
         found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
         return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)
-    shape |= {"clock": Clock(**shape["clock"]), "strata": Strata(**shape["strata"])}
+    shape |= {name: kind(**shape[name]) for name, kind in SHAPE_PARTS.items()}
     return Series(**given | {"shape": Shape(**shape), "ranges": np.array(given["ranges"])})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfa.analysis.diagnosis import FEW
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.analysis.pooling import critical
-from jaxfa.analysis.series import LAGS, Lineages, Series, Shape
+from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import flatten
 from jaxfa.core.population import Population
@@ -33,7 +33,8 @@ def series_from(old: dict[str, Any], shape: dict[str, Any]) -> Series:
     """A series of format 2, as that of one population."""
     clock, lengths = Clock(shape["clock_rate"], True), (shape["clones"], shape["interval"], shape["block_steps"])
     new = Shape(*lengths, clock, shape["epsilon"], shape["integrated"], crossing_time=shape["crossing"] / clock.rate)
-    tables = {name: old[name][None] for name in Series._fields[:6]}
+    old = old | {"own_squares": np.full((len(old["ages"]), len(LADDER)), np.nan)}
+    tables = {name: old[name][None] for name in Series._fields[:7]}
     return Series(**tables, **{k: old[k] for k in ("ages", "total", "mergers")}, events=old["jumps"], shape=new)
 
 
@@ -81,7 +82,7 @@ def _from_format_1(entry: Entry, fresh: Measuring) -> Measuring:
     totals, origins = known["totals"] - known["current"], known["origins"].astype(np.int32)
     lineages = Lineages.start(clones, empty.samples.shape[-1])._replace(origins=origins, totals=totals, age=closed)
     lineages = lineages._replace(added=known["recent"].T[LAGS - 2 :: -1], values=np.nan * lineages.values)
-    lacking = {k: np.full((closed, *getattr(empty, k).shape[2:]), np.nan, np.float32) for k in Series._fields[3:6]}
+    lacking = {k: np.full((closed, *getattr(empty, k).shape[2:]), np.nan, np.float32) for k in Series._fields[3:7]}
     rest = {"ages": np.arange(closed), "total": totals.mean()}
     shape = old | {"clones": clones, "interval": interval, "integrated": empty.shape.has_excess, "crossing": 0.0}
     series = series_from(old | known | lacking | rest, shape)

@@ -15,7 +15,7 @@ import xarray
 import jaxfa
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.series import Series
+from jaxfa.analysis.series import Series, Underrated
 from jaxfa.core.identity import Identity, identify
 from jaxfa.core.strata import Strata
 from jaxfa.host.atomic import write_atomically
@@ -50,8 +50,8 @@ def randomised(control):
 
 
 def shortened(series, n):
-    shape = series.shape._replace(strata=Strata(n, 0.5, 2.0), coexisting=n / 7)
-    return Series(*(table[n:, n:] for table in series[:6]), series.ages[n:], *series[7:])._replace(shape=shape)
+    shape = series.shape._replace(strata=Strata(n, 0.5, 2.0), coexisting=n / 7, underrated=Underrated(n, 1, 2))
+    return Series(*(table[n:, n:] for table in series[:7]), series.ages[n:], *series[8:])._replace(shape=shape)
 
 
 @pytest.fixture(scope="module")

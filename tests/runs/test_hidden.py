@@ -1,0 +1,83 @@
+"""Error bars that cover what a run's own scatter does not show."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfa
+from jaxfa import exact
+from jaxfa.analysis.estimators import estimate_from
+from jaxfa.analysis.series import Underrated
+from tests.analysis.synthetic import autoregressive, series_of
+from tests.statistics import SIGMAS
+
+
+class Excursions(jaxfa.LatticeModel):
+    """It rests with every site in state 1. At s > 0 a pair control makes its rare excursions far too rare."""
+
+    states = 3
+    ordered = False
+
+    def initial(self, key):
+        return jax.random.randint(key, self.lattice.shape, 0, 3)
+
+    def moves(self, site):
+        forward = [[0.017822, 4.56684, 2.54638], [0.010381, 0.023613, 1.15496], [0.824563, 1.05534, 16.4581]]
+        back = [[0.660205, 6.84291, 0.114214], [0.553013, 95.6632, 24.3426], [47.4352, 1.03198, 0.309391]]
+        added = [[[1, 1, 1], [1, 1, -1], [1, -1, -1]], [[0, 1, 1], [-1, 1, 1], [1, -1, 1]]]
+        place = site.state, jnp.sum(site.present & (site.neighbours == 0))
+        return [
+            jaxfa.Move(jnp.array(rates)[place], (site.state + 1 + k) % 3, increment=jnp.array(added[k])[place])
+            for k, rates in enumerate((forward, back))
+        ]
+
+
+class Stripes(jaxfa.RingModel):
+    """Its two slow patterns have the same mean current and different variances."""
+
+    L: int = 8
+
+    def initial(self, key):
+        return jax.random.randint(key, (self.L,), 0, 2)
+
+    def local_rates(self, window):
+        return jnp.array([[[93.358, 6.8023], [0.49121, 173.31]], [[0.15465, 2.2255], [0.18189, 1.4447]]])[*window]
+
+    def local_increments(self, window):
+        return jnp.array([[[1, 0], [1, 1]], [[0, 0], [1, -1]]])[*window]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "s", "time"),
+    [
+        (Excursions(jaxfa.Lattice(5, open=True)), 0.786, 228),
+        (Stripes(), 0.2585, 67),
+        (jaxfa.East(9, 0.08537), -0.06795, 1152),
+    ],
+    ids=["underrated states", "an end with another variance", "relaxation on every scale"],
+)
+def test_every_bar_of_a_short_run_covers_the_truth(model, s, time):
+    solution = exact.solve(model, s)
+    for seed in range(6):
+        result = jaxfa.estimate(model, s, key=jax.random.key(seed), time=time)
+        for name in ("scgf", "mean", "variance"):
+            assert abs(getattr(result, name) - getattr(solution, name)) < SIGMAS * getattr(result, f"{name}_error")
+        assert result.scgf_error < 0.03 * abs(solution.scgf)
+
+
+def test_underrated_states_set_floors_for_the_errors():
+    series = series_of(np.random.default_rng(0).normal(size=(4, 100, 64)))
+    shape = series.shape._replace(underrated=Underrated(variance=256.0, amount=3.0, duration=1.0))
+    found = estimate_from(series._replace(shape=shape))
+    assert [found.scgf.error, found.mean.error, found.variance.error] == pytest.approx([0.1, 0.3, 0.9])
+
+
+def test_the_variance_allows_for_correlations_that_outlast_its_longest_stretch():
+    rng, times = np.random.default_rng(0), 4.0 ** np.arange(5)
+    # Every mode adds about 1 to the long-run variance.
+    series = series_of(sum(autoregressive(rng, time, (4, 400, 64)) / np.sqrt(2 * time) for time in times))
+    truth = np.sum(1 / np.tanh(1 / (2 * times)) / (2 * times))
+    found = estimate_from(series._replace(shape=series.shape._replace(crossing_time=times[-1])))
+    assert 1 < truth - found.variance.value < 2 * found.variance.error
