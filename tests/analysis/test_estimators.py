@@ -46,19 +46,20 @@ def test_errors_stay_finite_and_positive_with_no_variance():
 
 def test_lineages_follow_their_ancestors():
     added, ancestors = np.array([[1.0, 2, 3], [10, 20, 30]]), np.array([[0, 1, 2], [0, 2, 2]])
-    lineages, (means, products, squares, samples) = Lineages.start(3, 2).close(
+    lineages, (means, products, squares, own_squares, samples) = Lineages.start(3, 2).close(
         ancestors, added, added[..., None] * [1, -2], np.full((2, 3), 1 / 3)
     )
     assert lineages.totals.tolist() == [11, 23, 33] and lineages.age == 2
     np.testing.assert_allclose(means[1, :2], [20, 7 / 3])
     np.testing.assert_allclose([products[1, 1], squares[1, 1]], [160 / 3, (11**2 + 23**2 + 33**2) / 3])
+    np.testing.assert_allclose(own_squares[1, 0], (1 + 9 + 9) / 3)
     np.testing.assert_allclose(samples[1, 0], [7 / 3, -14 / 3], rtol=1e-6)
 
 
 def test_clones_count_by_their_shares_of_the_weight():
     added, ancestors = np.array([[1.0, 2, 3], [10, 20, 30]]), np.array([[0, 1, 2], [0, 2, 2]])
     shares = np.array([[1 / 3] * 3, [0.9, 0.1, 0]])
-    means, products, _, samples = Lineages.start(3, 1).close(ancestors, added, added[..., None], shares)[1]
+    means, products, _, _, samples = Lineages.start(3, 1).close(ancestors, added, added[..., None], shares)[1]
     np.testing.assert_allclose([*means[1, :2], products[1, 1], samples[1, 0, 0]], [11, 1.2, 15, 1.2], rtol=1e-6)
 
 
