@@ -98,11 +98,11 @@ def gain(args: argparse.Namespace) -> None:
     print(
         f"jaxfa: {with_error(found.scgf / 50, found.scgf_error / 50)} in {seconds:.0f} s; published {truth}", flush=True
     )
-    # C does not count its burn-in.
-    length = 8 * 20 * seconds / trial["seconds"]
-    for clones in (round(length / 150), round(length / 600)):
-        theirs = discs(50, -0.25, clones, length / clones - 30)
-        print(f"C with {clones} clones: {with_error(theirs['scgf'], theirs['scgf_error'])}", flush=True)
+    # C's bias outweighs its noise, so it gets as many clones as still leaves each a few relaxation times. It does not
+    # count its burn-in of 30.
+    clones = round(8 * 20 * seconds / trial["seconds"] / 150)
+    theirs = discs(50, -0.25, clones, 120)
+    print(f"C with {clones} clones: {with_error(theirs['scgf'], theirs['scgf_error'])}", flush=True)
 
 
 def figure(args: argparse.Namespace) -> None:
