@@ -103,6 +103,13 @@ class _Reader:
         self.visit, exposure = shape.underrated, shape.clones * series.log_growth.size * self.block_time
         self.underrated = math.sqrt(self.visit.variance / exposure)
 
+    def cautious_lag(self, crossings: float) -> int:
+        """The lag, or so many crossing times, as far as lineages stay apart. A slow mode can be too faint to see."""
+        apart_for = MERGERS / 2 * self.series.log_growth.size / max(self.series.mergers, 1e-9)
+        return max(
+            self.lag, min(math.ceil(crossings * self.series.shape.crossing_time / self.block_time), int(apart_for))
+        )
+
     def pooled(self, values: np.ndarray, width: int, inflation: float = 1.0, floor: Any = 0.0) -> Pooled:
         """The mean of values[..., population, block], which stay correlated for `width` blocks."""
         own, shared = (long_run_variance(values, width, shared) for shared in (False, True))
@@ -162,29 +169,28 @@ class _Reader:
         most, series = max(1, (self.longest + 1) // 2), self.series
         # A current's correlations are negative, so no relaxation time shows them. Their tail can be too faint to see,
         # and yet exceed the error of a short stretch.
-        apart_for = MERGERS / 2 * series.log_growth.size / max(series.mergers, 1e-9)
-        least = max(self.lag, min(math.ceil(series.shape.crossing_time / self.block_time), math.floor(apart_for)))
         # Trajectories can end in states that have the usual mean, and another variance.
         rungs = [lag for lag in LADDER if lag <= self.longest]
-        least = max(least, rungs[_settled_rung(series.own_squares, rungs, series.ages)])
-        lengths = sorted({min(least * 2**doublings, most) for doublings in range(len(LADDER))})
+        settled = rungs[_settled_rung(series.own_squares, rungs, series.ages)]
+        least, wanted = (max(settled, self.cautious_lag(crossings)) for crossings in (1, RELAXED))
+        lengths = sorted({min(wanted * 2**doublings, most) for doublings in range(len(LADDER))})
 
         def added(length: int) -> np.ndarray:
             return (self._spreads(2 * length) - self._spreads(length)) / length
 
         table = np.stack([added(length) for length in lengths], axis=-1)
         lags = [2 * n - 1 for n in lengths]
-        rung = _settled_rung(table, lags, series.ages)
-        value, error, apart = self.average(table[..., rung], lags[rung], lags[rung] + 1)
-        other = rung - 1 if rung else min(1, len(lags) - 1)
-        beside = self.average(table[..., other], lags[other], lags[other] + 1).value
-        doubt = DOUBT * np.nan_to_num(value - beside)
-        if lengths[rung] == most > 1:
-            # No longer stretch can show where a drift ends.
-            shorter = [self.average(added(n), 2 * n - 1, 2 * n).value for n in (most // 2, max(most // 4, 1))]
-            steps = np.abs(np.nan_to_num(np.diff([value, *shorter])))
-            # In a glass each doubling adds about as much as the last, up to the length that was wanted.
-            doubt = max(abs(doubt), steps[0] - 2 * np.nan_to_num(error), steps.max() * math.log2(least / most))
+        length = lengths[_settled_rung(table, lags, series.ages)]
+        (value, error, apart), half, quarter, longer = (
+            self.average(added(n), 2 * n - 1, 2 * n) for n in np.clip(np.array([4, 2, 1, 8]) * length // 4, 1, most)
+        )
+        # Shorter stretches show a drift best. It is taken to go on, unless a longer one shows that it has ended.
+        steps = np.abs(np.nan_to_num([value - half.value, (half.value - quarter.value) / 2, longer.value - value]))
+        if length < most:
+            doubt = max(DOUBT * steps[2], np.fmin(steps[:2].max(), steps[2] + 2 * longer.error))
+        else:
+            # In a glass each doubling adds about as much as the last, up to a crossing time.
+            doubt = steps.max() * (1 + max(0, math.log2(least / most)))
         return Pooled(value, math.hypot(error, doubt), apart)
 
     def averages(self, shapes: Mapping[str, Sequence[int]]) -> dict[str, Pooled]:
@@ -246,7 +252,8 @@ def estimate_from(
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
     least = populations / (shape.clones * time) + 2 * shape.epsilon * abs(series.total) / time
-    value, error, apart = reader.average(series.means[..., reader.lag], reader.lag, reader.lag, least * block_time)
+    lag = min(reader.cautious_lag(RELAXED), reader.longest)
+    value, error, apart = reader.average(series.means[..., lag], lag, lag, least * block_time)
     per_step = shape.clock.is_random * value / shape.block_steps
     error = max(math.hypot(error / block_time, per_step * scgf.error), reader.underrated * reader.visit.amount)
     mean = Pooled(float(value / block_time), error, apart)
@@ -272,7 +279,7 @@ def estimate_from(
         time=time,
         needed_time=populations * needed,
         relaxation_time=reader.relaxation * block_time,
-        lag=reader.lag * block_time,
+        lag=lag * block_time,
         growth_variance=float(noise.variance / block_time),
         resolution=resolution,
         surge=surge,
