@@ -158,7 +158,7 @@ class _Reader:
             + 8 * np.finfo(np.float32).eps * np.abs(means)
         )
 
-    def _spreads(self, blocks: int) -> np.ndarray:
+    def spreads(self, blocks: int) -> np.ndarray:
         """For each block, the variance of A along the lineages over this many blocks up to it."""
         sums = self.series.means[..., :blocks].sum(axis=-1)
         centre = sums[:, self.series.ages >= blocks - 1].mean()
@@ -176,7 +176,7 @@ class _Reader:
         lengths = sorted({min(wanted * 2**doublings, most) for doublings in range(len(LADDER))})
 
         def added(length: int) -> np.ndarray:
-            return (self._spreads(2 * length) - self._spreads(length)) / length
+            return (self.spreads(2 * length) - self.spreads(length)) / length
 
         table = np.stack([added(length) for length in lengths], axis=-1)
         lags = [2 * n - 1 for n in lengths]
@@ -252,17 +252,23 @@ def estimate_from(
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
     least = populations / (shape.clones * time) + 2 * shape.epsilon * abs(series.total) / time
+    # So is one excursion that survived selection. Those of the last block have not met it yet, and show their size.
+    excursion = math.sqrt(max(0, np.nan_to_num(shape.clones * reader.spreads(1).mean())))
     lag = min(reader.cautious_lag(RELAXED), reader.longest)
     value, error, apart = reader.average(series.means[..., lag], lag, lag, least * block_time)
     per_step = shape.clock.is_random * value / shape.block_steps
-    error = max(math.hypot(error / block_time, per_step * scgf.error), reader.underrated * reader.visit.amount)
+    floors = [
+        max(reader.underrated * reader.visit.amount**power, excursion**power / (shape.clones * time))
+        for power in (1, 2)
+    ]
+    error = max(math.hypot(error / block_time, per_step * scgf.error), floors[0])
     mean = Pooled(float(value / block_time), error, apart)
 
     # A block has a fixed number of steps, which need not be a fixed time. The last two terms make up for that.
     spread, excess = reader.spread(), reader.sampled(slice(-1, None)) if shape.has_excess else Pooled(0.0, 0.0, False)
     value = spread.value / block_time + per_step * mean.value - np.sum(excess.value)
     error = math.hypot(spread.error / block_time, 2 * per_step * mean.error, np.sum(excess.error), least)
-    error = max(error, reader.underrated * reader.visit.amount**2)
+    error = max(error, floors[1])
     if (lasted := time / populations) < (needed := reader.needed_blocks * block_time):
         # All populations may be on the same side of the slowest mode. G'' gives its size, and has missed its tail.
         size = math.sqrt(abs(np.nan_to_num(value)) * RELAXED / needed)

@@ -155,6 +155,11 @@ class System(eqx.Module):
         return math.inf
 
     @property
+    def memory(self) -> float:
+        """A time for which a start is known to be remembered, whatever the crossing time."""
+        return 0.0
+
+    @property
     def snapshot_type(self) -> Any:
         """A type that holds a configuration in less room, if there is one."""
         return None

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxfa.analysis.diagnosis import FEW
+from jaxfa.analysis.estimators import RELAXED
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.analysis.series import Underrated
 from jaxfa.core.custom import as_potential
@@ -68,6 +69,9 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     apart = np.abs(orders - orders[best]) > reach + 1e-6 * abs(orders[best])
     lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
     bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
+    if _duration(engine, state) < RELAXED * engine.settings.system.memory:
+        # A start can outgrow G for as long as it is remembered, by a factor that is exponential in the system's size.
+        bound = -np.inf
     sources = np.where(lost, best, np.arange(len(lost)))
     return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling)
 

@@ -74,6 +74,13 @@ def test_underrated_states_set_floors_for_the_errors():
     assert [found.scgf.error, found.mean.error, found.variance.error] == pytest.approx([0.1, 0.3, 0.9])
 
 
+def test_excursions_that_selection_removed_show_what_one_survivor_would_add():
+    series = series_of(np.zeros((4, 100, 64)))
+    # In the last block one clone has added 30, and it never has offspring.
+    found = estimate_from(series._replace(squares=series.squares + 30**2 / 100))
+    assert [found.mean.error, found.variance.error] == pytest.approx(np.array([30, 30**2]) / (100 * 4 * 64))
+
+
 def test_the_variance_allows_for_correlations_that_outlast_its_longest_stretch():
     rng, times = np.random.default_rng(0), 4.0 ** np.arange(5)
     # Every mode adds about 1 to the long-run variance.

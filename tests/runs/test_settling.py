@@ -9,6 +9,17 @@ from jaxfa.core.clock import Clock
 from jaxfa.runs.settling import Settling, _verdict
 
 
+def verdict_of(rates, orders, memory=0.0):
+    growth = np.array(rates)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(4, 64))
+    rows = np.stack(np.broadcast_arrays(1.0, growth, np.array(orders)[:, None], 1.0), axis=-1)
+    settings = SimpleNamespace(control=0, system=SimpleNamespace(memory=memory))
+    return _verdict(SimpleNamespace(clock=Clock(1.0), settings=settings), Settling(None, None, None, rows))
+
+
+def test_starts_that_are_still_remembered_give_no_bound():
+    assert verdict_of([0, 0, 1, 0], [5, 5, 9, 5], memory=50.0).bound == -np.inf
+
+
 @pytest.mark.parametrize(
     ("rates", "orders", "sources", "coexisting"),
     [
@@ -20,10 +31,6 @@ from jaxfa.runs.settling import Settling, _verdict
     ids=["one phase", "the inactive phase wins", "the active phase wins", "a draw"],
 )
 def test_a_losing_phase_gives_way_and_equal_phases_both_stay(rates, orders, sources, coexisting):
-    growth = np.array(rates)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(4, 64))
-    rows = np.stack(np.broadcast_arrays(1.0, growth, np.array(orders)[:, None], 1.0), axis=-1)
-    verdict = _verdict(
-        SimpleNamespace(clock=Clock(1.0), settings=SimpleNamespace(control=0)), Settling(None, None, None, rows)
-    )
+    verdict = verdict_of(rates, orders)
     assert (verdict.sources.tolist(), verdict.coexisting) == (sources, coexisting)
     assert max(rates) - 0.3 < verdict.bound < max(rates) < verdict.ceiling < max(rates) + 0.3

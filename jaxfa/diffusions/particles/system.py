@@ -161,5 +161,9 @@ class ParticleSystem(SteppedSystem):
         return ()
 
     @property
+    def memory(self) -> float:
+        return 1 / float(self.model.rotational_diffusion or math.inf)
+
+    @property
     def longest_crossing(self) -> float:
         return 4 * self.forces.geometry.particles ** (1 / len(self.forces.geometry.box))
