@@ -177,6 +177,10 @@ class System(eqx.Module):
         """log p_eq up to a constant, if the dynamics and the observable obey detailed balance."""
         return None
 
+    def forced(self, config: Array, event: Array) -> Array:
+        """The configuration after this one of the `events`, even if its rate is 0. Only a jump can be forced."""
+        return config
+
     def images(self, key: Array, config: Array) -> Array:
         """Configurations that a symmetry makes exactly as likely as this one. Averages are taken over them."""
         return config[None]

@@ -150,6 +150,9 @@ class JumpSystem(System):
     def log_equilibrium(self, config: Array) -> Array | None:
         return self.model.log_equilibrium(config)
 
+    def forced(self, config: Array, event: Array) -> Array:
+        return self.model.apply(config, event).astype(config.dtype)
+
     def images(self, key: Array, config: Array) -> Array:
         return self.model.images(key, config)
 

@@ -16,6 +16,7 @@ from jaxfa.host.journal import Journal, unstacked
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, energies, measure_on, most_blocks
 from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE, USUAL_WORK
+from jaxfa.runs.spectators import unweighed
 from jaxfa.runs.starts import Starts, drawn
 
 GROWTH = 4  # of the clones in one repair, and of the time where nothing says how much is needed
@@ -29,7 +30,12 @@ def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None)
     """The estimates, and what is short in them. `changes` are those of the control in the rounds of learning."""
     settings, series = engine.settings, state.series
     remembered = [unstacked(state.lineages, n).remembered(len(series.ages)) for n in range(len(series.means))]
-    found, events = estimate_from(series, settings.shapes, np.max(remembered, axis=0)), None
+    remembered = np.max(remembered, axis=0)
+    # An entry that every population has seen change, and forget itself, has been weighed.
+    if np.any(is_still := (remembered > 0) | (np.ptp(state.lineages.values[:, -1], axis=1) == 0).any(axis=0)):
+        clones = drawn(state.population, settings.learners)[0]
+        remembered = np.maximum(remembered, is_still * unweighed(engine, clones))
+    found, events = estimate_from(series, settings.shapes, remembered), None
     if settings.control is None:
         events = engine.events(drawn(state.population, settings.learners)[0])
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None

@@ -67,6 +67,17 @@ def test_every_bar_of_a_short_run_covers_the_truth(model, s, time):
         assert result.scgf_error < 0.03 * abs(solution.scgf)
 
 
+@pytest.mark.long
+def test_a_frozen_spin_that_affects_no_other_has_a_bar_that_covers_both_of_its_states():
+    model, s = jaxfa.LatticeEast(jaxfa.Lattice((2, 4), open=True), 0.588), 0.843
+    truth = exact.solve(model, s).averages("profile")["profile"]
+    for seed in range(4):
+        value, error = jaxfa.estimate(model, s, key=jax.random.key(seed), time=20_000, measure="profile").averages[
+            "profile"
+        ]
+        assert np.all(np.abs(value - truth) < SIGMAS * error) and np.sum(error > 0.1) == 1
+
+
 def test_underrated_states_set_floors_for_the_errors():
     series = series_of(np.random.default_rng(0).normal(size=(4, 100, 64)))
     shape = series.shape._replace(underrated=Underrated(variance=256.0, amount=3.0, duration=1.0))
