@@ -289,3 +289,9 @@ def test_ten_active_discs_match_the_published_value_on_two_devices(tmp_path):
     assert done.status == 0, done.err
     assert_within(done.rows[0]["scgf"], math.hypot(done.rows[0]["scgf_error"], 0.01), 1.154)
     assert call(f"extend {tmp_path}/a.nc --time 50 --json").rows[0]["jumps"] > done.rows[0]["jumps"]
+
+
+def test_no_start_of_a_dense_mixture_is_compressed():
+    system = system_of(jaxfa.LennardJones(150, 1.0))
+    slab, own = (system.forces.alone(system.start(KEY, jnp.asarray(extent))).integrand for extent in (0.0, 1.0))
+    assert slab == approx(own) and own < 0

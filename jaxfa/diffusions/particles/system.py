@@ -60,8 +60,9 @@ def _checked_starts(forces: Forces, overlaps: np.ndarray) -> Motion:
 
 
 def _slab(geometry: Geometry) -> np.ndarray:
-    """Points that fill no more of the box than particles that touch would."""
-    share = min(1.0, max(geometry.particles * geometry.size ** len(geometry.box) / math.prod(geometry.box), 1 / 2))
+    """Points that fill no more of the box than particles that touch would, if all were of the largest kind."""
+    largest = geometry.size * np.max(geometry.cutoffs) / np.min(geometry.cutoffs)
+    share = min(1.0, max(geometry.particles * largest ** len(geometry.box) / math.prod(geometry.box), 1 / 2))
     return lattice(geometry.particles, (share * geometry.box[0], *geometry.box[1:]))
 
 
