@@ -123,7 +123,7 @@ def figure(args: argparse.Namespace) -> None:
 
 
 def mixture(args: argparse.Namespace) -> None:
-    for s in (0.0, -0.05, 0.02):
+    for s in (-0.05, -0.1):
         found, seconds = measured(jaxfa.LennardJones(150, temperature=1.0), s, args)
         values = (with_error(*columns([found], name, f"{name}_error")[:, 0] / 150) for name in ("scgf", "mean"))
         print(f"s = {s:g}", *values, f"{seconds:.0f} s", *(x.code for x in found.warnings), sep=" | ", flush=True)

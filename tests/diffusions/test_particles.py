@@ -235,7 +235,7 @@ def test_pair_forces_cancel_in_the_total_displacement(tmp_path):
 
 @pytest.mark.long
 def test_the_entropy_production_has_the_symmetry_of_gallavotti_and_cohen():
-    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=10, step=0.002, iterations=2)
+    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=25, step=0.002, iterations=2)
     assert_within(low.scgf, math.hypot(low.scgf_error, high.scgf_error), high.scgf)
     assert_within(low.mean, math.hypot(low.mean_error, high.mean_error), -high.mean)
 
@@ -274,7 +274,7 @@ def test_the_step_has_weak_order_two():
 
 @pytest.mark.long
 def test_a_bias_that_cools_has_g_zero_and_the_energy_of_the_lower_temperature():
-    options = {"key": KEY, "clones": 32, "time": 4, "step": 0.001, "measure": soft_energy}
+    options = {"key": KEY, "clones": 32, "time": 12, "step": 0.001, "measure": soft_energy}
     result = jaxfa.estimate(Cooled(), 1.0, iterations=4, **options)
     cold = jaxfa.estimate(Cooled(temperature=1 / (1 / 0.7 + 0.5)), 0.0, **options).averages["soft_energy"]
     value, error = result.averages["soft_energy"]
