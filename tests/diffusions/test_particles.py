@@ -274,7 +274,7 @@ def test_the_step_has_weak_order_two():
 
 @pytest.mark.long
 def test_a_bias_that_cools_has_g_zero_and_the_energy_of_the_lower_temperature():
-    options = {"key": KEY, "clones": 32, "time": 12, "step": 0.001, "measure": soft_energy}
+    options = {"key": KEY, "clones": 64, "time": 24, "step": 0.001, "measure": soft_energy}
     result = jaxfa.estimate(Cooled(), 1.0, iterations=4, **options)
     cold = jaxfa.estimate(Cooled(temperature=1 / (1 / 0.7 + 0.5)), 0.0, **options).averages["soft_energy"]
     value, error = result.averages["soft_energy"]
