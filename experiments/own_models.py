@@ -26,7 +26,9 @@ MODELS = {
     for name, value in runpy.run_path(str(REFERENCE.parent / "jumps" / "models" / f"{file}.py")).items()
 }
 COMPILING: list[tuple[float, float]] = []  # the spans of time in which JAX traced, lowered or compiled
-jax.monitoring.register_event_time_span_listener(lambda event, start, end, **_: COMPILING.append((start, end)))
+jax.monitoring.register_event_time_span_listener(
+    lambda event, start_time, end_time, **_: COMPILING.append((start_time, end_time))
+)
 
 
 def compiling_seconds() -> float:
@@ -37,6 +39,7 @@ def compiling_seconds() -> float:
 
 
 def timed(model: Any, s: float, args: argparse.Namespace, **options: Any) -> tuple[jaxfa.Result, float]:
+    COMPILING.clear()
     began, options = time.process_time(), {"time": args.time, "backend": args.backend, "progress": False} | options
     return jaxfa.estimate(model, s, key=jax.random.key(args.seed), **options), time.process_time() - began
 
@@ -48,11 +51,9 @@ def gain(model: Any, s: float, args: argparse.Namespace, is_learned: bool = Fals
         kept = {"control": control}
         if is_learned and control is None:
             kept = {"control": timed(model, s, args, clones=400)[0].control, "iterations": 0}
-        for _ in range(2):  # again, if it was mostly compiling
-            COMPILING.clear()
+        result, seconds = timed(model, s, args, clones=400, **kept)
+        if compiling_seconds() > seconds / 2:
             result, seconds = timed(model, s, args, clones=400, **kept)
-            if compiling_seconds() < seconds / 2:
-                break
         results.append(result)
         costs.append(result.scgf_error * (seconds := seconds - compiling_seconds()) ** 0.5)
         line = f"  {result.settings['control']:<6} G = {result.scgf:.8g} ± {result.scgf_error:.2g}, {seconds:.1f} s"
