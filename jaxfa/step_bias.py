@@ -47,7 +47,9 @@ def allowances(result: Result, coarse: Result, coarser: Result | None) -> Allowa
         gap, noise, shrinking = np.abs(second[name].value - value), np.hypot(error, second[name].error), RATIO
         if name in third:
             shrinking = _shrinking(third[name], second[name], gap, noise)
-        found[name] = np.where(np.isnan(value), 0, np.nan_to_num(gap / (shrinking - 1), nan=np.inf)).tolist()
+        # A gap that is small by chance says nothing of the bias.
+        bias = np.hypot(gap, noise) / (shrinking - 1)
+        found[name] = np.where(np.isnan(value), 0, np.nan_to_num(bias, nan=np.inf)).tolist()
     return found
 
 

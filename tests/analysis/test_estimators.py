@@ -82,7 +82,7 @@ def test_blocks_do_not_depend_on_how_their_rows_arrive():
 
 @pytest.mark.parametrize("time", [0.3, 3])
 def test_the_variance_is_the_long_run_one_along_the_lineages(time):
-    found = estimate_from(series_of(autoregressive(np.random.default_rng(0), time, (400, 512))))
+    found = estimate_from(series_of(autoregressive(np.random.default_rng(0), time, (400, 2048))))
     assert (
         abs(found.variance.value - 1 / np.tanh(1 / (2 * time))) < 4 * found.variance.error < 0.2 * found.variance.value
     )

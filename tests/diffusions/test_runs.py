@@ -45,7 +45,8 @@ def result():
 
 def test_every_quantity_is_that_of_continuous_time(result, solution):
     assert_agrees(result, solution.scgf, solution.mean)
-    assert_within(result.variance, result.variance_error, solution.variance)
+    longer = run(time=2000)
+    assert_within(longer.variance, longer.variance_error, solution.variance)
     assert_within(*result.averages["cosine"], solution.averages(cosine)["cosine"])
     assert_within(*np.array([each[1:3] for each in result.finite_time]).T, exact.finite_time(MODEL, S, [0.7, 4.0]))
     assert not result.warnings and result.fixed_step is None

@@ -20,7 +20,7 @@ def pairs(config):
 @pytest.mark.parametrize(("s", "iterations"), [(-0.4, 6), (-0.1, 0), (0.2, 6)])
 def test_averages_and_the_variance_do_not_depend_on_the_control(s, iterations):
     measure = ["structure-factor", "profile", pairs]
-    (result,), solution = small_scan([s], iterations=iterations, time=8000, measure=measure), exact.solve(MODEL, s)
+    (result,), solution = small_scan([s], iterations=iterations, time=100_000, measure=measure), exact.solve(MODEL, s)
     truth = solution.averages(measure)
     assert set(result.averages) == set(truth) == {"profile", "final_profile", "structure_factor", "pairs"}
     for name, (value, error) in result.averages.items():
