@@ -30,14 +30,12 @@ def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None)
     """The estimates, and what is short in them. `changes` are those of the control in the rounds of learning."""
     settings, series = engine.settings, state.series
     remembered = [unstacked(state.lineages, n).remembered(len(series.ages)) for n in range(len(series.means))]
-    remembered = np.max(remembered, axis=0)
+    remembered, clones = np.max(remembered, axis=0), drawn(state.population, settings.learners)[0]
     # An entry that every population has seen change, and forget itself, has been weighed.
     if np.any(is_still := (remembered > 0) | (np.ptp(state.lineages.values[:, -1], axis=1) == 0).any(axis=0)):
-        clones = drawn(state.population, settings.learners)[0]
         remembered = np.maximum(remembered, is_still * unweighed(engine, clones))
-    found, events = estimate_from(series, settings.shapes, remembered), None
-    if settings.control is None:
-        events = engine.events(drawn(state.population, settings.learners)[0])
+    found = estimate_from(series, settings.shapes, remembered)
+    events = engine.events(clones) if settings.control is None else None
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None
     moved = energies(engine, state.population) - state.attempt.energy
     return found, diagnose(series, found, changes, events, settings.error, unfinished, moved)

@@ -40,8 +40,14 @@ def unweighed(engine: Engine, configs: np.ndarray) -> np.ndarray:
         return found
     tried = configs[np.linspace(0, len(configs) - 1, TRIED, dtype=int)]
     after, is_idle = jax.device_get(_forced_soon(*engine.arguments[:2], tried, np.arange(len(is_frozen))))
-    for config in after[is_frozen & is_idle]:
-        # The same shape and key as each other, so that only the move differs.
-        pair = (engine.sample((Stream.SAMPLING,), np.resize(each, configs.shape)) for each in (config, tried[0]))
-        found += np.abs(np.subtract(*pair).mean(axis=0)) / 2
+    if not len(changed := after[is_frozen & is_idle]):
+        return found
+
+    def sampled(config: np.ndarray) -> np.ndarray:
+        """Always with the same shape and key, so that only the move differs."""
+        return engine.sample((Stream.SAMPLING,), np.resize(config, configs.shape))
+
+    before = sampled(tried[0])
+    for config in changed:
+        found += np.abs((sampled(config) - before).mean(axis=0)) / 2
     return found

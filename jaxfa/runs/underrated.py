@@ -34,7 +34,7 @@ def _in_one(engine: Engine, configs: np.ndarray, scgf: float, settled_in: float,
     if not variances.sum() > 0:
         return Underrated()
     # U/2 is about s times what a way back to the typical states adds to A.
-    depths = np.abs(halves[heavy] - softmax(-halves) @ halves)
+    depths = np.abs(halves[heavy] - shares @ halves)
     amounts = depths / abs(engine.s) if engine.s and not engine.settings.system.is_mortal else 0 * depths
     sizes = (np.average(x**2, weights=variances) ** 0.5 for x in (amounts, 1 / optimal[heavy]))
     return Underrated(float(variances.sum() * exposure), *map(float, sizes))

@@ -10,6 +10,7 @@ from jaxfa import exact
 from jaxfa.analysis.estimators import estimate_from
 from jaxfa.analysis.series import Underrated
 from tests.analysis.synthetic import autoregressive, series_of
+from tests.jumps.models.traps import ThreePhases
 from tests.statistics import SIGMAS
 
 
@@ -33,19 +34,11 @@ class Excursions(jaxfa.LatticeModel):
         ]
 
 
-class Stripes(jaxfa.RingModel):
-    """Its two slow patterns have the same mean current and different variances."""
-
-    L: int = 8
-
-    def initial(self, key):
-        return jax.random.randint(key, (self.L,), 0, 2)
+class Stripes(ThreePhases):
+    """At these rates its two slow patterns have the same mean current and different variances."""
 
     def local_rates(self, window):
         return jnp.array([[[93.358, 6.8023], [0.49121, 173.31]], [[0.15465, 2.2255], [0.18189, 1.4447]]])[*window]
-
-    def local_increments(self, window):
-        return jnp.array([[[1, 0], [1, 1]], [[0, 0], [1, -1]]])[*window]
 
 
 @pytest.mark.long
