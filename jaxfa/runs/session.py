@@ -70,7 +70,8 @@ class Session:
         def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
             s, replica = fields[order[turn]], replicas[turn]
             with self.engine(s, replica, devices, math.ceil((len(order) - turn) / len(places))) as engine:
-                result = self.point(engine.at(control=control), self.described, self.journal, f"{s!r}#{replica}", teach)
+                engine = engine.at(control=control, clones=self.settings.clones_at(s))
+                result = self.point(engine, self.described, self.journal, f"{s!r}#{replica}", teach)
             return dataclasses.replace(result, identity=self.identity)
 
         results, first = {}, self.settings.control if start is None else start

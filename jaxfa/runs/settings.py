@@ -24,6 +24,7 @@ from jaxfa.learning.rules import UPDATES
 POPULATIONS = 4  # in a run
 SHARE = 1 / 8  # of a run, which a pilot or a burn-in takes at most
 USUAL_CLONES, MAX_CLONES, FEWEST_LEARNERS = 400, 2**22, 32
+FEWEST_UNWEIGHTED = 8  # clones, which fill one vector of a CPU
 MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds the memory
@@ -77,6 +78,11 @@ class Settings:
         most = int(np.clip(affordable // ROWS, FEWEST_LEARNERS, USUAL_CLONES))
         fewest = FEWEST_LEARNERS if self.iterations == 0 else min(USUAL_CLONES // 4, most)
         return self.clones if fewest <= self.clones <= 1.5 * most else most
+
+    def clones_at(self, s: float) -> int:
+        """A dear system has as many clones as its weights need. With no weights it needs only its time."""
+        is_dear = self.clones == FEWEST_LEARNERS and "clones" in self.open
+        return FEWEST_UNWEIGHTED if is_dear and s == 0 and not self.system.is_mortal else self.clones
 
     def capacity(self, clones: int) -> int:
         """The rows that one call can record."""
