@@ -14,7 +14,7 @@ from jaxfa.core.identity import identify
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.diffusions.system import SteppedSystem
-from jaxfa.errors import SettingError, require_finite, require_integer
+from jaxfa.errors import SettingError, require_finite, require_fraction, require_integer
 from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
@@ -23,7 +23,7 @@ from jaxfa.runs.point import run_point
 from jaxfa.runs.session import Session, open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
-from jaxfa.runs.transitions.replicas import find_transition
+from jaxfa.runs.transitions.search import find_transition
 from jaxfa.stepping import at_chosen_step, at_given_step, extended_at_its_step
 from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
@@ -209,6 +209,7 @@ def transition(
     devices: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
+    error: float | None = None,
 ) -> Transition:
     """s_c and κ = G''(s_c) / sites² at the peak of the susceptibility, by cloning. The options are `scan`'s.
 
@@ -222,5 +223,7 @@ def transition(
         raise SettingError("model", "is a diffusion, and `transition` is for jump processes; scan across the peak")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
     where = backend, devices, checkpoint, progress
-    with _session(model, {"s": "transition"}, key, *where, **options, damping=damping) as session:
-        return find_transition(session)
+    error = None if error is None else require_fraction("error", error)
+    task = {"s": "transition"} | ({"target error": error} if error else {})
+    with _session(model, task, key, *where, **options, damping=damping) as session:
+        return find_transition(session, error)

@@ -6,7 +6,8 @@ differ by √(ΔK² (s - s_c)² + 4t²), where ΔK is the jump in the mean and t
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,6 +16,7 @@ from jaxfa.analysis.pooling import pool
 from jaxfa.core.clock import Clock
 
 FEWEST_REPLICAS = 32  # whose scatter gives an error. The jackknife has as many groups
+WEAK = 1e-3  # a coupling times the time of a replica, below which round-off could hide the gap
 
 
 class Replicas(NamedTuple):
@@ -92,12 +94,20 @@ def _slow_rates(replicas: Replicas, span: Span, s: float) -> tuple[float, float,
     return rate, 4 * squared * per_time**2, np.log(d / a) * per_time
 
 
+def _unit(replicas: Replicas, span: Span) -> float:
+    """The field that changes the odds of the phases by a factor e."""
+    means = np.median(replicas.means[:, span.late], axis=0)
+    return 1 / abs(means[1, 1] - means[0, 0])
+
+
 def crossing(replicas: Replicas, span: Span) -> Crossing:
     """Where the two rates come closest. Anything that the replicas do not determine yet is NaN."""
     s = float(replicas.fields[-1])
-    means = np.median(replicas.means[:, span.late], axis=0)
     with np.errstate(all="ignore"):
-        unit = 1 / abs(means[1, 1] - means[0, 0])  # the field that changes the odds of the phases by a factor e
+        unit, log_z = _unit(replicas, span), replicas.log_z(s, [span.late])[0]
+        # A weak coupling is proportional to the root of either crossing, so one is made stronger for the while.
+        lift = max(0, math.log(WEAK) + np.sum(log_z * [[1, -1], [-1, 1]]) / 2)
+        replicas = replicas._replace(log_weights=replicas.log_weights + [[0, 2 * lift], [0, 0]])
         step, jump, coupling = unit / 1000, math.nan, math.nan
         for _ in range(3):
             leads = [_slow_rates(replicas, span, s + shift)[2] for shift in (0, step)]
@@ -111,13 +121,23 @@ def crossing(replicas: Replicas, span: Span) -> Crossing:
             step = min(coupling / jump / 4, unit / 50) if coupling > 0 else step
         rates = [_slow_rates(replicas, span, s + shift * unit)[0] for shift in (-0.1, 0, 0.1)]
         background = np.diff(rates, 2)[0] / (0.1 * unit) ** 2
+        coupling *= np.exp(-lift)
         return Crossing(*map(float, (s, jump**2 / (4 * coupling) + background, jump, coupling)))
 
 
-def jackknife(replicas: Replicas, span: Span) -> np.ndarray:
-    """What each group of pairs says of the `crossing`, less the mean: these scatter as independent values would."""
+def beside(replicas: Replicas, span: Span, s: float) -> np.ndarray:
+    """G and the mean at a field that is near the crossing, but outside it."""
+    with np.errstate(all="ignore"):
+        step = _unit(replicas, span) / 50
+        rates, gaps, _ = np.transpose([_slow_rates(replicas, span, s + shift) for shift in (-step, 0, step)])
+        scgf = rates + np.sqrt(np.maximum(gaps, 0)) / 2
+    return np.array([scgf[1], (scgf[0] - scgf[2]) / (2 * step)])
+
+
+def jackknife(replicas: Replicas, span: Span, estimate: Callable[[Replicas, Span], Any] = crossing) -> np.ndarray:
+    """What each group of pairs says of an `estimate`, less the mean: these scatter as independent values would."""
     groups = np.arange(len(replicas.fields)) % FEWEST_REPLICAS
-    found = np.array([crossing(replicas.take(groups != group), span) for group in np.unique(groups)])
+    found = np.array([estimate(replicas.take(groups != group), span) for group in np.unique(groups)])
     return (found.mean(axis=0) - found) * (len(found) - 1)
 
 

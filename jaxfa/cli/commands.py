@@ -209,7 +209,7 @@ def merge(args: Namespace) -> None:
 
 @naming_size
 def transition(args: Namespace) -> None:
-    if _is_exact(args):
+    if _is_exact(args, "error"):
         peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
@@ -217,7 +217,7 @@ def transition(args: Namespace) -> None:
     if keywords.pop("step", None) is not None:
         raise SettingError("step", "belongs to diffusions, and `transition` is for jump processes")
     with blaming("checkpoint"):
-        found = jaxfa.transition(model, **keywords)
+        found = jaxfa.transition(model, **keywords, error=args.error)
     try:
         out.write(found, len(found.points))
     finally:

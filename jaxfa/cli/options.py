@@ -254,6 +254,9 @@ def make_parser() -> Parser:
     _add_method(transition, "exact")
     _add_model(transition)
     _add_run(transition)
+    transition.add_argument(
+        "--error", type=number, metavar="X", help="go on until the error of kappa is this share of it"
+    )
 
     add = command("interface", "predict the FA transition from the interface model").add_argument
     add("--c", type=number, metavar="X", default=0.3, help="density of up spins (default: 0.3)")

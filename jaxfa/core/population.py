@@ -1,5 +1,6 @@
 """The population loop: advance the clones, weigh them, resample them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -45,6 +46,7 @@ class Selection(NamedTuple):
     taken: Array | bool  # if false, parents are drawn but the clones go on with their weights
     stratify: Callable[[Callable[[], Array]], Array] | None = None  # the strata, given a way to get the configurations
     reweigh: Callable[[Array], Array] = lambda log_weights: log_weights  # to those by which parents are drawn
+    quotas: resampling.Quotas = resampling.fair_quotas
 
 
 def resample(population: Population, key: Array) -> tuple[Population, Array]:
@@ -53,12 +55,13 @@ def resample(population: Population, key: Array) -> tuple[Population, Array]:
     return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
 
 
-def _select(key: Array, log_weights: Array, strata: Array | None) -> tuple[Array, Array, Array, Array]:
+def _select(key: Array, log_weights: Array, strata: Array | None, quotas: resampling.Quotas) -> tuple[Array, ...]:
     """`resampling.select`. If `strata` has rows, each is a replica that is resampled by itself."""
+    select = functools.partial(resampling.select, quotas=quotas)
     if strata is None or strata.ndim == 1:
-        return resampling.select(key, log_weights, strata)
+        return select(key, log_weights, strata)
     keys = jax.random.split(key, len(strata))
-    parents, shares, spread, mergers = jax.vmap(resampling.select)(keys, log_weights.reshape(strata.shape), strata)
+    parents, shares, spread, mergers = jax.vmap(select)(keys, log_weights.reshape(strata.shape), strata)
     firsts = jnp.arange(0, strata.size, strata.shape[1], dtype=jnp.int32)[:, None]
     return (firsts + parents).ravel(), shares.ravel(), spread.mean(), mergers.mean()
 
@@ -116,7 +119,8 @@ def alternate(
             log_weights = jnp.where(strata.ravel() < 0, -jnp.inf, log_weights)
         top = log_weights.max()
         log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
-        drawn, shares, spread, mergers = _select(select_key, selection.reweigh(log_weights - log_mean), strata)
+        drawn_by = selection.reweigh(log_weights - log_mean)
+        drawn, shares, spread, mergers = _select(select_key, drawn_by, strata, selection.quotas)
         if strata is not None:
             # Weights also spread when clones move from one stratum to another, and no interval is too short for that.
             most = jnp.var(end.log_weights - start.log_weights) + CROSSING_SPREAD * events.mean()

@@ -1,5 +1,8 @@
 """Resampling, as a pure function of a key. Ordinary resampling is the case of one stratum."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,16 +13,30 @@ MOST_STRATA = 64
 # Shares of the clones. The first strata hold the least active phase, which is narrow and whose clones cost little.
 EQUALLY, BY_WEIGHT, TO_THE_FIRST = 5 / 8, 1 / 8, 2 / 8
 
+Quotas = Callable[[Array, int], tuple[Array | int, Array]]
 
-def _within_strata(log_weights: Array, strata: Array) -> tuple[Array, Array, Array]:
+
+def fair_quotas(totals: Array, clones: int) -> tuple[Array, Array]:
+    """From the log weight of each stratum: the clones that each filled one gets, and its claim on the rest."""
+    filled = totals > -jnp.inf
+    equal = jnp.maximum(jnp.floor(EQUALLY * clones / filled.sum()), 1)
+    return equal, BY_WEIGHT * jax.nn.softmax(totals) + TO_THE_FIRST * filled * 0.5 ** jnp.cumsum(filled)
+
+
+def graded_quotas(totals: Array, clones: int) -> tuple[int, Array]:
+    """For clones that escape from the first stratum. Most of the noise arises early, and most of the cost later."""
+    filled = totals > -jnp.inf
+    return 2, filled / jnp.maximum(jnp.cumsum(filled), 1)
+
+
+def _within_strata(rule: Quotas, log_weights: Array, strata: Array) -> tuple[Array, Array, Array]:
     """The clones in order of their strata, each one's expected offspring, and the log weight of those."""
     order = jnp.argsort(strata).astype(jnp.int32)
     log_weights, strata = log_weights[order], strata[order]
     # Masks take the place of a scatter, whose sums have no fixed order on a GPU.
     totals = jax.nn.logsumexp(jnp.where(strata == jnp.arange(MOST_STRATA)[:, None], log_weights, -jnp.inf), axis=1)
-    filled = totals > -jnp.inf
-    equal = jnp.maximum(jnp.floor(EQUALLY * len(order) / filled.sum()), 1)
-    reached = jnp.cumsum(BY_WEIGHT * jax.nn.softmax(totals) + TO_THE_FIRST * filled * 0.5 ** jnp.cumsum(filled))
+    filled, (equal, claims) = totals > -jnp.inf, rule(totals, len(order))
+    reached = jnp.cumsum(claims)
     quotas = equal + jnp.diff(jnp.round(reached / reached[-1] * (len(order) - equal * filled.sum())), prepend=0)
     shares = jnp.where(filled, totals - jnp.log(quotas), 0)[strata]
     return order, jnp.exp(log_weights - shares), shares
@@ -45,7 +62,9 @@ def _systematic(key: Array, expected: Array) -> Array:
     return offspring.at[jnp.argmax(expected)].add(len(expected) - offspring.sum(dtype=jnp.int32))
 
 
-def select(key: Array, log_weights: Array, strata: Array | None = None) -> tuple[Array, Array, Array, Array]:
+def select(
+    key: Array, log_weights: Array, strata: Array | None = None, quotas: Quotas = fair_quotas
+) -> tuple[Array, Array, Array, Array]:
     """Each new clone's parent and log weight, then the spread of the weights and the chance that two lineages merge.
 
     Every stratum keeps its total weight, and a fair share of the clones however small that weight is. So any sum
@@ -54,7 +73,8 @@ def select(key: Array, log_weights: Array, strata: Array | None = None) -> tuple
     if strata is None:
         order, expected, shares = _as_one(log_weights, None)
     else:
-        order, expected, shares = lax.cond(jnp.any(strata > 0), _within_strata, _as_one, log_weights, strata)
+        within = functools.partial(_within_strata, quotas)
+        order, expected, shares = lax.cond(jnp.any(strata > 0), within, _as_one, log_weights, strata)
     offspring = _systematic(key, expected)
     ends = jnp.zeros_like(offspring).at[jnp.cumsum(offspring)].add(1, mode="drop", wrap_negative_indices=False)
     places = jnp.cumsum(ends, dtype=jnp.int32)

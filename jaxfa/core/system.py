@@ -145,6 +145,11 @@ class System(eqx.Module):
         return False
 
     @property
+    def names_its_order(self) -> bool:
+        """Whether `order` is the model's choice, and no mere default."""
+        return True
+
+    @property
     def named_measures(self) -> tuple[str, ...]:
         """Those of the built-in measures that have a meaning for these configurations."""
         return tuple(NAMED)
@@ -177,6 +182,10 @@ class System(eqx.Module):
         """log p_eq up to a constant, if the dynamics and the observable obey detailed balance."""
         return None
 
+    @property
+    def is_reversible(self) -> bool:
+        return eqx.filter_eval_shape(self.log_equilibrium, self.blank()) is not None
+
     def forced(self, config: Array, event: Array) -> Array:
         """The configuration after this one of the `events`, even if its rate is 0. Only a jump can be forced."""
         return config
@@ -188,3 +197,10 @@ class System(eqx.Module):
     def own_rule(self, control: Control) -> Callable | None:
         """A function of the model, control, paths and damping that serves this control in place of the moment rule."""
         return None
+
+
+Order = Callable[[System, Array], Array]
+
+
+def own_order(system: System, config: Array) -> Array:
+    return system.order(config)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,6 +134,10 @@ class JumpSystem(System):
         return type(self.named).confined is not Model.confined
 
     @property
+    def names_its_order(self) -> bool:
+        return type(self.named).order_parameter is not Model.order_parameter
+
+    @property
     def snapshot_type(self) -> Any:
         is_narrow = isinstance(self.model, RingModel | LatticeModel) and local_form(self.model).states < 128
         return np.int8 if is_narrow else None
@@ -158,6 +161,5 @@ class JumpSystem(System):
 
     def own_rule(self, control: Control) -> Callable | None:
         """The paper's rules, in the paper's setting. Elsewhere they need far more data than the moment rule."""
-        is_reversible = eqx.filter_eval_shape(self.log_equilibrium, self.blank()) is not None
         fits = isinstance(control, WindowPotential) and window_fits(self.model, control.d)
-        return window_update if fits and is_reversible else None
+        return window_update if fits and self.is_reversible else None

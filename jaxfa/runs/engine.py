@@ -21,7 +21,7 @@ from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.measures import measured
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Rows, Schedule, follow
-from jaxfa.core.system import Events, System
+from jaxfa.core.system import Events, System, own_order
 from jaxfa.errors import RunError
 from jaxfa.host.deadline import Deadline
 from jaxfa.runs.settings import CALL_WORK, Settings
@@ -55,7 +55,7 @@ def _follow(system: System, s: Array, control: Any, population: Population, word
 
 _follow_on_cpu, _follow_elsewhere = Compiled(_follow, CPU_OPTIONS), Compiled(_follow)
 _roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, _key(words), moves), SOON_COMPILED)
-_order = Compiled(lambda system, configs: jax.vmap(system.order)(configs), SOON_COMPILED)
+_order = Compiled(lambda order, system, configs: jax.vmap(lambda x: order(system, x))(configs), SOON_COMPILED)
 _events = jit_unoptimised(lambda system, s, configs: jax.vmap(lambda config: system.events(s, config))(configs))
 _potential = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
 _clock = jit_unoptimised(lambda system, s: system.clock(s))
@@ -135,7 +135,7 @@ class Engine:
         return np.zeros(len(configs)) if control is None else np.asarray(_potential(control, configs), float)
 
     def order(self, configs: np.ndarray) -> np.ndarray:
-        return np.asarray(_order(self.arguments[0], configs), float)
+        return np.asarray(_order(self.settings.order, self.arguments[0], configs), float)
 
     def events(self, configs: np.ndarray) -> Events:
         return Events._make(np.asarray(part, float) for part in _events(*self.arguments[:2], configs))
@@ -158,7 +158,9 @@ class Engine:
         configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
         population = Population(configs, np.asarray(log_weights, jnp.result_type(float)))
         compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
-        static = self.settings.capacity(len(configs)), replicas, self.mesh
+        # One stratum has no use for the order, and another would compile the loop again.
+        order = self.settings.order if schedule.strata.count > 1 else own_order
+        static = self.settings.capacity(len(configs)), replicas, self.mesh, order
         return compiled, (*self.arguments, population, self.words(label), schedule.as_arrays(), *static)
 
     def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:

@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -25,6 +25,8 @@ from jaxfa.result import Result
 from jaxfa.runs.engine import Engine, clock_at
 from jaxfa.runs.measuring import check_time
 from jaxfa.runs.settings import Settings, key_data_of
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -53,6 +55,22 @@ class Session:
             yield Engine(self.settings, s, key_data, mesh, self.deadline.shared(turns), report)
         report("done", 1.0)
 
+    def places(self, tasks: float = math.inf) -> list[list[Any]]:
+        """The devices of each thread. Too few tasks are each sharded over all of them."""
+        shared = tasks < len(self.devices) or jax.process_count() > 1
+        return [self.devices] if shared else [[device] for device in self.devices] * self.threads
+
+    def each(self, engine: Engine, task: Callable[[Engine, int], T], count: int) -> list[T]:
+        """`task` for each number below `count`, with this engine on whichever core or device is free."""
+
+        def work(number: int, devices: list[Any], *_: Any) -> T:
+            mesh = Mesh(np.array(devices), ("clones",))
+            with jax.default_device(mesh.local_devices[0]):
+                return task(dataclasses.replace(engine, mesh=mesh), number)
+
+        with side_by_side(work, [None] * count, None, self.places(), self.journal.cancel) as finished:
+            return [result for _, result in finished]
+
     def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
         """A result for each field, in the order given. `start` replaces the control that learning begins with.
 
@@ -64,8 +82,7 @@ class Session:
             replicas.append(self.replicas[fields[i]])
             self.replicas[fields[i]] += 1
         self.bar.total = self.replicas.total()
-        shared = len(fields) < len(self.devices) or jax.process_count() > 1
-        places = [self.devices] if shared else [[device] for device in self.devices] * self.threads
+        places = self.places(len(fields))
 
         def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
             s, replica = fields[order[turn]], replicas[turn]

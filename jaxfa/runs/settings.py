@@ -15,7 +15,7 @@ from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.identity import function_program
 from jaxfa.core.measures import NAMED, Measure, measures_of
-from jaxfa.core.system import System, Workload
+from jaxfa.core.system import Order, System, Workload, own_order
 from jaxfa.errors import SettingError, require_finite, require_integer, require_positive, require_times
 from jaxfa.host.memory import available_bytes
 from jaxfa.learning.parameters import MAX_PARAMETERS
@@ -52,6 +52,7 @@ class Settings:
     times: tuple[float, ...] = ()  # finite ones, at which G is wanted too
     open: tuple[str, ...] = ()  # which of "time", "clones" and "control" the run may change
     effort: float = 1.0  # scales a time that is left open
+    order: Order = own_order  # along which strata lie
 
     @property
     def shapes(self) -> dict[str, list[int]]:
@@ -164,7 +165,7 @@ def _learning(system: System, control: Any, update: Any, iterations: Any, dampin
         return SOLVED, None, None
     if parameters > MAX_PARAMETERS and iterations != 0:
         raise SettingError("control", f"has {parameters} parameters, and learning handles {MAX_PARAMETERS}")
-    reversible = eqx.filter_eval_shape(system.log_equilibrium, system.blank()) is not None
+    reversible = system.is_reversible
     if update not in (*UPDATES, None):
         raise SettingError("update", f"must be one of {', '.join(UPDATES)}, not {update!r}")
     if (update := update or as_potential(control).updates[not reversible]) == "fixed-point" and not reversible:

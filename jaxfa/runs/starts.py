@@ -112,6 +112,25 @@ def _crossing_steps(plain: Engine, ends: list[np.ndarray], sweep: float, budget:
     return 2 * elapsed / max(closed, SHARE)
 
 
+def _pace(plain: Engine, configs: np.ndarray) -> tuple[float, float]:
+    """The time of a sweep with no bias, and the steps that a search may take."""
+    settings = plain.settings
+    sweep_time = settings.work.sweep / plain.events(configs).rates.sum(axis=1).mean()
+    longest = longest_call(plain, sweep_time, settings.learners)
+    return sweep_time, min(longest, SHARE * (settings.time or np.inf) * plain.clock.rate)
+
+
+def starts_from(engine: Engine, kinds: np.ndarray, usual: np.ndarray) -> Starts:
+    """The scales of a pool. The `usual` configurations set the time of a sweep."""
+    plain, rate = unbiased(engine), tilted_rates(engine, usual).sum(axis=1).mean()
+    (plain_sweep, budget), sweep_time = _pace(plain, usual), engine.settings.work.sweep / rate
+    orders, sweep = np.array([plain.order(kind) for kind in kinds]), plain_sweep * plain.clock.rate
+    most = engine.settings.system.longest_crossing * sweep
+    steps = min(_crossing_steps(plain, [*kinds[:2]], sweep, min(budget, most)), most)
+    crossing_time = steps / sweep * sweep_time * (np.ptp(orders[:2].mean(axis=1)) > 0)
+    return Starts(kinds, orders.mean(axis=1), orders[1].std(), sweep_time, crossing_time)
+
+
 def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda _: None) -> Starts:
     """The model is checked first. While the loop compiles, `meanwhile` may compile other code for typical clones."""
     settings, clones, plain = engine.settings, engine.settings.learners, unbiased(engine)
@@ -123,20 +142,13 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
         meanwhile(configs)
         moves = SHARE * CALL_WORK / (clones * settings.work.roaming)
         roamed = engine.roamed((Stream.START, 2), configs, int(moves) + 1)
-    plain_rate = plain.events(configs).rates.sum(axis=1).mean()
-    sweep_time = settings.work.sweep / plain_rate
-    budget = min(longest_call(plain, sweep_time, clones), SHARE * (settings.time or np.inf) * plain.clock.rate)
     if settings.system.confines:
         ends = [engine.starts((Stream.START, 0), np.zeros(clones)), configs]
     else:
-        ends = _search_ends(plain, configs, sweep_time, budget)
+        ends = _search_ends(plain, configs, *_pace(plain, configs))
     ranked = roamed[np.argsort(roamed.reshape(clones, -1).sum(axis=1), kind="stable")]
     kinds = np.array([*ends, *np.split(np.repeat(ranked, 2, axis=0), 2)])
-    orders = np.array([plain.order(kind) for kind in kinds])
-    most = settings.system.longest_crossing * (sweep := sweep_time * plain.clock.rate)
-    steps = min(_crossing_steps(plain, ends, sweep, min(budget, most)), most) * (np.ptp(orders[:2].mean(axis=1)) > 0)
-    crossing_time = steps / plain.clock.rate * plain_rate / rate
-    return Starts(kinds, orders.mean(axis=1), orders[1].std(), settings.work.sweep / rate, crossing_time)
+    return starts_from(engine, kinds, configs)
 
 
 def least_relaxation(rates: np.ndarray, sweep_time: float) -> float:

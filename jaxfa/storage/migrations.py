@@ -24,6 +24,8 @@ from jaxfa.runs.point import Outcome
 from jaxfa.runs.settings import Settings
 from jaxfa.runs.starts import Starts
 from jaxfa.runs.transitions.direct import Search
+from jaxfa.runs.transitions.equilibrium import Equilibrium
+from jaxfa.runs.transitions.orders import Choice
 from jaxfa.storage.checkpoint_file import Contents
 
 EARLIER = "earlier"  # the entry below a measuring run that holds its blocks from an earlier release
@@ -117,7 +119,9 @@ def _least_growth(entry: Entry) -> float:
 
 def _with_format_2_names(identity: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Entry]:
     # With its first two constants the search of a transition comes back to the points that it has finished.
-    new = {"search": to_entry(Search(0.04 / identity["L"], 1 / 2.2))} if identity.get("s") == "transition" else {}
+    new = {}
+    if identity.get("s") == "transition":
+        new["search"] = {"first": np.asarray(0.04 / identity["L"]), "fall": np.asarray(1 / 2.2)}
     for name, entry in entries.items():
         point, _, stage = name.partition("/")
         if stage == "learning":
@@ -144,7 +148,11 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
         point, (above, _, stage) = name.partition("/")[0], name.rpartition("/")
         if "estimates.scgf" in entry:
             new[name] = to_entry(_outcome(entry, settings))
-        elif stage in ("control", "learning", "tangents", "search"):
+        elif name == "search":
+            # Its goal was a share of the mean at s = 0, which was its first point.
+            if unbiased := entries.get("0.0#0"):
+                new[name] = to_entry(Search(entry["first"], (1 - entry["fall"]) * unbiased["estimates.mean"]))
+        elif stage in ("control", "learning", "tangents"):
             new[name] = {field: value for field, value in entry.items() if field != "tried" or value.size}
         elif stage == "balancing":
             new[above] = to_entry(Learned(entry["learning.parameters"], entry["learning.history"]))
@@ -152,9 +160,11 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
             # The finished replicas of a transition were as long as this crossing time made them.
             old, kinds = _part(entry), np.array([*entry["ends"], entry["scouts"], entry["scouts"]])
             times = old["sweep_time"], old["crossing"] * old["sweep_time"]
+            new["order"], new["equilibrium"] = to_entry(Choice(0)), to_entry(Equilibrium())  # and crossed both ways
             new["starts"] = to_entry(Starts(kinds, old["orders"][[0, 1, 1, 1]], old["orders"][2], *times))
         elif name == "replicas":
             new[name] = entry | {"work": np.asarray(entry["jumps"] * float(settings.work.event))}
+            new[name]["events"] = entry["jumps"]
         elif stage == "replicas":
             new[above] = entry | {"starts": entry["starts"][None]}
         elif stage == "measuring" and "/finite/" in name:

@@ -14,7 +14,7 @@ from tests.statistics import P_VALUE
 
 # A curve like that of the FA ring at L = 48, with the noise of default runs.
 L, CENTRE, WIDTH, HALF_DROP, TILT = 48, 0.0825, 0.004, 4.2, 6
-SEARCH = Search(CENTRE / L / 2, 0.53)
+SEARCH = Search(CENTRE / L / 2, 5.7)
 
 
 @dataclasses.dataclass

@@ -7,20 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.peak import NO_PEAK, fit_peak, outline, peak_fields, peak_warnings
+from jaxfa.analysis.peak import MISFIT, NO_PEAK, fit_peak, outline, peak_fields, peak_warnings
 from jaxfa.errors import RunError
 from jaxfa.result import Result, Transition
 from jaxfa.runs.session import Session
 from jaxfa.runs.settings import MAX_FIELD, SHARE
 
 POINTS = 9  # in each pass across the peak, and at most in any search for it
+PASSES = 4  # across the peak. On the way to an error, later ones are each twice as long
 SPAN = 1.3  # half-widths on each side of the peak; further out the scaling form no longer holds
 WANTED = 0.05  # the relative error in κ at which a search of open length stops
 
 
 class Search(NamedTuple):
-    first: float  # field
-    fall: float  # the share of its value at s = 0 below which the mean has left the active phase
+    first: float  # field, on the side of 0 that is searched
+    change: float  # in the mean from its value at s = 0, beyond which it has left that phase
 
 
 def _with_effort(session: Session, effort: float, time: float | None) -> Session:
@@ -43,11 +44,11 @@ def _search(session: Session, search: Search) -> list[Result]:
         points.extend(quick.run([s], _nearest_control(points, s)))
         points.sort(key=lambda point: point.s)
 
-    s, fall = search
     add(0.0)
-    while points[-1].mean > fall * points[0].mean:
-        if s > MAX_FIELD:
-            raise RunError(f"no-peak: the mean does not fall to an inactive phase for any s up to {s / 2:g}")
+    s, unbiased = search.first, points[0].mean
+    while abs(points[-1 if s > 0 else 0].mean - unbiased) < search.change:
+        if abs(s) > MAX_FIELD:
+            raise RunError(f"no-peak: the mean does not reach a second phase for any s from 0 to {s / 2:g}")
         add(s)
         s *= 2
 
@@ -71,11 +72,17 @@ def _search(session: Session, search: Search) -> list[Result]:
     return points
 
 
-def scan_peak(session: Session, search: Search) -> Transition:
+def scan_peak(session: Session, search: Search, error: float | None = None) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
     size, rough, points = session.settings.size, _search(session, search), []
     peak, session = outline(rough, size), _with_effort(session, 1, session.settings.time)
-    for is_last in (False, False, False, True):
+    passes = PASSES * (1 if error is None else 3)
+    # No length of run takes the misfit of Eq. 11 out of the error.
+    wanted = WANTED if error is None else math.sqrt(max(error**2 - (MISFIT / 2) ** 2, (MISFIT / 2) ** 2 / 4))
+    for number in range(1, passes + 1):
+        if number > PASSES:
+            time = session.settings.time
+            session = _with_effort(session, 2 * session.settings.effort, time and 2 * time)
         fields = peak.centre + peak.half_width * np.linspace(-SPAN, SPAN, POINTS)
         points += session.run(fields.tolist(), _nearest_control(points or rough, fields[0]))
         placed, peak = peak, outline(rough + points, size)
@@ -89,7 +96,8 @@ def scan_peak(session: Session, search: Search) -> Transition:
         covered = (
             abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < SPAN
         )
-        if is_last or covered and (fit.kappa_error < WANTED * fit.kappa or session.settings.time is not None):
+        is_precise = fit.kappa_error < wanted * fit.kappa or session.settings.time is not None and error is None
+        if number == passes or covered and is_precise:
             return Transition(
                 **peak_fields(fit, peak, size), warnings=peak_warnings(fit, used, covered), points=(*used,)
             )

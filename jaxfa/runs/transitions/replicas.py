@@ -1,30 +1,27 @@
 """The transition from short stratified replicas, which need not wait for the phases to take turns."""
 
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.coexistence import FEWEST_REPLICAS, Crossing, Replicas, Span, errors_of, jackknife
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.core.genealogy import sum_along
-from jaxfa.core.population import MAX_STEPS
-from jaxfa.core.rows import Rows, Schedule
 from jaxfa.errors import RunError
-from jaxfa.host.progress import reporter
-from jaxfa.result import Transition
+from jaxfa.result import History, Result, Transition
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import learn
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD, POPULATIONS, SHARE, USUAL_CLONES
-from jaxfa.runs.starts import Starts, find_starts, first_interval, tilted_rates
-from jaxfa.runs.transitions.direct import POINTS, WANTED, Search, scan_peak
+from jaxfa.runs.settings import MAX_FIELD, POPULATIONS
+from jaxfa.runs.starts import first_interval
+from jaxfa.runs.transitions.direct import POINTS, WANTED
+from jaxfa.runs.transitions.sampler import ROWS, Sampler
 
-ROWS = 6  # of a replica, each half a crossing time
-CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typical ones. Any choice is unbiased
 MOST_MIXING = 0.6  # at the end of a replica. Beyond it Z is nearly singular, and the direct method is quick
+# One way, the active replicas miss the trajectories that cross and come back. That biases t by a quarter of the mixing.
+LITTLE_MIXING = 0.02
 WANTED_WORK = 7e10  # past which the error that a search of open length aims at rises as the cube root of its work
 
 
@@ -43,186 +40,143 @@ class Sampling(NamedTuple):
     intervals: np.ndarray
     work: float
     due: int  # pairs, at which they are analysed next; 0 at the end
-
-
-@dataclasses.dataclass(frozen=True)
-class Sampler:
-    """Runs replicas from either phase."""
-
-    engine: Engine
-    starts: Starts
+    events: int
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The replicas that run together, and the clones in each."""
-        settings = self.engine.settings
-        clones = max(settings.learners, min(settings.clones, USUAL_CLONES))
-        counts = range(1, max(1, settings.clones // clones) + 1)
-        return max(count for count in counts if count == 1 or settings.capacity(count * clones) >= ROWS), clones
+    def near(self) -> Replicas:
+        """The latest few pairs, and those whose odds of the phases change by less than e on the way to this field."""
+        means = np.median(self.replicas.means[:, -1], axis=0)
+        near = np.abs((self.replicas.fields - self.s) * (means[1, 1] - means[0, 0])) <= 1
+        near[-POPULATIONS:] = True
+        return self.replicas.take(near)
 
     @property
-    def steps(self) -> int:
-        return int(np.clip(self.starts.crossing_time * self.engine.clock.rate / 2, 1, MAX_STEPS))
-
-    def run(self, s: float, phase: int, label: tuple, interval: float, rows: int = ROWS, **walls: float) -> Rows:
-        count, clones = self.shape
-        schedule = Schedule(rows, self.steps, interval, tune=True, strata=self.starts.strata(clones)._replace(**walls))
-        return self.engine.at(s).fetch(self.starts.of(phase, count * clones), label, schedule, count)
-
-    def summary(self, s: float, rows: Rows) -> np.ndarray:
-        """The arrays of `Replicas` for one start, as [array, replica, row, phase reached]."""
-        ancestors, added = rows.records.ancestors, rows.records.observable.astype(float)
-        totals = [sum_along(ancestors[:end], added[:end])[1] for end in range(1, len(added) + 1)]
-        growth, (least, typical) = rows.records.log_growth.astype(float), self.starts.orders[:2]
-        way = (np.array([self.engine.order(row) for row in rows.configs[1:]]) - least) / (typical - least)
-        # Between the two cores lie the tails of both phases.
-        parts = (
-            rows.log_weights + growth[:, None],
-            totals,
-            np.where(way <= CORES[0], 0, np.where(way >= CORES[1], 1, -1)),
-        )
-        found = coexistence.weigh(*(np.reshape(part, (len(way), self.shape[0], -1)) for part in parts))
-        # A row drops the few steps that do not fill an interval. They are made up at that row's pace, and at the
-        # pace of this engine's clock, which can depend on s.
-        wanted = self.steps * self.engine.clock.growth(self.engine.at(s).clock.scgf(growth / rows.steps))
-        found[0] += (np.cumsum(wanted) - growth)[:, None, None]
-        return found.swapaxes(1, 2)
+    def mixing(self) -> float:
+        return float(coexistence.mixing(self.near.log_z(self.s, [-1])[0]))
 
 
-def _tangent_step(sampler: Sampler, state: Tangents) -> Tangents | None:
+def _tangent_step(session: Session, sampler: Sampler, state: Tangents) -> Tangents | None:
     """Run each phase with a wall half way to the other, and go to where the tangents of the two G cross."""
     if state.odds < 2 or state.made > POINTS or not abs(state.s) <= MAX_FIELD:
         return None
-    orders, found, intervals = sampler.starts.orders[:2], [], []
-    for phase in (0, 1):
+
+    def alone(engine: Engine, phase: int) -> tuple[tuple[float, float], float]:
+        orders, own = sampler.starts.orders[:2], dataclasses.replace(sampler, engine=engine)
         wall = {"ceiling" if orders[phase] < orders.mean() else "floor": orders.mean()}
-        label = Stream.ALONE, phase, state.made
-        rows = sampler.run(state.s, phase, label, state.intervals[phase], ROWS // 2, **wall)
-        log_weights, means, _ = sampler.summary(state.s, rows)[..., phase].mean(axis=1)
-        found.append((log_weights[-1] - log_weights[0], means[-1] - means[0]))
-        intervals.append(rows.interval)
+        rows = own.run(state.s, phase, (Stream.ALONE, phase, state.made), state.intervals[phase], ROWS // 2, **wall)
+        log_weights, means, _ = own.summary(state.s, rows)[..., phase].mean(axis=1)
+        return (log_weights[-1] - log_weights[0], means[-1] - means[0]), rows.interval
+
     with np.errstate(all="ignore"):
+        found, intervals = zip(*session.each(sampler.engine, alone, 2), strict=True)
         lead, difference = np.subtract(*found)
         step, odds = lead / difference, abs(lead) * ROWS / (ROWS // 2 - 1)
     return Tangents(state.s + step, odds, state.made + 1, np.array(intervals))
 
 
-def _near(replicas: Replicas, s: float) -> Replicas:
-    """The latest few pairs, and those whose odds of the phases change by less than e on the way to this field."""
-    means = np.median(replicas.means[:, -1], axis=0)
-    near = np.abs((replicas.fields - s) * (means[1, 1] - means[0, 0])) <= 1
-    near[-POPULATIONS:] = True
-    return replicas.take(near)
+def find_tangents(session: Session, sampler: Sampler, name: str) -> Tangents:
+    sampler.engine.report("looking for s_c", 0)
+    start = Tangents(0.0, math.inf, 0, np.full(2, first_interval(sampler.engine, sampler.starts.sweep_time)))
+    return session.journal.loop(name, Tangents, lambda: start, functools.partial(_tangent_step, session, sampler))
 
 
-def _have_mixed(replicas: Replicas, s: float) -> bool:
-    return bool(coexistence.mixing(replicas.log_z(s, [-1])[0]) > MOST_MIXING)
+class Plateau(NamedTuple):
+    span: int  # among the sampler's
+    values: Crossing
+    errors: Crossing
+    drift: Crossing | None  # in the last step, if there is no plateau
 
 
-def _spans(sampler: Sampler) -> list[Span]:
-    return [Span(early, ROWS - 1, sampler.steps, sampler.engine.clock) for early in range(1, ROWS - 2)]
-
-
-def _work(engine: Engine, rows: Rows) -> float:
-    """An interval has its price however few events it holds, and strata can make intervals that short."""
-    work, intervals = engine.settings.work, len(rows.last.configs) * rows.steps.sum(dtype=float) / float(rows.interval)
-    return work.event * max(rows.records.jumps.sum(dtype=float), work.interval * intervals)
-
-
-def _sample(sampler: Sampler, state: Sampling) -> Sampling | None:
-    """One more replica from each phase, or several, and now and then a better field for those to come."""
-    if state.due == 0:
-        return None
-    settings, done = sampler.engine.settings, len(state.replicas.fields)
-    runs = [sampler.run(state.s, phase, (Stream.REPLICAS, phase, done), state.intervals[phase]) for phase in (0, 1)]
-    arrays = np.stack([sampler.summary(state.s, rows) for rows in runs], axis=-1)
-    replicas = state.replicas.join(Replicas(np.full(arrays.shape[1], state.s), *arrays))
-    work = state.work + sum(_work(sampler.engine, rows) for rows in runs)
-    state = state._replace(replicas=replicas, intervals=np.array([rows.interval for rows in runs]), work=work)
-    done = len(replicas.fields)
-    if done < state.due:
-        return state
-    near, span = _near(replicas, state.s), _spans(sampler)[0]
-    found = coexistence.crossing(near, span)
-    s = found.s_c if abs(found.s_c) <= MAX_FIELD else state.s
-    if done >= POPULATIONS and _have_mixed(near, s):
-        finished = True
-    elif done < FEWEST_REPLICAS:
-        finished = False
-    elif settings.time is not None:
-        finished = done * ROWS * sampler.starts.crossing_time / 2 >= settings.time
-    else:
-        wanted = WANTED * max(1, work / WANTED_WORK) ** (1 / 3)
-        finished = errors_of(jackknife(near, span))[1] <= wanted * found.peak or wanted > 1 / 4
-    return state._replace(s=s, due=0 if finished else done + 1 + done // 8)
-
-
-def _plateau(sampler: Sampler, replicas: Replicas) -> tuple[Crossing, Crossing, tuple[Caution, ...]]:
-    """The values and errors at the first T₁ after which κ no longer drifts."""
-    found = [(coexistence.crossing(replicas, span), jackknife(replicas, span)) for span in _spans(sampler)]
-    for (values, scatter), (later, other) in zip(found, found[1:], strict=False):
+def plateau(spans: list[Span], replicas: Replicas) -> Plateau:
+    """At the first T₁ after which κ no longer drifts."""
+    found = [(coexistence.crossing(replicas, span), jackknife(replicas, span)) for span in spans]
+    for number, ((values, scatter), (later, other)) in enumerate(zip(found, found[1:], strict=False)):
         noise = errors_of(scatter - other)[1]
         if abs(values.peak - later.peak) <= 3 * noise + WANTED / 2 * values.peak:
-            return values, Crossing(*errors_of(scatter)), ()
+            return Plateau(number, values, Crossing(*errors_of(scatter)), None)
     values, scatter = found[-1]
-    if not np.isfinite(errors_of(scatter) + values).all():
+    return Plateau(len(found) - 1, values, Crossing(*errors_of(scatter)), Crossing(*np.subtract(values, found[-2][0])))
+
+
+def _needed(sampler: Sampler, state: Sampling, error: float | None) -> float:
+    """The pairs that there should be in all, as far as those that there are can tell."""
+    done, time, near = len(state.replicas.fields), sampler.engine.settings.time, state.near
+    if time is not None and (error is None or done * sampler.duration < time):
+        return max(FEWEST_REPLICAS, time / sampler.duration)
+    wanted = error or WANTED * max(1, state.work / WANTED_WORK) ** (1 / 3)
+    if done >= FEWEST_REPLICAS and error is None and wanted > 1 / 4:
+        return 0
+    if len(near.fields) < FEWEST_REPLICAS:
+        return done + FEWEST_REPLICAS - len(near.fields)
+    _, values, errors, _ = plateau(sampler.spans, near)
+    spare = max(wanted**2 - (sampler.equilibrium.error / 2) ** 2, wanted**2 / 4)
+    return float(np.nan_to_num(done * (errors.peak / values.peak) ** 2 / spare, nan=np.inf))
+
+
+def is_suited(sampler: Sampler, state: Sampling) -> bool:
+    return state.mixing <= (LITTLE_MIXING if sampler.equilibrium.is_known else MOST_MIXING)
+
+
+def _sample(session: Session, sampler: Sampler, error: float | None, state: Sampling) -> Sampling | None:
+    """More replicas from each phase. Only when they are due does anything change, so the cores have no say in it."""
+    if state.due == 0:
+        return None
+    done = len(state.replicas.fields)
+    sampler.engine.report(f"{done} pairs of replicas", 0)
+    calls = min(max(1, math.ceil((state.due - done) / sampler.together)), POPULATIONS * len(session.places()))
+    batch = sampler.batch(session, state.s, done, calls, state.intervals)
+    state = state._replace(replicas=state.replicas.join(batch.replicas), work=state.work + batch.work)
+    state = state._replace(events=state.events + batch.events, intervals=state.intervals if done else batch.intervals)
+    if (done := len(state.replicas.fields)) < state.due:
+        return state
+    s = coexistence.crossing(state.near, sampler.spans[0]).s_c
+    state = state._replace(s=s if abs(s) <= MAX_FIELD else state.s)
+    if not is_suited(sampler, state) or (needed := _needed(sampler, state, error)) <= done:
+        return state._replace(due=0)
+    return state._replace(due=done + math.ceil(np.clip(needed - done, POPULATIONS, done)))
+
+
+def sample(session: Session, sampler: Sampler, rough: Tangents, error: float | None, name: str) -> Sampling:
+    """Enough replicas for the time or the error, or as many as show that they do not suit the model."""
+    none = Replicas(np.zeros(0), *np.zeros((3, 0, ROWS, 2, 2)))
+    first = Sampling(none, rough.s, rough.intervals, 0, POPULATIONS, 0)
+    return session.journal.loop(name, Sampling, lambda: first, functools.partial(_sample, session, sampler, error))
+
+
+def _point(session: Session, sampler: Sampler, state: Sampling, chosen: int, s: float) -> Result:
+    """G and the mean from the two top eigenvalues. Their errors include what another T₁ would change."""
+    replicas, span, beside = state.near, sampler.spans[chosen], functools.partial(coexistence.beside, s=s)
+    values, other = beside(replicas, span), beside(replicas, sampler.spans[1 if chosen != 1 else 2])
+    (scgf, mean), errors = values.tolist(), np.hypot(errors_of(jackknife(replicas, span, beside)), values - other)
+    fields = {"scgf": scgf, "scgf_raw": scgf, "mean": mean, "mean_raw": mean}
+    fields |= {"scgf_error": float(errors[0]), "mean_error": float(errors[1]), "relaxation_time": 0.0}
+    settings = session.described | sampler.engine.settings.describe() | {"clones": sampler.clones[0], "iterations": 0}
+    settings |= {"time": float(f"{len(state.replicas.fields) * sampler.duration:.3g}"), "interval": 0.0, "lag": 0.0}
+    settings["crossings"] = "one way" if sampler.equilibrium.is_known else "both ways"
+    rest = {"control": sampler.engine.settings.control, "history": History(*np.zeros((3, 0))), "warnings": ()}
+    return Result(s=s, **fields, **rest, jumps=state.events, settings=settings, identity=session.identity)
+
+
+def transition_from(session: Session, sampler: Sampler, state: Sampling) -> Transition:
+    (chosen, values, errors, drift), warnings = plateau(sampler.spans, state.near), ()
+    if math.isinf(values.peak):
+        raise RunError("no-peak: κ is beyond the range of float64; use a smaller system")
+    if not np.isfinite([*values, *errors]).all():
         raise RunError("no-peak: too few replicas crossed between the phases; raise the time or the clones")
-    errors = np.hypot(errors_of(scatter), np.subtract(values, found[-2][0]))
-    message = (
-        "κ still drifts with the time allowed for crossing between the phases, and the errors include its last step; "
-        "give the model an order parameter that follows the crossing more closely"
-    )
-    return values, Crossing(*errors), (Caution("no-plateau", message),)
-
-
-def _stratified(session: Session, engine: Engine) -> tuple[Transition, Any] | Search:
-    """The transition with no points yet, and the control. Or else where the direct method should begin."""
-    journal, size = session.journal, session.settings.size
-    starts = journal.once("starts", Starts, lambda: find_starts(engine))
-    if not starts.crossing_time:
-        raise RunError("no-peak: the order parameter has the same value everywhere, so it shows no second phase")
-    engine = dataclasses.replace(engine, report=reporter(session.bar, ""))
-    engine.report("looking for s_c", 0)
-    intervals = np.full(2, first_interval(engine, starts.sweep_time))
-    start, sampler = Tangents(0.0, math.inf, 0, intervals), Sampler(engine, starts)
-    rough = journal.loop("tangents", Tangents, lambda: start, lambda state: _tangent_step(sampler, state))
-    least, typical = (tilted_rates(engine, end).sum() for end in starts.configs[:2])
-    direct = Search(rough.s / 2 if 0 < rough.s < MAX_FIELD else 1 / size, (1 + least / typical) / 2)
-    if not abs(rough.s) <= MAX_FIELD:
-        return direct
-    engine = engine.at(rough.s)
-    engine = engine.under(learn(engine, starts, journal, "control", starts.strata(engine.settings.learners)).parameters)
-
-    def step(state: Sampling) -> Sampling | None:
-        engine.report(f"{len(state.replicas.fields)} pairs of replicas", 0)
-        return _sample(sampler, state)
-
-    sampler, none = Sampler(engine, starts), Replicas(np.zeros(0), *np.zeros((3, 0, ROWS, 2, 2)))
-    state = journal.loop("replicas", Sampling, lambda: Sampling(none, rough.s, rough.intervals, 0, 1), step)
-    replicas = _near(state.replicas, state.s)
-    if len(state.replicas.fields) < FEWEST_REPLICAS or _have_mixed(replicas, state.s):
-        return direct
-    values, errors, warnings = _plateau(sampler, replicas)
+    errors = np.hypot(errors, np.multiply(values, [0, 1, 0, 1]) * sampler.equilibrium.error / 2)
+    errors, size = Crossing(*np.hypot(errors, drift or 0)), sampler.engine.settings.size
+    if drift:
+        message = (
+            "κ still drifts with the time allowed for crossing between the phases, and the errors include its last "
+            "step; give the model an order parameter that follows the crossing more closely"
+        )
+        warnings += (Caution("no-plateau", message),)
     if errors.peak > values.peak / 3:
         message = "a few replicas carry all the crossings, so κ and t are known only roughly; raise the time"
         warnings += (Caution("few-crossings", message),)
-    fields = {"kappa": values.peak / size**2, "kappa_error": errors.peak / size**2}
+    fields = {"kappa": float(values.peak / size**2), "kappa_error": float(errors.peak / size**2)}
     for name in ("s_c", "jump", "coupling"):
         fields |= {name: float(getattr(values, name)), f"{name}_error": float(getattr(errors, name))}
-    return Transition(**fields, warnings=warnings, points=()), engine.settings.control
-
-
-def find_transition(session: Session) -> Transition:
-    """By stratified replicas, or by the direct method if the phases take turns too quickly for those."""
-    found = None
-    if "search" not in session.journal.entries:
-        with session.engine(0.0, 2**32) as engine:
-            found = _stratified(session, engine)
-    if found is None or isinstance(found, Search):
-        return scan_peak(session, session.journal.once("search", Search, lambda: found))  # type: ignore
-    transition, control = found
-    # One short run of each phase, far enough out that the other does not matter.
-    distance = max(abs(transition.s_c) / 5, 10 * transition.coupling / transition.jump)
-    fields = [transition.s_c - distance, transition.s_c + distance]
-    brief = dataclasses.replace(session, settings=dataclasses.replace(session.settings, effort=SHARE))
-    return dataclasses.replace(transition, points=(*brief.run(fields, control),))
+    distance = max(max(1 / sampler.duration, 2 * values.coupling) / values.jump, 4 * errors.s_c)
+    points = (_point(session, sampler, state, chosen, float(values.s_c + side * distance)) for side in (-1, 1))
+    return Transition(**fields, warnings=warnings, points=(*points,))

@@ -1,0 +1,122 @@
+"""Choosing how to find a transition: which second phase, which order parameter, and which way of crossing."""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxfa.analysis.diagnosis import Caution
+from jaxfa.core.rows import Schedule
+from jaxfa.core.system import Outgrown
+from jaxfa.errors import RunError
+from jaxfa.host.progress import reporter
+from jaxfa.result import Transition
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.learning import learn
+from jaxfa.runs.session import Session
+from jaxfa.runs.settings import MAX_FIELD
+from jaxfa.runs.starts import Starts, find_starts, starts_from
+from jaxfa.runs.transitions.direct import WANTED, Search, scan_peak
+from jaxfa.runs.transitions.equilibrium import Equilibrium, find_equilibrium
+from jaxfa.runs.transitions.orders import ORDERS, Choice, choose_order, turned
+from jaxfa.runs.transitions.replicas import MOST_MIXING, find_tangents, is_suited, sample, transition_from
+from jaxfa.runs.transitions.sampler import ROWS, Sampler
+
+UPPER = "upper "  # begins the journal's names for a second phase at the upper end of the order parameter
+
+
+def _sampler(session: Session, engine: Engine, side: str, error: float | None) -> Sampler | None:
+    """It crosses one way only, and with no control, if the model has detailed balance and no control was asked for."""
+    settings, system, journal = engine.settings, engine.settings.system, session.journal
+    is_free = settings.control is None or "control" in settings.open
+    may_cross_once = is_free and system.is_reversible and not system.is_mortal
+    plain = engine.at(control=None, work=system.workload(None)) if may_cross_once else engine
+    found = journal.once(f"{side}starts", Starts, lambda: find_starts(plain.at(order=turned) if side else plain))
+    if not found.crossing_time:
+        return None
+    order = ORDERS[journal.once(f"{side}order", Choice, lambda: choose_order(plain, found)).number]
+    plain, engine = plain.at(order=order), engine.at(order=order)
+
+    def with_lowest(name: str, lowest: np.ndarray) -> Starts:
+        kinds = np.array([lowest, *found.configs[1:]])
+        return journal.once(side + name, Starts, lambda: starts_from(plain, kinds, kinds[1]))
+
+    starts = found if order is ORDERS[0] and not side else with_lowest("ordered starts", found.configs[0])
+
+    def weighed() -> Equilibrium:
+        schedule, wanted = Schedule(ROWS, Sampler(plain, starts).steps), (error or WANTED) / 2
+        return find_equilibrium(session, plain, starts, schedule, wanted) if may_cross_once else Equilibrium()
+
+    if not (equilibrium := journal.once(f"{side}equilibrium", Equilibrium, weighed)).is_known:
+        return Sampler(engine, starts)
+    if not system.confines:
+        starts = with_lowest("drawn starts", equilibrium.draws(plain, (Stream.START, 6), 0, found.configs.shape[1]))
+    return Sampler(plain, starts, equilibrium)
+
+
+def _direct(engine: Engine, starts: Starts, rough: float) -> Search:
+    """The mean falls as s rises, so a second phase with a higher mean lies at s < 0."""
+    events = [engine.at(1.0).events(end) for end in starts.configs[:2]]
+    second, typical = (-np.mean(np.sum(x.rates * (x.log_gains + 1), axis=1) + x.bound) for x in events)
+    guess = math.copysign(1 / engine.settings.size, typical - second)
+    return Search(rough / 2 if rough / guess > 0 and abs(rough) < MAX_FIELD else guess, abs(typical - second) / 2)
+
+
+def _by_replicas(session: Session, engine: Engine, side: str, error: float | None) -> Transition | Search:
+    """By the first kind of replicas that suits the model. Or else where the direct method should begin."""
+    if (sampler := _sampler(session, engine, side, error)) is None:
+        return Search(0.0, 0.0)
+    if sampler.equilibrium.is_known:
+        rough = find_tangents(session, sampler, f"{side}one-way tangents")
+        if abs(rough.s) <= MAX_FIELD:
+            sampler = dataclasses.replace(sampler, engine=sampler.engine.at(rough.s))
+            if is_suited(sampler, state := sample(session, sampler, rough, error, f"{side}one-way replicas")):
+                return transition_from(session, sampler, state)
+            if MOST_MIXING < state.mixing:
+                return _direct(engine, sampler.starts, rough.s)
+    engine, starts = engine.at(order=sampler.engine.settings.order), sampler.starts
+    starts = starts._replace(configs=np.array([starts.of(n, engine.settings.learners) for n in range(4)]))
+    if abs((rough := find_tangents(session, Sampler(engine, starts), f"{side}tangents")).s) <= MAX_FIELD:
+        engine, strata = engine.at(rough.s), starts.strata(engine.settings.learners)
+        sampler = Sampler(engine.under(learn(engine, starts, session.journal, f"{side}control", strata)[0]), starts)
+        if is_suited(sampler, state := sample(session, sampler, rough, error, f"{side}replicas")):
+            return transition_from(session, sampler, state)
+    return _direct(engine, starts, rough.s)
+
+
+def _found(session: Session, error: float | None) -> Transition:
+    """A sharp transition at either end of the order parameter comes before a broad peak."""
+    searches, journal = [], session.journal
+    for side in ("",) if session.settings.system.confines else ("", UPPER):
+        found = None
+        if f"{side}search" not in journal.entries:
+            with session.engine(0.0, 2**32 + len(side)) as engine, contextlib.suppress(*[Outgrown] * bool(side)):
+                engine = dataclasses.replace(engine, report=reporter(session.bar, ""))
+                found = _by_replicas(session, engine, side, error)
+        if isinstance(found, Transition):
+            return found
+        searches.append(journal.once(f"{side}search", Search, lambda found=found: found or Search(0.0, 0.0)))
+    failure = RunError("no-peak: the order parameter shows no second phase in which the mean differs")
+    for search in (search for search in searches if search.change):
+        try:
+            return scan_peak(session, search, error)
+        except RunError as raised:
+            if not str(failure := raised).startswith("no-peak"):
+                raise
+    raise failure
+
+
+def judged(found: Transition, error: float | None) -> Transition:
+    """With a warning just if κ misses the `error` that was asked for, which is a share of it."""
+    warnings = [each for each in found.warnings if each.code != "target-missed"]
+    if error is not None and found.kappa_error > error * found.kappa:
+        cause = f"the error of κ is {found.kappa_error / found.kappa:.2g} of it, and {error:g} was asked for"
+        warnings.append(Caution("target-missed", f"{cause}; what is left is no noise, so more time would not cure it"))
+    return dataclasses.replace(found, warnings=tuple(warnings))
+
+
+def find_transition(session: Session, error: float | None = None) -> Transition:
+    """By stratified replicas, or by the direct method if the phases take turns too quickly for those."""
+    found = _found(session, error)
+    return found if error is None else judged(found, error)
