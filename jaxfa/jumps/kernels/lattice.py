@@ -41,6 +41,26 @@ def across(function: Any, *per_clone: Any) -> Any:
     return jax.vmap(function, in_axes=-1, out_axes=-1)(*per_clone)
 
 
+def _places(model: LatticeModel, sites: Array) -> Array:
+    """[slot, clone]. The site itself is the last slot."""
+    table = model.lattice.neighbours
+    return look_up(jnp.asarray(np.c_[table, np.arange(len(table))], jnp.int32), sites).T
+
+
+def writes_at(model: LatticeModel, site: Site, kind: Array | int) -> tuple[list[Write], Array]:
+    """What each clone's move writes, and its increment."""
+    moves, places = across(model._moves_at, site), _places(model, site.index)
+    # Only one kind is made, so the kinds share their writes. One that is left over rewrites the site itself.
+    writes, increment, idle = [], moves[0].increment, Write(site.index, site.state, site.state)
+    for number, move in enumerate(moves):
+        increment = jnp.where(kind == number, move.increment, increment)
+        others = [Write(places[slot], site.neighbours[slot], new) for slot, new in (move.neighbours or {}).items()]
+        for turn, made in enumerate([idle._replace(new=move.state), *others]):
+            writes += [idle] * (turn == len(writes))
+            writes[turn] = jax.tree.map(lambda a, b, k=number: jnp.where(kind == k, a, b), made, writes[turn])
+    return writes, increment
+
+
 def _on_grid(tables: PairTables) -> PairTables:
     """The couplings rounded so that every field is a sum with no round-off, which therefore cannot drift."""
     largest = jnp.abs(tables.couplings).sum(axis=(2, 3)).max() * (tables.energies.shape[1] - 1)
@@ -110,23 +130,12 @@ class LatticeKernel(Kernel):
         return Survey(escape_rate, weight_rate - self.s * integrand, integrand, broken, menu)
 
     def choose(self, state: LatticeState, menu: Any, uniform: Array) -> tuple[list[Write], Array]:
-        (sums, by_kind), table = menu, self.model.lattice.neighbours
+        sums, by_kind = menu
         site, uniform = stored(pick_by_sums(sums, uniform))
         kind = 0 if by_kind is None else pick_among([entries(rates, site) for rates in by_kind], uniform)[0]
-        # The site itself is the last slot.
-        places = stored(look_up(jnp.asarray(np.c_[table, np.arange(len(table))], jnp.int32), site).T)
+        places = stored(_places(self.model, site))
         around = stored(jnp.where(places >= 0, entries(state.spins, jnp.maximum(places, 0)), 0))
-        moves = across(self.model._moves_at, Site(site, around[-1], around[:-1], places[:-1] >= 0))
-
-        # Only one kind is made, so the kinds share their writes. One that is left over rewrites the site itself.
-        writes, increment = [], moves[0].increment
-        for number, move in enumerate(moves):
-            increment = jnp.where(kind == number, move.increment, increment)
-            for turn, (slot, new) in enumerate(({-1: move.state} | (move.neighbours or {})).items()):
-                writes += [Write(site, around[-1], around[-1])] * (turn == len(writes))
-                made = Write(places[slot], around[slot], new)
-                writes[turn] = jax.tree.map(lambda a, b, k=number: jnp.where(kind == k, a, b), made, writes[turn])
-        return stored((writes, increment))
+        return stored(writes_at(self.model, Site(site, around[-1], around[:-1], places[:-1] >= 0), kind))
 
     def apply(self, state: LatticeState, move: list[Write], go: Array) -> LatticeState:
         spins, field, counts = state

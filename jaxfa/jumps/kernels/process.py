@@ -19,6 +19,7 @@ from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.kernels.array import ArrayKernel
 from jaxfa.jumps.kernels.kernel import GeneralKernel, Kernel
 from jaxfa.jumps.kernels.lattice import LatticeKernel
+from jaxfa.jumps.kernels.packed import FEWEST_SITES, PackedKernel
 from jaxfa.jumps.kernels.ring.blocks import CODE_BITS
 from jaxfa.jumps.kernels.ring.domain import DomainKernel
 from jaxfa.jumps.kernels.ring.edge import EdgeKernel
@@ -98,7 +99,9 @@ def kernel_for(model: Model, control: Control | None) -> Any:
             return WindowKernel if model.L < LONG_RING else LongRingKernel
         if fits and is_plain_constrained(model):
             return DomainKernel if isinstance(control, DomainPotential) else EdgeKernel
-    if isinstance(control, PairPotential) or control is None and isinstance(model, LatticeModel):
+    if control is None and isinstance(model, LatticeModel):
+        return LatticeKernel if model.lattice.is_graph or model.lattice.sites < FEWEST_SITES else PackedKernel
+    if isinstance(control, PairPotential):
         return LatticeKernel
     return ArrayKernel if isinstance(control, ArrayPotential) else GeneralKernel
 

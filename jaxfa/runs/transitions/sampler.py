@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,11 @@ from jaxfa.runs.engine import Engine, Label, Stream
 from jaxfa.runs.session import Session
 from jaxfa.runs.settings import SNAPSHOT_ENTRIES, USUAL_CLONES
 from jaxfa.runs.starts import Starts
-from jaxfa.runs.transitions.equilibrium import CORES, Equilibrium
+from jaxfa.runs.transitions.equilibrium import CORES, TOGETHER, Equilibrium
 
 ROWS = 6  # of a replica, each half a crossing time
-ESCAPING = int(os.environ.get("M", 1024))  # clones in a replica that crosses one way
+ESCAPING = 1024  # clones in a replica that crosses one way
+LEAST_EVENTS = 2  # of a clone in its own phase, between its resamplings
 
 
 class Batch(NamedTuple):
@@ -72,6 +72,10 @@ class Sampler:
             return self.engine.at(s).fetch(self.starts.of(phase, count * clones), label, schedule, count)
         configs = [self.equilibrium.draws(self.engine, (*label, number), phase, clones) for number in range(count)]
         strata = Strata() if phase else schedule.strata._replace(count=math.isqrt(clones))
+        # An interval costs several events, however few it holds, and most of these clones are nearly idle.
+        wait = self.engine.clock.rate / self.engine.events(configs[0][:TOGETHER]).rates.sum(axis=1).mean()
+        shortest = float(np.clip(LEAST_EVENTS * wait, 1, self.steps))
+        schedule = schedule._replace(interval=max(interval, shortest), shortest=shortest)
         schedule = schedule._replace(strata=strata, is_graded=not phase)
         return self.engine.at(s).fetch(np.concatenate(configs), label, schedule, count)
 
