@@ -41,12 +41,16 @@ def with_error(value: float, error: float) -> str:
 
     >>> with_error(-0.0220616, 4.2e-6)
     '-0.0220616 ± 0.0000042'
+    >>> with_error(886783359693243, 5.05e13)
+    '8.87e+14 ± 5.0e+13'
     """
     if math.isnan(value):
         return "withheld"
     if not (0 < error < math.inf):
         return f"{value:.8g} ± {error:g}"
-    decimals = max(0, 1 - math.floor(math.log10(error)))
+    decimals = max(0, 1 - (power := math.floor(math.log10(error))))
+    if power > 5:
+        return f"{value:.{max(0, math.floor(math.log10(max(abs(value), error))) - power + 1)}e} ± {error:.1e}"
     return f"{value:.{decimals}f} ± {error:.{decimals}f}" if decimals <= 12 else f"{value:.8g} ± {error:.2g}"
 
 

@@ -20,7 +20,7 @@ from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.extension import extended
 from jaxfa.runs.merging import GOALS
 from jaxfa.runs.point import run_point
-from jaxfa.runs.settings import SHARE, Settings
+from jaxfa.runs.settings import POPULATIONS, SHARE, Settings
 from jaxfa.step_bias import RATIO, allowances, quantities, with_bias, without_bias
 
 HALVINGS = 6  # at most, from the first step to that with which the real run is compared
@@ -145,7 +145,10 @@ class _Ladder:
     def measure(self, step: float) -> Result:
         """The real run at a fraction of this step, with the allowances from its twin at this step."""
         goal, learned = self.engine.settings.error, [x for x in self.pilots if len(x.history.scgf)]
-        result = self.run(step / RATIO, 1.5, iterations=0, error=goal and STATISTICAL * goal)
+        # A long step gets furthest from a start that is slow to be forgotten. With no weights, no phase is lost so.
+        ends = max(self.pilots, key=lambda pilot: pilot.settings["time"]).population
+        relaxed = np.array(np.split(ends, POPULATIONS)) if self.engine.is_unweighted and ends is not None else None
+        result = self.run(step / RATIO, 1.5, iterations=0, error=goal and STATISTICAL * goal, relaxed=relaxed)
         history = History(*np.concatenate([np.zeros((3, 0)), *(x.history for x in learned)], axis=1))
         warnings = [x for last in learned[-1:] for x in last.warnings if x.code == "learning-not-converged"]
         settings = result.settings | {"iterations": len(history.scgf)}
@@ -153,7 +156,7 @@ class _Ladder:
         if math.isnan(result.scgf) and not result.finite_time:
             return with_bias(result, dict.fromkeys(quantities(result), 0.0))
         same = {"control": result.control, "clones": settings["clones"], "time": settings["time"]}
-        twin = self.run(step, 1, iterations=0, error=None, open=(), **same)
+        twin = self.run(step, 1, iterations=0, error=None, open=(), relaxed=relaxed, **same)
         coarser = [x for x in self.pilots if x.settings[STEP] == RATIO * step]
         return with_bias(result, allowances(result, twin, coarser[-1] if coarser else None))
 

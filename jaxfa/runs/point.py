@@ -40,7 +40,8 @@ def _measured(engine: Engine, starts: Starts, learned: Learned, journal: Journal
         settled = settle(engine, starts, learned, journal, f"{name}/settling")
         known = settled.parameters, Strata(), settled.bound, settled.time * settled.coexisting, settled.lift
         attempt = Attempt(0, engine.settings.clones, engine.settings.time, *known, settled.underrated)
-        given = starts, attempt, settled.configs, math.inf if settled.coexisting else settled.time
+        configs = settled.configs if engine.settings.relaxed is None else engine.settings.relaxed
+        given = starts, attempt, configs, math.inf if settled.coexisting else settled.time
         return burn_in(engine.under(settled.parameters), *given, journal, f"{name}/burn-in")
 
     return measure(engine, first, lambda: starts, journal, name)

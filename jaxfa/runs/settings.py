@@ -53,6 +53,7 @@ class Settings:
     open: tuple[str, ...] = ()  # which of "time", "clones" and "control" the run may change
     effort: float = 1.0  # scales a time that is left open
     order: Order = own_order  # along which strata lie
+    relaxed: Any = None  # [population, clone]: where to go on from, in place of the starts that have settled
 
     @property
     def shapes(self) -> dict[str, list[int]]:

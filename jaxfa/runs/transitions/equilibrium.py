@@ -107,7 +107,7 @@ def _moves(engine: Engine, starts: Starts) -> Moves | None:
 
 def _with_ladder(engine: Engine, found: Equilibrium, starts: Starts) -> tuple[Equilibrium, np.ndarray] | None:
     """From the inactive end to well past typical configurations, in the steps that a move usually makes."""
-    lowest, usual = starts.of(0, TOGETHER), starts.of(1, TOGETHER)
+    lowest, usual = starts.configs[:2, np.arange(TOGETHER) * starts.configs.shape[1] // TOGETHER]
     least, typical = found.heights(engine, lowest), found.heights(engine, usual)
     if not abs(way := typical.mean() - least.mean()) > 2 * typical.std():
         return None
