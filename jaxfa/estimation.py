@@ -20,10 +20,12 @@ from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltoni
 from jaxfa.result import STEP, GroundState, Result, Transition
 from jaxfa.runs.extension import options_for
 from jaxfa.runs.point import run_point
+from jaxfa.runs.repairs import MARGIN
 from jaxfa.runs.session import Session, open_session
 from jaxfa.runs.settings import check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
-from jaxfa.runs.transitions.search import find_transition
+from jaxfa.runs.transitions.merging import further_key, merged_transitions
+from jaxfa.runs.transitions.search import find_transition, judged
 from jaxfa.stepping import at_chosen_step, at_given_step, extended_at_its_step
 from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
@@ -148,8 +150,25 @@ def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> Gro
     return cast(GroundState, estimate(hamiltonian, FIELD, key=key, **options))
 
 
+def _model_of(result: Result, model: Any) -> Any:
+    if model is None and (model := built_in_model(result.model_identity)) is None:
+        raise SettingError("model", f"must be given again, since a result does not hold its {result.settings['model']}")
+    return model
+
+
+def _extended_transition(found: Transition, model: Any, time: Any, error: Any, *where: Any) -> Transition:
+    model, more, task = _model_of(found.points[0], model), None, {"s": "transition"}
+    if error is not None:
+        if (share := found.kappa_error / found.kappa) <= (error := require_fraction("error", error)):
+            return judged(found, error)
+        task["target error"] = more = min((MARGIN * error**-2 - share**-2) ** -0.5, 1 / 4)  # type: ignore
+    with _session(model, task, further_key(found), *where, time=time) as session:
+        _require_model_of(found.points[0], session, "model")
+        return judged(merged_transitions([found, find_transition(session, more)]), error)
+
+
 def extend(
-    result: Result,
+    result: Result | Transition,
     model: Any = None,
     *,
     time: float | None = None,
@@ -165,16 +184,19 @@ def extend(
 
     A `model` of your own must be given again, and so must functions of your own in `measure`. The result's seed fixes
     the random numbers. A result that has no blocks to add to, such as a merged one, is pooled with a new run instead.
+    So is a `Transition`, for which `error` is that of κ as a share of it.
     """
-    if not isinstance(result, Result):
-        raise SettingError("result", f"must be the result of cloning at one field, not {type(result).__name__}")
+    if not isinstance(result, Result | Transition):
+        raise SettingError("result", f"must be one result of cloning, or a transition, not {type(result).__name__}")
     if (time is None) == (error is None):
         raise SettingError("time", "give either more time or the error to reach")
+    if isinstance(result, Transition):
+        for name in (name for name, x in (("max_seconds", max_seconds), ("measure", measure)) if x is not None):
+            raise SettingError(name, "does not apply to a transition")
+        return _extended_transition(result, model, time, error, backend, devices, checkpoint, progress)
     options: dict[str, Any] = _resumed(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
-    if model is None and (model := built_in_model(result.model_identity)) is None:
-        raise SettingError("model", f"must be given again, since a result does not hold its {result.settings['model']}")
     key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}
-    with _session(model, task, key, backend, devices, checkpoint, progress, **options) as session:
+    with _session(_model_of(result, model), task, key, backend, devices, checkpoint, progress, **options) as session:
         if session.settings.shapes != (shapes := result.settings.get("measured shapes", {})):
             raise SettingError("measure", f"must be what the run measured, which is {', '.join(shapes) or 'nothing'}")
         _require_model_of(result, session, "model")
@@ -213,9 +235,10 @@ def transition(
 ) -> Transition:
     """s_c and κ = G''(s_c) / sites² at the peak of the susceptibility, by cloning. The options are `scan`'s.
 
-    Short stratified replicas start in each phase, until κ is known to 5%, or less well where that would take long. A
-    given `time` is that of all replicas from one phase together, though there are at least 32. If the phases take
-    turns too quickly for that, runs of this length cover the peak instead, and Eq. 11 is fitted to them.
+    Short stratified replicas start in each phase, until κ is known to 5%, or less well where that would take long.
+    With `error` they go on until κ is known to that share of itself. A given `time` is that of all replicas from one
+    phase together, though there are at least 32. If the phases take turns too quickly for that, runs of this length
+    cover the peak instead, and Eq. 11 is fitted to them.
     """
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxfa.analysis.estimators import Average
 from jaxfa.errors import SettingError
-from jaxfa.result import BIAS, STEP, Result
+from jaxfa.result import BIAS, STEP, Result, Transition
 from jaxfa.runs import merging
+from jaxfa.runs.transitions.merging import merged_transitions
 
 RATIO = 4  # of the steps that are compared
 SCALARS = ("scgf", "mean", "variance")
@@ -91,13 +92,18 @@ def _shared(merged: Result, runs: Sequence[Result]) -> Result:
     return with_bias(merged, means)
 
 
-def merge(*results: Result | Iterable[Result]) -> Any:
+def merge(*results: Result | Iterable[Result] | Transition) -> Any:
     """Join independent runs of one model, as from a job array, into one `Result` for each field.
 
     Each argument is a result or a scan, and they must differ in their seeds. The answer is a list in the order in
     which the fields first occur, or one result if every argument is one. It warns if the runs disagree.
+    Transitions give a `Transition`.
     """
-    given = [list(each) if isinstance(each, Iterable) else each for each in results]
+    if peaks := [each for each in results if isinstance(each, Transition)]:
+        if len(peaks) < len(results):
+            raise SettingError("results", "a transition can be merged only with other transitions")
+        return merged_transitions(peaks)
+    given: list[Any] = [list(each) if isinstance(each, Iterable) else each for each in results]
     runs = [run for each in given for run in (each if isinstance(each, list) else [each]) if isinstance(run, Result)]
     plain = {id(run): without_bias(run) for run in runs}
     merged = merging.merge(*jax.tree.map(lambda run: plain.get(id(run), run), given))

@@ -20,7 +20,7 @@ from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse
 from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
-from jaxfa.errors import FileError, RunError, SettingError, require_integer, require_positive
+from jaxfa.errors import RunError, SettingError, require_integer, require_positive
 from jaxfa.jumps.exact.doob import require_field
 from jaxfa.jumps.exact.solution import Solution, Withheld
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
@@ -167,19 +167,39 @@ def ground_state(args: Namespace) -> None:
         print_rows([{"energy": found.energy} | exactness | _averages(args, found)], args.json)
 
 
-def _points_in(path: str) -> list[Result]:
-    if isinstance(saved := _read(path), Transition):
-        raise FileError(f"{path} holds a transition, which cannot be extended or merged")
-    return points_of(saved)
+def _saved_in(path: str) -> list[Result] | Transition:
+    return saved if isinstance(saved := _read(path), Transition) else points_of(saved)
+
+
+def _print(saved: Saved, as_json: bool) -> None:
+    if isinstance(saved, Transition):
+        print_transition(saved, as_json)
+    else:
+        print_results(points_of(saved), as_json)
+
+
+def _deliver(saved: Saved, out: OutFile, as_json: bool) -> None:
+    try:
+        out.write(saved, len(points_of(saved)))
+    finally:
+        if is_first_host():
+            _print(saved, as_json)
+    names = ("s_c", "kappa") if isinstance(saved, Transition) else ()
+    _require_all_values(points_of(saved), *(name for name in names if math.isnan(getattr(saved, name))))
 
 
 @naming_size
 def extend(args: Namespace) -> None:
-    results, began = _points_in(args.file), time.monotonic()
+    saved, began = _saved_in(args.file), time.monotonic()
+    results = points_of(saved)
     seconds = None if args.max_seconds is None else require_positive("max_seconds", args.max_seconds)
     prepare_devices(args.devices, args.distributed)
     out, model = OutFile(args.out, bool(args.overwrite), None), saved_model(args, results[0].settings)
     keywords, done = given(args, ("time", "error", "backend", "devices")), 0
+    if isinstance(saved, Transition):
+        with blaming("checkpoint"):
+            found = jaxfa.extend(saved, model, **keywords, **given(args, ("checkpoint", "max_seconds")))
+        return _deliver(found, out, args.json)
     try:
         for result in list(results):
             if seconds is not None:
@@ -199,12 +219,7 @@ def extend(args: Namespace) -> None:
 
 def merge(args: Namespace) -> None:
     out = OutFile(args.out, bool(args.overwrite), None)
-    results = jaxfa.merge(*map(_points_in, args.files))
-    try:
-        out.write(results, len(results))
-    finally:
-        print_results(results, args.json)
-    _require_all_values(results)
+    _deliver(jaxfa.merge(*map(_saved_in, args.files)), out, args.json)
 
 
 @naming_size
@@ -218,12 +233,7 @@ def transition(args: Namespace) -> None:
         raise SettingError("step", "belongs to diffusions, and `transition` is for jump processes")
     with blaming("checkpoint"):
         found = jaxfa.transition(model, **keywords, error=args.error)
-    try:
-        out.write(found, len(found.points))
-    finally:
-        if is_first_host():
-            print_transition(found, args.json)
-    _require_all_values(found.points, *(name for name in ("s_c", "kappa") if math.isnan(getattr(found, name))))
+    _deliver(found, out, args.json)
 
 
 def interface(args: Namespace) -> None:
@@ -246,11 +256,7 @@ def _read(path: str) -> Saved:
 
 
 def show(args: Namespace) -> None:
-    saved = _read(args.file)
-    if isinstance(saved, Transition):
-        print_transition(saved, args.json)
-    else:
-        print_results(points_of(saved), args.json)
+    _print(_read(args.file), args.json)
 
 
 def plot(args: Namespace) -> None:

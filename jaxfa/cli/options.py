@@ -240,7 +240,7 @@ def make_parser() -> Parser:
     extend = command("extend", "carry on a saved run")
     extend.add_argument("file", type=path, metavar="FILE")
     extend.add_argument("--time", type=number, metavar="T", help="how much longer to measure")
-    _add_goals(extend)
+    _add_goals(extend, "G, or kappa as a share of itself,")
     group = extend.add_argument_group("a model of your own")
     group.add_argument("--model", "--hamiltonian", type=model_name, metavar="FILE.py:Name", help="as for the run")
     _add_lattice(group)

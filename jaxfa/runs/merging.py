@@ -76,6 +76,13 @@ def pooled(runs: Sequence[Result]) -> Result:
     return dataclasses.replace(first, **fields, settings=settings, series=None)
 
 
+def require_one_model(runs: Sequence[Result]) -> None:
+    fullest = max((run.model_identity for run in runs), key=lambda each: (bool(each.arrays), each.values is not None))
+    for run in runs:
+        if difference := fullest.difference(run.model_identity):
+            raise SettingError("results", f"are for different models: {difference}")
+
+
 def merge(*results: Result | Iterable[Result]) -> Any:
     """Join independent runs of one model, as from a job array, into one `Result` for each field.
 
@@ -88,12 +95,10 @@ def merge(*results: Result | Iterable[Result]) -> Any:
         raise SettingError("results", "must be results of cloning at given fields, or lists of them")
     if is_one and len({run.s for run in runs}) > 1:
         raise SettingError("results", "are at different fields; to merge scans, give each as a list")
-    fullest = max((run.model_identity for run in runs), key=lambda each: (bool(each.arrays), each.values is not None))
+    require_one_model(runs)
     fields: dict[float, list[Result]] = {}
     owners: dict[tuple[float, int], int] = {}
     for number, run in ((number, run) for number, scan in enumerate(scans) for run in scan):
-        if difference := fullest.difference(run.model_identity):
-            raise SettingError("results", f"are for different models: {difference}")
         # A field that is repeated within one scan gives replicas, which share a seed and are independent.
         for seed in _seeds(run):
             if owners.setdefault((run.s, seed), number) != number or any(

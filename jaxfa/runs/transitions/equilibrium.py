@@ -213,7 +213,9 @@ def _is_faithful(engine: Engine, starts: Starts, found: Equilibrium, schedule: S
     return bool(is_alike and is_covered and wakes)
 
 
-def find_equilibrium(session: Session, engine: Engine, starts: Starts, schedule: Schedule, wanted: float) -> Equilibrium:
+def find_equilibrium(
+    session: Session, engine: Engine, starts: Starts, schedule: Schedule, wanted: float
+) -> Equilibrium:
     """The log odds of the phases to within `wanted`, if they can be found. The `schedule` is that of a replica.
 
     The energy makes the best ladder, since it fixes the weight of a configuration, if it tells the phases apart.

@@ -19,6 +19,7 @@ from jaxfa.runs.starts import first_interval
 from jaxfa.runs.transitions.direct import POINTS, WANTED
 from jaxfa.runs.transitions.sampler import ROWS, Sampler
 
+CROSSINGS = "sampled crossings"  # a setting of the points that come from replicas
 MOST_MIXING = 0.6  # at the end of a replica. Beyond it Z is nearly singular, and the direct method is quick
 # One way, the active replicas miss the trajectories that cross and come back. That biases t by a quarter of the mixing.
 LITTLE_MIXING = 0.02
@@ -152,7 +153,7 @@ def _point(session: Session, sampler: Sampler, state: Sampling, chosen: int, s: 
     fields |= {"scgf_error": float(errors[0]), "mean_error": float(errors[1]), "relaxation_time": 0.0}
     settings = session.described | sampler.engine.settings.describe() | {"clones": sampler.clones[0], "iterations": 0}
     settings |= {"time": float(f"{len(state.replicas.fields) * sampler.duration:.3g}"), "interval": 0.0, "lag": 0.0}
-    settings["crossings"] = "one way" if sampler.equilibrium.is_known else "both ways"
+    settings[CROSSINGS] = "one way" if sampler.equilibrium.is_known else "both ways"
     rest = {"control": sampler.engine.settings.control, "history": History(*np.zeros((3, 0))), "warnings": ()}
     return Result(s=s, **fields, **rest, jumps=state.events, settings=settings, identity=session.identity)
 

@@ -73,7 +73,7 @@ def _by_replicas(session: Session, engine: Engine, side: str, error: float | Non
             sampler = dataclasses.replace(sampler, engine=sampler.engine.at(rough.s))
             if is_suited(sampler, state := sample(session, sampler, rough, error, f"{side}one-way replicas")):
                 return transition_from(session, sampler, state)
-            if MOST_MIXING < state.mixing:
+            if state.mixing > MOST_MIXING:
                 return _direct(engine, sampler.starts, rough.s)
     engine, starts = engine.at(order=sampler.engine.settings.order), sampler.starts
     starts = starts._replace(configs=np.array([starts.of(n, engine.settings.learners) for n in range(4)]))
