@@ -3,7 +3,6 @@
 sound:    default settings at L = 36. Two error bars should cover the truth, and few runs should warn.
 bad:      100 clones with a short-range control or none. At coexistence a run should warn or be right.
 accuracy: one default run for every row of ring.csv.
-peak:     κ by stratified replicas at L = 48. Two error bars should cover the truth.
 goals:    an open SSEP against the exact solver: error bars of averages and of stopped runs, and how errors fall.
 finite:   G at finite times at L = 36, on both sides of the transition.
 """
@@ -75,20 +74,6 @@ def accuracy(args: argparse.Namespace) -> None:
         print(f"{line} --s {s:.4g}: {numbers}", *(warning.code for warning in found.warnings), flush=True)
 
 
-def peak(args: argparse.Namespace) -> None:
-    truth, covered = next(float(row["kappa"]) for row in reference_rows("transition") if row["shape"] == "48"), []
-    for seed in range(args.first_seed, args.first_seed + (args.seeds or 20)):
-        found = jaxfa.transition(
-            jaxfa.FredricksonAndersen(48), key=jax.random.key(seed), backend=args.backend, progress=False
-        )
-        covered.append(abs(found.kappa - truth) < 2 * found.kappa_error)
-        numbers = (
-            f"{found.kappa:.2f} ± {found.kappa_error:.2f}, s_c L = {48 * found.s_c:.5f} ± {48 * found.s_c_error:.5f}"
-        )
-        print(f"seed {seed}: κ = {numbers}", *(warning.code for warning in found.warnings), flush=True)
-    print(f"{sum(covered)} of {len(covered)} lie within two error bars of {truth}")
-
-
 def goals(args: argparse.Namespace) -> None:
     model = jaxfa.LatticeExclusion(jaxfa.Lattice(10, open=True), observable="current", reservoirs=(0.8, 0.2, 0.2, 0.8))
     truth, seeds = jaxfa.exact.solve(model, -0.2), range(args.first_seed, args.first_seed + (args.seeds or 40))
@@ -135,11 +120,11 @@ def finite(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (sound, bad, accuracy, peak, goals, finite)}
+    checks = {check.__name__: check for check in (sound, bad, accuracy, goals, finite)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
     options.add_argument(
-        "--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound and goals, 10 bad, 20 peak"
+        "--seeds", type=int, choices=range(1, 1001), metavar="N", help="default: 40 sound and goals, 10 bad"
     )
     options.add_argument("--first-seed", type=int, default=0, metavar="N", help="default: 0")
     options.add_argument(

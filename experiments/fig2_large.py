@@ -11,15 +11,13 @@ from paper_runs import transition
 import jaxfa
 
 C = 0.3
-RINGS, SQUARES = (36, 48, 72, 100, 150), (6, 8, 12)
+RINGS, SQUARES = (36, 48, 72, 100, 200), (6, 8, 12, 16, 24)
 
 
 def compute(args: argparse.Namespace) -> Data:
     def square(side: int) -> jaxfa.Transition:
         model = jaxfa.LatticeFA(jaxfa.Lattice((side, side)), C)
-        return jaxfa.transition(
-            model, time=2500 if side > 8 else None, **cloning_options(args, f"transition-{side}x{side}")
-        )
+        return jaxfa.transition(model, **cloning_options(args, f"transition-{side}x{side}"))
 
     def rows(sizes: tuple[int, ...], found: list[jaxfa.Transition]) -> np.ndarray:
         return np.reshape([(n, x.kappa, x.kappa_error) for n, x in zip(sizes, found, strict=True)], (-1, 3))
@@ -36,11 +34,8 @@ def draw(data: Data) -> Figure:
     left, right = figure.subplots(1, 2)
     for axes, name in ((left, "ring"), (right, "square")):
         size, kappa, error = data[name].T
-        known = error < kappa
-        axes.errorbar(size[known], np.log(kappa[known]), (error / kappa)[known], fmt="o", label="cloning", zorder=3)
-        if not known.all():
-            axes.plot(size[~known], np.log(kappa[~known]), "o", mfc="white", c="C0", label="order of magnitude")
-        axes.legend()
+        area = size ** (1 if name == "ring" else 2)
+        axes.errorbar(area, np.log(kappa), error / kappa, fmt="o", label="cloning", zorder=3)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     first, kappa, _ = data["ring"][0]
     sizes = np.linspace(first, data["ring"][-1, 0] + 5, 12).round().astype(int)
@@ -50,7 +45,12 @@ def draw(data: Data) -> Figure:
     alpha = jaxfa.interface.continuum_limit(C).alpha
     left.plot(sizes, np.log(kappa) + alpha * (sizes - first), "k:", lw=1, label=rf"slope $\alpha = {alpha:.3f}$")
     left.set(xlabel="$L$", ylabel=r"$\log \kappa$", title=f"FA ring, $c = {C}$")
-    right.set(xlabel="side", ylabel=r"$\log \kappa$", title=f"FA square lattice, $c = {C}$")
+    sites = data["square"][:, 0] ** 2
+    slope = -np.log(1 - C) / 2
+    offset = np.log(data["square"][-1:, 1]) - slope * sites[-1:]
+    right.plot(sites, offset + slope * sites, "k:", lw=1, label=rf"slope $-\frac{{1}}{{2}} \log(1 - c) = {slope:.3f}$")
+    right.legend()
+    right.set(xlabel="sites", ylabel=r"$\log \kappa$", title=f"FA square lattice, $c = {C}$")
     left.legend()
     return figure
 

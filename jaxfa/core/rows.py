@@ -21,7 +21,7 @@ DEAD = -2.0  # a log weight whose square is next to nothing, and which leaves th
 
 
 class Schedule(NamedTuple):
-    """Every field but the last may be traced. A row is cut into equal intervals, and any steps left over are dropped."""
+    """All but the last field may be traced. A row is cut into equal intervals, and steps left over are dropped."""
 
     rows: Any
     steps: Any  # in a row

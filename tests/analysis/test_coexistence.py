@@ -1,14 +1,12 @@
 """The avoided crossing, from replicas of two states whose answers are known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import linalg
 
-from jaxfa.analysis.coexistence import Replicas, Span, crossing, errors_of, jackknife, mixing
+from jaxfa.analysis.coexistence import Replicas, Span, beside, crossing, errors_of, jackknife, mixing
 from jaxfa.core.clock import Clock
-from jaxfa.runs.transitions.replicas import _plateau
+from jaxfa.runs.transitions.replicas import plateau
 
 S_C, MEANS, CLOCK, STEPS = 0.002, np.array([3.0, 20.0]), 100.0, 50_000
 SPAN = Span(1, 5, STEPS, Clock(CLOCK, is_random=True))
@@ -27,7 +25,7 @@ def replicas(coupling, pairs=1, spill=0.0, s=S_C + 4e-6, h=2e-6):
     return Replicas(np.full(pairs, s), *(np.repeat(array[None], pairs, axis=0) for array in arrays))
 
 
-@pytest.mark.parametrize(("coupling", "spill"), [(2e-4, 0.0), (1e-8, 0.0), (2e-4, 0.05)])
+@pytest.mark.parametrize(("coupling", "spill"), [(2e-4, 0.0), (1e-8, 0.0), (1e-200, 0.0), (2e-4, 0.05)])
 def test_the_crossing_is_found_from_a_nearby_field(coupling, spill):
     found = crossing(replicas(coupling, spill=spill), SPAN)
     assert found.s_c == pytest.approx(S_C, abs=1e-7)
@@ -49,11 +47,17 @@ def test_the_jackknife_covers_the_truth():
     assert np.sqrt(np.mean(np.square(misses), axis=0))[[0, 1, 3]] == pytest.approx(1, abs=4 / np.sqrt(60))
 
 
-@pytest.mark.parametrize(("power", "codes"), [(0.0, []), (1.0, ["no-plateau"])])
-def test_a_peak_that_drifts_with_the_time_allowed_for_crossing_warns(power, codes):
-    clean, sampler = replicas(1e-6, pairs=32), SimpleNamespace(steps=STEPS, engine=SPAN)
+@pytest.mark.parametrize("shift", [-4e-5, 4e-5])
+def test_beside_the_crossing_the_larger_rate_and_its_slope_are_found(shift):
+    root = np.hypot(17 * shift, 2 * 2e-4)
+    expected = -0.02 - MEANS.mean() * shift + root / 2, MEANS.mean() - 17**2 * shift / (2 * root)
+    assert beside(replicas(2e-4, s=S_C + shift), SPAN, S_C + shift) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("power", [0.0, 1.0])
+def test_a_peak_that_drifts_with_the_time_allowed_for_crossing_is_seen(power):
+    clean, spans = replicas(1e-6, pairs=32), [SPAN._replace(early=early) for early in (1, 2, 3)]
     # Crossings that are slow to get going make the weight in the other phase grow faster than the time.
     late = power * np.log(np.arange(1, 7))[:, None, None] * (1 - np.eye(2))
-    values, errors, warnings = _plateau(sampler, clean._replace(log_weights=clean.log_weights + late))
-    assert [warning.code for warning in warnings] == codes
-    assert (errors.peak > 0.025 * values.peak) == bool(codes)
+    chosen, values, _, drift = plateau(spans, clean._replace(log_weights=clean.log_weights + late))
+    assert (chosen, drift is not None and abs(drift.peak) > 0.025 * values.peak) == (2 * power, bool(power))

@@ -94,6 +94,8 @@ CASES = [
     ("exact --L 100 --open --s 0.1", "--L", "cloning"),
     ("transition --shape 6 6", "--shape", "cloning"),
     ("exact --L 10 --s 0.1 --clones 100", "--clones", "unrecognized"),
+    ("transition --L 10 --error 0.1", "--error", "--method cloning"),
+    ("transition --method cloning --L 10 --error 10", "--error", "between 0 and 1"),
     ("transition --L 10 --seed 0", "--seed", "--method cloning"),
     ("transition --L 10 --out peak.nc", "--out", "--method cloning"),
     ("interface --c 1", "--c", "between 0 and 1"),

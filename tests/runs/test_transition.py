@@ -84,7 +84,7 @@ def test_several_replicas_at_once_give_the_same_peak(peak):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("shape", ["36", "48", "100", "6 6", "8 8"])
+@pytest.mark.parametrize("shape", ["36", "48", "100", "6 6", "8 8", "12 12"])
 def test_the_reference_transitions_are_matched(shape):
     row, sides = next(row for row in table("transition") if row["shape"] == shape), tuple(map(int, shape.split()))
     model = jaxfa.FredricksonAndersen(*sides) if len(sides) == 1 else jaxfa.LatticeFA(jaxfa.Lattice(sides))

@@ -209,7 +209,7 @@ def _is_faithful(engine: Engine, starts: Starts, found: Equilibrium, schedule: S
     (ours, error, _), (own, own_error, _) = (pool(rates[kinds == kind].sum(axis=1)) for kind in (1, 2))
     is_alike = abs(ours - own) <= 2 * critical(math.inf) * math.hypot(error, own_error)
     is_covered = np.all(found.surroundings(engine, rows.last.configs[firsts])[1].T[rates[firsts] > 0] > 0)
-    wakes = ways[0, kinds == 0].mean() < SHARE and np.all(ways[:, kinds == 0].max(axis=0) > 2 * SHARE)
+    wakes = ways[0, kinds == 0].max() < SHARE and np.all(ways[:, kinds == 0].max(axis=0) > 2 * SHARE)
     return bool(is_alike and is_covered and wakes)
 
 
