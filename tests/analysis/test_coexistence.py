@@ -25,11 +25,17 @@ def replicas(coupling, pairs=1, spill=0.0, s=S_C + 4e-6, h=2e-6):
     return Replicas(np.full(pairs, s), *(np.repeat(array[None], pairs, axis=0) for array in arrays))
 
 
-@pytest.mark.parametrize(("coupling", "spill"), [(2e-4, 0.0), (1e-8, 0.0), (1e-200, 0.0), (2e-4, 0.05)])
+@pytest.mark.parametrize(("coupling", "spill"), [(2e-4, 0.0), (1e-8, 0.0), (2e-4, 0.05)])
 def test_the_crossing_is_found_from_a_nearby_field(coupling, spill):
     found = crossing(replicas(coupling, spill=spill), SPAN)
     assert found.s_c == pytest.approx(S_C, abs=1e-7)
     assert found[1:] == pytest.approx((17**2 / (4 * coupling), 17, coupling), rel=0.01)
+
+
+def test_a_coupling_whose_square_is_beyond_float64_is_found():
+    clean = replicas(1e-6)
+    found = crossing(clean._replace(log_weights=clean.log_weights + [[0, np.log(1e-200) * 2], [0, 0]]), SPAN)
+    assert np.divide(found, (S_C, 17**2 / 4e-206, 17, 1e-206)) == pytest.approx(1, rel=0.01)
 
 
 def test_mixing_does_not_depend_on_the_control():

@@ -6,6 +6,7 @@ a core whose weight is P. So the rare crossing, from the active phase to the ina
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typi
 GROUPS = 8  # of walkers. The even ones begin at the inactive end, and the odd ones at the active end
 TOGETHER = 32  # walkers in one call
 SWEEPS = 8  # in which a walker forgets where it was within a core
-MOST_WORK = 32 * CALL_WORK  # of a round
+LEAST_WORK, MOST_WORK = 2e6, 16 * CALL_WORK  # of one sweep of a call, and of a round
 
 
 class Equilibrium(NamedTuple):
@@ -163,14 +164,22 @@ class _Walkers:
             tally = tally.plus(np.arange(len(rungs)) % GROUPS, rungs, *flows)
         return tally
 
+    def pools(self, found: Equilibrium) -> np.ndarray | None:
+        configs, rungs = np.concatenate(self.configs), np.ravel([found.rungs(self.engine, x) for x in self.configs])
+        if rungs.min() > 1 or rungs.max() < found.core:
+            return None
+        evened = np.where(rungs >= found.core, found.log_weights[rungs] - np.log(np.bincount(rungs)[rungs]), -np.inf)
+        return np.array([drawn(Population(configs, x), TOGETHER) for x in (np.where(rungs > 1, -np.inf, 0), evened)])
 
-def _weighed(session: Session, engine: Engine, found: Equilibrium, ends: np.ndarray, wanted: float) -> Equilibrium:
-    """Ever longer rounds, each of which only lets the walkers of the next one settle."""
-    rungs, last, sweeps = found.ladder.top + 1, (math.nan, math.nan), 2
+
+def _rounds(session: Session, engine: Engine, found: Equilibrium, ends: np.ndarray) -> Iterator[Equilibrium]:
+    """The weights from ever longer rounds, each of which only lets the walkers of the next one settle."""
+    rungs, last, sweeps = found.ladder.top + 1, (math.nan, math.nan), 1
     calls = math.ceil(max(4 * rungs / TOGETHER, GROUPS))
     targets = np.random.default_rng(0).permutation(np.arange(calls * TOGETHER // 2) % rungs).repeat(2)
     walkers = _Walkers(session, engine, np.resize(ends, (calls, TOGETHER, *ends.shape[1:])), targets.reshape(calls, -1))
-    while True:
+    work = calls * (LEAST_WORK + 2 * TOGETHER * len(found.moves.reverses) * engine.settings.work.roaming)
+    while (sweeps := 2 * sweeps) <= 2 * SWEEPS or last[1] < 1 and sweeps * work <= MOST_WORK:
         # With no weights to even out the rungs, a walker that could leave its own would not come back.
         tally = walkers.round(found, sweeps, int(found.log_weights.any()))
         (log_odds, error), log_weights = _log_odds(tally, found.core), tally.log_weights()
@@ -179,17 +188,8 @@ def _weighed(session: Session, engine: Engine, found: Equilibrium, ends: np.ndar
             found = found._replace(log_weights=np.interp(range(rungs), known, log_weights[known]).astype(np.float32))
         drift = abs(log_odds - last[0]) - 2 * math.hypot(np.nan_to_num(error), np.nan_to_num(last[1]))
         last, error = (log_odds, error), float(np.maximum(error, drift))
-        work = 4 * sweeps * len(targets) * len(found.moves.reverses) * engine.settings.work.roaming
-        if error <= wanted or sweeps >= 2 * SWEEPS and (math.isnan(log_odds) or work > MOST_WORK):
-            break
-        sweeps *= 2
-    configs = np.concatenate(walkers.configs)
-    places = np.concatenate([found.rungs(engine, part) for part in walkers.configs])
-    if not (error < 1 and places.min() <= 1):
-        return Equilibrium()
-    evened = np.where(places >= found.core, found.log_weights[places] - np.log(np.bincount(places)[places]), -np.inf)
-    pools = np.resize(configs[places <= 1], (TOGETHER, *ends.shape[1:])), drawn(Population(configs, evened), TOGETHER)
-    return found._replace(log_odds=log_odds, error=error, configs=np.array(pools))
+        if error < 1 and (pools := walkers.pools(found)) is not None:
+            yield found._replace(log_odds=log_odds, error=error, configs=pools)
 
 
 def _is_faithful(engine: Engine, starts: Starts, found: Equilibrium, schedule: Schedule) -> bool:
@@ -223,7 +223,9 @@ def find_equilibrium(
     moves = _moves(engine, starts)
     for by_energy in () if moves is None else (True, False):
         if begun := _with_ladder(engine, Equilibrium(moves, by_energy), starts):  # type: ignore
-            found = _weighed(session, engine, *begun, wanted)
-            if found.is_known and _is_faithful(engine, starts, found, schedule):
+            rounds = _rounds(session, engine, *begun)
+            if (found := next(rounds, None)) and _is_faithful(engine, starts, found, schedule):
+                while found.error > wanted and (better := next(rounds, None)):
+                    found = better
                 return found
     return Equilibrium()
