@@ -134,6 +134,15 @@ def beside(replicas: Replicas, span: Span, s: float) -> np.ndarray:
     return np.array([scgf[1], (scgf[0] - scgf[2]) / (2 * step)])
 
 
+def alone(replicas: Replicas, span: Span) -> np.ndarray:
+    """G, the mean and G'' of the first phase on its own, at the replicas' field."""
+    step, rows = 1e-2 / math.sqrt(1 + replicas.variances[:, span.late, 0, 0].mean()), [span.early, span.late]
+    with np.errstate(all="ignore"):
+        log_z = np.array([replicas.log_z(replicas.fields[0] + x, rows)[:, 0, 0] for x in (-step, 0, step)])
+        low, scgf, high = span.clock.scgf(np.diff(log_z)[:, 0] / ((span.late - span.early) * span.steps))
+    return np.array([scgf, (low - high) / (2 * step), (low - 2 * scgf + high) / step**2])
+
+
 def jackknife(replicas: Replicas, span: Span, estimate: Callable[[Replicas, Span], Any] = crossing) -> np.ndarray:
     """What each group of pairs says of an `estimate`, less the mean: these scatter as independent values would."""
     groups = np.arange(len(replicas.fields)) % FEWEST_REPLICAS

@@ -46,7 +46,7 @@ class Selection(NamedTuple):
     taken: Array | bool  # if false, parents are drawn but the clones go on with their weights
     stratify: Callable[[Callable[[], Array]], Array] | None = None  # the strata, given a way to get the configurations
     reweigh: Callable[[Array], Array] = lambda log_weights: log_weights  # to those by which parents are drawn
-    quotas: resampling.Quotas = resampling.fair_quotas
+    is_graded: Array | bool = False  # as in `Schedule`
 
 
 def resample(population: Population, key: Array) -> tuple[Population, Array]:
@@ -55,9 +55,9 @@ def resample(population: Population, key: Array) -> tuple[Population, Array]:
     return Population(population.configs[parents], jnp.zeros_like(population.log_weights)), parents
 
 
-def _select(key: Array, log_weights: Array, strata: Array | None, quotas: resampling.Quotas) -> tuple[Array, ...]:
+def _select(key: Array, log_weights: Array, strata: Array | None, is_graded: Array | bool) -> tuple[Array, ...]:
     """`resampling.select`. If `strata` has rows, each is a replica that is resampled by itself."""
-    select = functools.partial(resampling.select, quotas=quotas)
+    select = functools.partial(resampling.select, is_graded=is_graded)
     if strata is None or strata.ndim == 1:
         return select(key, log_weights, strata)
     keys = jax.random.split(key, len(strata))
@@ -120,7 +120,7 @@ def alternate(
         top = log_weights.max()
         log_mean = top + jnp.log(jnp.exp(log_weights - top).mean())
         drawn_by = selection.reweigh(log_weights - log_mean)
-        drawn, shares, spread, mergers = _select(select_key, drawn_by, strata, selection.quotas)
+        drawn, shares, spread, mergers = _select(select_key, drawn_by, strata, selection.is_graded)
         if strata is not None:
             # Weights also spread when clones move from one stratum to another, and no interval is too short for that.
             most = jnp.var(end.log_weights - start.log_weights) + CROSSING_SPREAD * events.mean()

@@ -1,8 +1,5 @@
 """Resampling, as a pure function of a key. Ordinary resampling is the case of one stratum."""
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,36 +10,24 @@ MOST_STRATA = 64
 # Shares of the clones. The first strata hold the least active phase, which is narrow and whose clones cost little.
 EQUALLY, BY_WEIGHT, TO_THE_FIRST = 5 / 8, 1 / 8, 2 / 8
 
-Quotas = Callable[[Array, int], tuple[Array | int, Array]]
 
-
-def fair_quotas(totals: Array, clones: int) -> tuple[Array, Array]:
-    """From the log weight of each stratum: the clones that each filled one gets, and its claim on the rest."""
-    filled = totals > -jnp.inf
-    equal = jnp.maximum(jnp.floor(EQUALLY * clones / filled.sum()), 1)
-    return equal, BY_WEIGHT * jax.nn.softmax(totals) + TO_THE_FIRST * filled * 0.5 ** jnp.cumsum(filled)
-
-
-def graded_quotas(totals: Array, clones: int) -> tuple[int, Array]:
-    """For clones that escape from the first stratum. Most of the noise arises early, and most of the cost later."""
-    filled = totals > -jnp.inf
-    return 2, filled / jnp.maximum(jnp.cumsum(filled), 1)
-
-
-def _within_strata(rule: Quotas, log_weights: Array, strata: Array) -> tuple[Array, Array, Array]:
+def _within_strata(log_weights: Array, strata: Array, is_graded: Array | bool) -> tuple[Array, Array, Array]:
     """The clones in order of their strata, each one's expected offspring, and the log weight of those."""
     order = jnp.argsort(strata).astype(jnp.int32)
     log_weights, strata = log_weights[order], strata[order]
     # Masks take the place of a scatter, whose sums have no fixed order on a GPU.
     totals = jax.nn.logsumexp(jnp.where(strata == jnp.arange(MOST_STRATA)[:, None], log_weights, -jnp.inf), axis=1)
-    filled, (equal, claims) = totals > -jnp.inf, rule(totals, len(order))
-    reached = jnp.cumsum(claims)
+    ranks = jnp.cumsum(filled := totals > -jnp.inf)
+    equal = jnp.maximum(jnp.floor(jnp.where(is_graded, 1 / 16, EQUALLY) * len(order) / filled.sum()), 1)
+    # For clones that escape from the first stratum, most of the noise arises early and most of the cost later.
+    fair, graded = BY_WEIGHT * jax.nn.softmax(totals) + TO_THE_FIRST * filled * 0.5**ranks, filled / ranks.clip(1)
+    reached = jnp.cumsum(jnp.where(is_graded, graded, fair))
     quotas = equal + jnp.diff(jnp.round(reached / reached[-1] * (len(order) - equal * filled.sum())), prepend=0)
     shares = jnp.where(filled, totals - jnp.log(quotas), 0)[strata]
     return order, jnp.exp(log_weights - shares), shares
 
 
-def _as_one(log_weights: Array, _: Array | None) -> tuple[Array, Array, Array]:
+def _as_one(log_weights: Array, *_: object) -> tuple[Array, Array, Array]:
     weights = jnp.exp(log_weights - log_weights.max())
     share = jnp.full_like(weights, log_weights.max() + jnp.log(weights.mean()))
     return jnp.arange(len(weights), dtype=jnp.int32), weights / weights.mean(), share
@@ -63,7 +48,7 @@ def _systematic(key: Array, expected: Array) -> Array:
 
 
 def select(
-    key: Array, log_weights: Array, strata: Array | None = None, quotas: Quotas = fair_quotas
+    key: Array, log_weights: Array, strata: Array | None = None, is_graded: Array | bool = False
 ) -> tuple[Array, Array, Array, Array]:
     """Each new clone's parent and log weight, then the spread of the weights and the chance that two lineages merge.
 
@@ -71,10 +56,10 @@ def select(
     over the clones keeps its expected value (Huber and Kim, 1996). The spread is log(<w²>/<w>²) within strata.
     """
     if strata is None:
-        order, expected, shares = _as_one(log_weights, None)
+        order, expected, shares = _as_one(log_weights)
     else:
-        within = functools.partial(_within_strata, quotas)
-        order, expected, shares = lax.cond(jnp.any(strata > 0), within, _as_one, log_weights, strata)
+        given = log_weights, strata, is_graded
+        order, expected, shares = lax.cond(jnp.any(strata > 0), _within_strata, _as_one, *given)
     offspring = _systematic(key, expected)
     ends = jnp.zeros_like(offspring).at[jnp.cumsum(offspring)].add(1, mode="drop", wrap_negative_indices=False)
     places = jnp.cumsum(ends, dtype=jnp.int32)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxfa.core.population import MAX_STEPS, Population, Record, Selection, alternate
 from jaxfa.core.randomness import subkey
-from jaxfa.core.resampling import fair_quotas, graded_quotas, softened
+from jaxfa.core.resampling import softened
 from jaxfa.core.strata import Strata
 from jaxfa.core.system import Order, System, own_order
 
@@ -21,7 +21,7 @@ DEAD = -2.0  # a log weight whose square is next to nothing, and which leaves th
 
 
 class Schedule(NamedTuple):
-    """All but the last field may be traced. A row is cut into equal intervals, and steps left over are dropped."""
+    """Every field may be traced. A row is cut into equal intervals, and any steps left over are dropped."""
 
     rows: Any
     steps: Any  # in a row
@@ -33,14 +33,16 @@ class Schedule(NamedTuple):
     hold: Any = 0
     strata: Strata = Strata()
     shortest: Any = 1  # interval to which it may be tuned
-    is_graded: bool = False  # whether the first strata are the narrowest, and get most of the clones
+    is_graded: Any = False  # whether the first strata are the narrowest, and get most of the clones
 
     def as_arrays(self) -> "Schedule":
         """With the same types whatever was given, so that one compiled loop serves every schedule."""
         rows, steps, tune, lead, hold, count = map(np.int32, (*self[:2], *self[3:6], self.strata.count))
         reals = self.interval, self.shortest, *self.strata[1:]
         interval, shortest, *ranges = (np.asarray(x, jnp.result_type(float)) for x in reals)
-        return Schedule(rows, steps, interval, tune, lead, hold, Strata(count, *ranges), shortest, self.is_graded)
+        return Schedule(
+            rows, steps, interval, tune, lead, hold, Strata(count, *ranges), shortest, np.bool_(self.is_graded)
+        )
 
 
 class Rows(NamedTuple):
@@ -110,8 +112,7 @@ def follow(
         intervals = jnp.ceil(schedule.steps / rows.interval * (1 - 1e-6)).astype(jnp.int32)
         steps = schedule.steps // intervals
         start = Population(rows.last.configs[parents], jnp.where(exploring, 0, rows.last.log_weights))
-        quotas = graded_quotas if schedule.is_graded else fair_quotas
-        selection = Selection(jnp.logical_not(exploring), stratify, reweigh, quotas)
+        selection = Selection(jnp.logical_not(exploring), stratify, reweigh, schedule.is_graded)
         end, record, drawn = alternate(process, start, subkey(key, row, 0), steps, intervals, selection, mesh)
         if process.is_mortal:
             dead = exploring & jnp.isneginf(end.log_weights)

@@ -20,7 +20,7 @@ class Strata(NamedTuple):
     floor: Any = -float("inf")
     ceiling: Any = float("inf")
 
-    def of(self, order_of: Callable[[Array], Array], configs: Any, clones: int, is_graded: bool = False) -> Array:
+    def of(self, order_of: Callable[[Array], Array], configs: Any, clones: int, is_graded: Any = False) -> Array:
         """The stratum of each clone, or -1 if it dies. `configs()` is called only if there are several.
 
         Graded ranges widen as the root of their distance from `low`, as the noise of a count does.
@@ -29,7 +29,7 @@ class Strata(NamedTuple):
         def sort() -> Array:
             order = jax.vmap(order_of)(configs())
             place = jnp.maximum(self.count * (order - self.low) / (self.high - self.low), 0)
-            strata = jnp.minimum(jnp.sqrt(self.count * place) if is_graded else place, self.count - 1)
+            strata = jnp.minimum(jnp.where(is_graded, jnp.sqrt(self.count * place), place), self.count - 1)
             return jnp.where((order >= self.floor) & (order <= self.ceiling), strata, -1).astype(jnp.int32)
 
         return lax.cond(self.count > 1, sort, lambda: jnp.zeros(clones, jnp.int32))

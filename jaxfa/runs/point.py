@@ -20,6 +20,7 @@ from jaxfa.runs.finite_time import finite_times
 from jaxfa.runs.learning import Learned, learn, prepare_learning
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in
 from jaxfa.runs.repairs import examine, measure
+from jaxfa.runs.second_phase import with_second_phase
 from jaxfa.runs.settings import SHARE
 from jaxfa.runs.settling import settle
 from jaxfa.runs.starts import Starts, drawn, find_starts, unbiased
@@ -83,6 +84,9 @@ def _run(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Lear
     pilot = engine.at(effort=SHARE * engine.settings.effort) if engine.settings.error else engine
     state = _measured(pilot, starts, learned, journal, f"{name}/measuring")
     outcome = outcome_of(engine, learned, state)
+    own = json.loads(outcome.summary)
+    if (summary := with_second_phase(engine, starts, state, own, journal, f"{name}/second")) is not own:
+        outcome = outcome._replace(summary=json.dumps(summary), series=None)
     if not engine.settings.times:
         return outcome
     # A short run with no bias finds the stationary state, and the time in which it forgets itself.

@@ -63,6 +63,10 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     margins = critical(len(batches) - 1) * pool(batches).error + 1 / (2 * steps.sum(axis=1))
     # While it is still forgetting, its growth falls from one quarter to the next.
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
+    # While the least active start is still spreading, it can outgrow G for as long as it takes to fill the system.
+    way = np.sign(means[1].mean() - means[0].mean()) * means[0]
+    if way[: n // 4].max() < way[-(n // 4) :].min():
+        lower[0] = -np.inf
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
     # Lineages that end in the other phase make their population wide, so there the narrowest sets the scale.
     reach = 2 * width.min() if engine.settings.control is None else width + width[best]

@@ -16,6 +16,7 @@ from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import CALL_WORK, SHARE
 
+CORES = 1 / 16, 7 / 8  # of the way from the least active configurations to typical ones. Any choice is unbiased
 PER_STRATUM = 10  # clones
 PATIENCE = 16  # sweeps for which the search for a second phase goes on at least, and for which a run waits for a move
 
@@ -33,6 +34,10 @@ class Starts(NamedTuple):
         way = np.sign(self.orders[1] - self.orders[0])
         beyond = max(self.spread, way * (self.orders[kind] - self.orders[1]))
         return strata_between(clones, self.orders[0], self.orders[1] + way * beyond)
+
+    def way(self, orders: np.ndarray) -> np.ndarray:
+        """From 0 at the least active configurations to 1 at typical ones."""
+        return (orders - self.orders[0]) / (self.orders[1] - self.orders[0] or np.inf)
 
     def of(self, kind: int, clones: int) -> np.ndarray:
         return self.configs[kind, np.arange(clones) % self.configs.shape[1]]

@@ -18,11 +18,10 @@ from jaxfa.errors import ModelError
 from jaxfa.runs.engine import Engine, Label, Stream
 from jaxfa.runs.session import Session
 from jaxfa.runs.settings import CALL_WORK, SHARE
-from jaxfa.runs.starts import Starts, drawn, unbiased
+from jaxfa.runs.starts import CORES, Starts, drawn, unbiased
 from jaxfa.runs.transitions.ladder import MOST_RUNGS, Holds, Ladder, Moves, Tally, surroundings, undone, walk
 from jaxfa.runs.transitions.orders import energy
 
-CORES = 1 / 16, 7 / 8  # on the way from the least active configurations to typical ones. Any choice is unbiased
 GROUPS = 8  # of walkers. The even ones begin at the inactive end, and the odd ones at the active end
 TOGETHER = 32  # walkers in one call
 SWEEPS = 8  # in which a walker forgets where it was within a core
@@ -121,7 +120,7 @@ def _with_ladder(engine: Engine, found: Equilibrium, starts: Starts) -> tuple[Eq
         # Constraints slow the model's own search for its least active configurations.
         below = found._replace(ladder=Ladder(least.mean() - MOST_RUNGS // 2 * spacing, spacing, MOST_RUNGS))
         lower = below.walked(engine, (Stream.START, 3), lowest, (0, 0), 2 * SWEEPS)
-        if (engine.order(lower).mean() - starts.orders[0]) * (starts.orders[1] - starts.orders[0]) <= 0:
+        if starts.way(engine.order(lower)).mean() <= 0:
             lowest, least = lower, found.heights(engine, lower)
     first = least[np.argmin(least / way)]
     rungs = (typical.mean() + math.copysign(4 * typical.std(), way) - first) / spacing
@@ -204,7 +203,7 @@ def _is_faithful(engine: Engine, starts: Starts, found: Equilibrium, schedule: S
     except ModelError:
         return False
     rows = plain.fetch(configs, (Stream.SEARCH, 2), schedule._replace(hold=1))
-    ways = (np.array([plain.order(row) for row in rows.configs]) - starts.orders[0]) / np.diff(starts.orders[:2])
+    ways = starts.way(np.array([plain.order(row) for row in rows.configs]))
     rates, firsts = plain.events(rows.last.configs).rates, np.resize(np.arange(len(kinds)), TOGETHER)
     (ours, error, _), (own, own_error, _) = (pool(rates[kinds == kind].sum(axis=1)) for kind in (1, 2))
     is_alike = abs(ours - own) <= 2 * critical(math.inf) * math.hypot(error, own_error)

@@ -62,9 +62,8 @@ def _tangent_step(session: Session, sampler: Sampler, state: Tangents) -> Tangen
         return None
 
     def alone(engine: Engine, phase: int) -> tuple[tuple[float, float], float]:
-        orders, own = sampler.starts.orders[:2], dataclasses.replace(sampler, engine=engine)
-        wall = {"ceiling" if orders[phase] < orders.mean() else "floor": orders.mean()}
-        rows = own.run(state.s, phase, (Stream.ALONE, phase, state.made), state.intervals[phase], ROWS // 2, **wall)
+        own, label = dataclasses.replace(sampler, engine=engine), (Stream.ALONE, phase, state.made)
+        rows = own.run(state.s, phase, label, state.intervals[phase], ROWS // 2, is_walled=True)
         log_weights, means, _ = own.summary(state.s, rows)[..., phase].mean(axis=1)
         return (log_weights[-1] - log_weights[0], means[-1] - means[0]), rows.interval
 

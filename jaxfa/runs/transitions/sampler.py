@@ -15,8 +15,8 @@ from jaxfa.core.strata import Strata
 from jaxfa.runs.engine import Engine, Label, Stream
 from jaxfa.runs.session import Session
 from jaxfa.runs.settings import SNAPSHOT_ENTRIES, USUAL_CLONES
-from jaxfa.runs.starts import Starts
-from jaxfa.runs.transitions.equilibrium import CORES, TOGETHER, Equilibrium
+from jaxfa.runs.starts import CORES, Starts
+from jaxfa.runs.transitions.equilibrium import TOGETHER, Equilibrium
 
 ROWS = 6  # of a replica, each half a crossing time
 ESCAPING = 1024  # clones in a replica that crosses one way
@@ -37,12 +37,13 @@ class Sampler:
     engine: Engine
     starts: Starts
     equilibrium: Equilibrium = Equilibrium()
+    escapes: bool = False  # whether clones leave the inactive phase readily, as they do with no control
 
     @property
     def clones(self) -> tuple[int, int]:
         """In a replica from each phase."""
         settings = self.engine.settings
-        if self.equilibrium.is_known:
+        if self.escapes:
             return min(ESCAPING, SNAPSHOT_ENTRIES // (ROWS * (settings.size + 4))), settings.learners
         return (max(settings.learners, min(settings.clones, USUAL_CLONES)),) * 2
 
@@ -65,25 +66,38 @@ class Sampler:
     def spans(self) -> list[Span]:
         return [Span(early, ROWS - 1, self.steps, self.engine.clock) for early in range(1, ROWS - 2)]
 
-    def run(self, s: float, phase: int, label: Label, interval: float, rows: int = ROWS, **walls: float) -> Rows:
-        clones, count = self.clones[phase], self.together
-        schedule = Schedule(rows, self.steps, interval, True, strata=self.starts.strata(clones)._replace(**walls))
+    def _configs(self, label: Label, phase: int) -> np.ndarray:
+        clones, numbers = self.clones[phase], range(self.together)
         if not self.equilibrium.is_known:
-            return self.engine.at(s).fetch(self.starts.of(phase, count * clones), label, schedule, count)
-        configs = [self.equilibrium.draws(self.engine, (*label, number), phase, clones) for number in range(count)]
-        strata = Strata() if phase else schedule.strata._replace(count=math.isqrt(clones))
-        # An interval costs several events, however few it holds, and most of these clones are nearly idle.
-        wait = self.engine.clock.rate / self.engine.events(configs[0][:TOGETHER]).rates.sum(axis=1).mean()
-        shortest = float(np.clip(LEAST_EVENTS * wait, 1, self.steps))
-        schedule = schedule._replace(interval=max(interval, shortest), shortest=shortest)
-        schedule = schedule._replace(strata=strata, is_graded=not phase)
-        return self.engine.at(s).fetch(np.concatenate(configs), label, schedule, count)
+            return self.starts.of(phase, len(numbers) * clones)
+        return np.concatenate([self.equilibrium.draws(self.engine, (*label, n), phase, clones) for n in numbers])
+
+    def run(
+        self, s: float, phase: int, label: Label, interval: float, rows: int = ROWS, is_walled: bool = False
+    ) -> Rows:
+        """A wall stands half way to the other phase."""
+        configs, strata, orders = (
+            self._configs(label, phase),
+            self.starts.strata(self.clones[phase]),
+            self.starts.orders,
+        )
+        if is_walled:
+            half = orders[:2].mean()
+            strata = strata._replace(ceiling=half) if orders[phase] < half else strata._replace(floor=half)
+        schedule = Schedule(rows, self.steps, interval, True, strata=strata)
+        if self.escapes:
+            # An interval costs several events, however few it holds, and most of these clones are nearly idle.
+            wait = self.engine.clock.rate / self.engine.events(configs[:TOGETHER]).rates.sum(axis=1).mean()
+            shortest = float(np.clip(LEAST_EVENTS * wait, 1, self.steps))
+            strata = Strata() if phase else strata._replace(count=math.isqrt(self.clones[0]))
+            schedule = Schedule(rows, self.steps, max(interval, shortest), True, 0, 0, strata, shortest, not phase)
+        return self.engine.at(s).fetch(configs, label, schedule, self.together)
 
     def _phases(self, configs: np.ndarray) -> np.ndarray:
         """Between the two cores lie the tails of both phases."""
         if self.equilibrium.is_known:
             return self.equilibrium.phases(self.engine, configs)
-        way = (self.engine.order(configs) - self.starts.orders[0]) / (self.starts.orders[1] - self.starts.orders[0])
+        way = self.starts.way(self.engine.order(configs))
         return np.where(way <= CORES[0], 0, np.where(way >= CORES[1], 1, -1))
 
     def summary(self, s: float, rows: Rows) -> np.ndarray:

@@ -52,7 +52,7 @@ def _sampler(session: Session, engine: Engine, side: str, error: float | None) -
         return Sampler(engine, starts)
     if not system.confines:
         starts = with_lowest("drawn starts", equilibrium.draws(plain, (Stream.START, 6), 0, found.configs.shape[1]))
-    return Sampler(plain, starts, equilibrium)
+    return Sampler(plain, starts, equilibrium, escapes=True)
 
 
 def _direct(engine: Engine, starts: Starts, rough: float) -> Search:

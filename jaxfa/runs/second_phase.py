@@ -1,0 +1,155 @@
+"""A second phase that a run cannot see, because its clones leave it at once and never return.
+
+In a large system the weight that has left an inactive phase dwarfs the weight that has stayed, even where that phase
+grows faster and wins in the end. So it is followed on its own, and set beside the phase that the run has measured.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxfa.analysis import coexistence
+from jaxfa.analysis.coexistence import FEWEST_REPLICAS, Replicas, errors_of, jackknife
+from jaxfa.analysis.diagnosis import EVERYTHING, TWO_PHASES, Caution
+from jaxfa.analysis.pooling import critical
+from jaxfa.core.population import Population
+from jaxfa.core.rows import Schedule
+from jaxfa.errors import RunError
+from jaxfa.host.journal import Journal
+from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.measuring import Measuring
+from jaxfa.runs.settings import POPULATIONS
+from jaxfa.runs.starts import CORES, Starts, drawn, first_interval, longest_call, tilted_rates, unbiased
+from jaxfa.runs.transitions.sampler import ROWS, Sampler
+
+BATCHES = 8  # rows in a call of the probe, and parts of its growth whose scatter gives an error
+
+
+class Probe(NamedTuple):
+    """One stratified population with U = 0, from the least active starts."""
+
+    population: Population
+    interval: float
+    stayed: np.ndarray  # whether each clone's lineage has kept to its half of the order parameter
+    growth: float  # the log of the whole weight
+    rows: np.ndarray  # [row]: the steps so far, and the log weight of those lineages in the core
+    returned: float  # the share of the core's weight that has been in the other half
+
+
+def _is_ruled_out(engine: Engine, probe: Probe, scgf: float) -> bool:
+    """Whether the phases take turns, as the run would have seen, or this one clearly grows more slowly."""
+    if probe.returned > 1 / 2 or not np.isfinite(probe.rows).all():
+        return probe.returned > 1 / 2
+    steps, growth = np.diff(probe.rows[len(probe.rows) // BATCHES - 1 :: len(probe.rows) // BATCHES], axis=0).T
+    # The logarithm of a noisy weight errs low.
+    most = growth.mean() + growth.var() / 2 + critical(len(growth) - 1) * growth.std(ddof=1) / math.sqrt(len(growth))
+    return bool(engine.clock.scgf(most / steps.mean()) < scgf)
+
+
+def _probe(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> Probe | None:
+    """It lasts a few crossing times, unless the phase is ruled out."""
+    clones, crossing = starts.configs.shape[1], starts.crossing_time * engine.clock.rate
+    steps = max(1, round(min(crossing, longest_call(engine, starts.sweep_time, clones)) / BATCHES))
+    shortest = min(first_interval(engine, starts.sweep_time), steps)
+    strata = starts.strata(clones)._replace(count=math.isqrt(clones))
+
+    def step(probe: Probe) -> Probe | None:
+        if len(probe.rows) and (probe.rows[-1, 0] > POPULATIONS * crossing or not probe.stayed.any()):
+            return None
+        if len(probe.rows) and _is_ruled_out(engine, probe, scgf):
+            return None
+        engine.report("looking for a second phase", 1)
+        schedule = Schedule(BATCHES, steps, probe.interval, True, strata=strata, shortest=shortest, is_graded=True)
+        rows = engine.fetch(probe.population, (Stream.ALONE, 2, len(probe.rows)), schedule)
+        stayed, growth = probe.stayed, probe.growth + np.cumsum(rows.records.log_growth, dtype=float)
+        inside, kept = stayed, []
+        for configs, log_weights, ancestors in zip(
+            rows.configs[1:], rows.log_weights, rows.records.ancestors, strict=True
+        ):
+            way = starts.way(engine.order(configs))
+            stayed, inside = stayed[ancestors] & (way < 1 / 2), way <= CORES[0]
+            kept.append(logsumexp(np.where(stayed & inside, log_weights, -np.inf)))
+        whole = logsumexp(np.where(inside, rows.log_weights[-1], -np.inf))
+        new = np.column_stack([np.cumsum(rows.steps) + probe.rows[-1:, 0].sum(), growth + kept])
+        returned = float(-np.expm1(kept[-1] - whole)) if np.isfinite(whole) else probe.returned
+        return Probe(rows.last, rows.interval, stayed, growth[-1], np.r_[probe.rows, new], returned)
+
+    population = Population(starts.configs[0], np.zeros(clones))
+    first = Probe(population, shortest, np.ones(clones, bool), 0.0, np.zeros((0, 2)), 0.0)
+    return None if _is_ruled_out(engine, probe := journal.loop(name, Probe, lambda: first, step), scgf) else probe
+
+
+def _measured(sampler: Sampler, replicas: Replicas) -> tuple[np.ndarray, np.ndarray]:
+    """G, the mean and G'' of the phase, with errors that include what a later start would change."""
+    values, later = (coexistence.alone(replicas, span) for span in sampler.spans[:2])
+    return values, np.hypot(errors_of(jackknife(replicas, sampler.spans[0], coexistence.alone)), later - values)
+
+
+def _on_its_own(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> tuple[np.ndarray, ...]:
+    """From replicas with a wall half way to the other phase. Fewer do if it clearly loses."""
+    sampler = Sampler(engine.at(control=None, work=engine.settings.system.workload(None)), starts, escapes=True)
+
+    def step(replicas: Replicas) -> Replicas | None:
+        if (done := len(replicas.fields)) >= FEWEST_REPLICAS // 4:
+            values, errors = _measured(sampler, replicas)
+            loses = values[0] + critical(done - 1) * errors[0] < scgf
+            if loses or done >= FEWEST_REPLICAS or engine.deadline.left() < 0:
+                return None
+        engine.report("measuring a second phase", 1)
+        rows = sampler.run(engine.s, 0, (Stream.ALONE, 3, done), 1, is_walled=True)
+        arrays = sampler.summary(engine.s, rows)[..., :1, None]
+        return replicas.join(Replicas(np.full(arrays.shape[1], engine.s), *arrays))
+
+    none = Replicas(np.zeros(0), *np.zeros((3, 0, ROWS, 1, 1)))
+    return _measured(sampler, journal.loop(name, Replicas, lambda: none, step))
+
+
+def _may_hide(engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any]) -> bool:
+    """Whether the run saw only the typical phase, though the field favours the least active configurations."""
+    scgf, chosen = summary["scgf"][0], summary["settings"]
+    is_long = "time" in engine.settings.open or chosen["time"] > POPULATIONS * starts.crossing_time
+    if not (is_long and engine.clock.is_random and summary["relaxation_time"] < starts.crossing_time and scgf == scgf):
+        return False
+    least, typical = (np.mean(tilted_rates(engine, x).sum(axis=1) + engine.events(x).bound) for x in starts.configs[:2])
+    ways = [starts.way(engine.order(x).mean()) for x in drawn(state.population, starts.configs.shape[1])]
+    return bool(engine.s and least > typical and min(ways) > 1 / 2)
+
+
+def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, time: float, returned: float) -> dict:
+    (scgf, scgf_error), (mean, mean_error) = summary["scgf"], summary["mean"]
+    lead, jump, noise = values[0] - scgf, abs(values[1] - mean), math.hypot(errors[0], scgf_error)
+    limit = critical(FEWEST_REPLICAS - 1)
+    if not (lead > -limit * noise and jump > limit * math.hypot(errors[1], mean_error)):
+        return summary
+    # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
+    mixed = min(returned * max(1, abs(lead) * time) / (lead * time) ** 2, 1 / 2)
+    if wins := lead > limit * noise:
+        errors = np.hypot(errors, mixed * np.array([lead, jump, 2 * jump**2 / lead]))
+        found = dict(zip(EVERYTHING, np.transpose([values, errors]).tolist(), strict=False))
+        message = "a phase that the clones leave at once grows faster than theirs, so G and its derivatives are its own"
+    else:
+        found = {"scgf": [scgf + max(lead, 0), noise], "mean": [(mean + values[1]) / 2, jump / 2 + mean_error]}
+        found["variance"] = [math.nan] * 2
+        message = "two phases grow equally fast and never take turns, so the error of the mean covers both"
+    message += "; the control and the clones belong to the more active phase, and `transition` locates s_c"
+    averages = {name: (np.array(pair) * math.nan).tolist() for name, pair in summary["averages"].items()}
+    settings = summary["settings"] | {"withheld values": ["variance"] * (not wins) + [*averages]}
+    warnings = [Caution(TWO_PHASES, message), *([] if wins else summary["warnings"])]
+    return summary | found | {"averages": averages, "settings": settings, "warnings": warnings}
+
+
+def with_second_phase(
+    engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any], journal: Journal, name: str
+) -> dict[str, Any]:
+    """The summary of a run, which is the same one unless such a phase wins or may win."""
+    scgf, probe = summary["scgf"][0], None
+    if _may_hide(engine, starts, state, summary):
+        with contextlib.suppress(RunError):  # as when every clone of an absorbing model dies
+            probe = _probe(unbiased(engine).at(engine.s), starts, scgf, journal, f"{name}/probe")
+    if probe is None:
+        return summary
+    values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")
+    return _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned)
