@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from jaxfa.analysis.coexistence import Replicas, Span, beside, crossing, errors_of, jackknife, mixing
+from jaxfa.analysis.coexistence import Replicas, Span, alone, beside, crossing, errors_of, jackknife, mixing
 from jaxfa.core.clock import Clock
 from jaxfa.runs.transitions.replicas import plateau
 
@@ -58,6 +58,10 @@ def test_beside_the_crossing_the_larger_rate_and_its_slope_are_found(shift):
     root = np.hypot(17 * shift, 2 * 2e-4)
     expected = -0.02 - MEANS.mean() * shift + root / 2, MEANS.mean() - 17**2 * shift / (2 * root)
     assert beside(replicas(2e-4, s=S_C + shift), SPAN, S_C + shift) == pytest.approx(expected, rel=1e-3)
+
+
+def test_one_phase_on_its_own_has_its_own_rate_and_slope():
+    assert alone(replicas(1e-12), SPAN) == pytest.approx([-0.02 - 3 * 4e-6, 3, 0], abs=1e-3)
 
 
 @pytest.mark.parametrize("power", [0.0, 1.0])

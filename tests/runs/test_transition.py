@@ -99,3 +99,15 @@ def test_the_reference_transitions_are_matched(shape):
 def test_a_run_beside_a_sharp_transition_ends_in_the_phase_that_wins(sL, mean):
     result = jaxfa.estimate(jaxfa.FredricksonAndersen(100), sL / 100, key=KEY)
     assert result.mean == pytest.approx(mean, abs=1) and not result.warnings
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("sL", "means", "codes"), [(0.6, [70.4], []), (0.6445, [70.2, 2.6], ["two-phases"]), (0.68, [2.6], ["two-phases"])]
+)
+def test_a_run_on_a_large_lattice_allows_for_the_phase_that_its_clones_leave(sL, means, codes):
+    # The reference has s_c at sL = 0.6443 ± 0.001.
+    result = jaxfa.estimate(jaxfa.LatticeFA(jaxfa.Lattice((12, 12))), sL / 144, key=KEY)
+    assert [warning.code for warning in result.warnings] == codes
+    assert all(abs(result.mean - mean) < SIGMAS * result.mean_error + 0.1 for mean in means)
+    assert (result.mean_error > 1) == (result.withheld == ("variance",)) == (len(means) == 2)

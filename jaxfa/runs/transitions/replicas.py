@@ -23,7 +23,8 @@ CROSSINGS = "sampled crossings"  # a setting of the points that come from replic
 MOST_MIXING = 0.6  # at the end of a replica. Beyond it Z is nearly singular, and the direct method is quick
 # One way, the active replicas miss the trajectories that cross and come back. That biases t by a quarter of the mixing.
 LITTLE_MIXING = 0.02
-WANTED_WORK = 7e10  # past which the error that a search of open length aims at rises as the cube root of its work
+# Past the first, the error that a search of open length aims at doubles with 64 times the work. At the second it stops.
+WANTED_WORK, MOST_WORK = 7e10, 9e12
 
 
 class Tangents(NamedTuple):
@@ -103,8 +104,8 @@ def _needed(sampler: Sampler, state: Sampling, error: float | None) -> float:
     done, time, near = len(state.replicas.fields), sampler.engine.settings.time, state.near
     if time is not None and (error is None or done * sampler.duration < time):
         return max(FEWEST_REPLICAS, time / sampler.duration)
-    wanted = error or WANTED * max(1, state.work / WANTED_WORK) ** (1 / 3)
-    if done >= FEWEST_REPLICAS and error is None and wanted > 1 / 4:
+    wanted = error or WANTED * max(1, state.work / WANTED_WORK) ** (1 / 6)
+    if done >= FEWEST_REPLICAS and error is None and state.work > MOST_WORK:
         return 0
     if len(near.fields) < FEWEST_REPLICAS:
         return done + FEWEST_REPLICAS - len(near.fields)
