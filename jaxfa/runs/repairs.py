@@ -15,6 +15,7 @@ from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import Journal, unstacked
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.measuring import Attempt, Measuring, burn_in, energies, measure_on, most_blocks
+from jaxfa.runs.second_phase import turn_time
 from jaxfa.runs.settings import CALL_WORK, MAX_CLONES, SHARE, USUAL_WORK
 from jaxfa.runs.spectators import unweighed
 from jaxfa.runs.starts import Starts, drawn
@@ -79,6 +80,10 @@ def _grown(
     # A population errs on the low side, so every attempt bounds those that follow.
     bound = max(last.bound, found.scgf.value - 2 * critical(math.inf) * found.scgf.error)
     last, most = last._replace(time=state.time, bound=bound, budget=budget - work), budget / work - 1
+    if found.mean.apart and not found.scgf.apart and "time" in settings.open:
+        # No affordable run would see two such phases take turns.
+        if turn_time(engine, starts(), found.scgf.value, journal, f"{name}/probe") > GROWTH**2 * found.time:
+            return None
     for finding in findings:
         caution, remedies, shortfall, _ = finding
         factor = min(max(shortfall, GROWTH), GROWTH**2, in_time if settings.max_seconds else most)

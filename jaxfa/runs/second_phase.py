@@ -50,7 +50,13 @@ def _is_ruled_out(engine: Engine, probe: Probe, scgf: float) -> bool:
 
 
 def _probe(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> Probe | None:
-    """It lasts a few crossing times, unless the phase is ruled out."""
+    """It lasts a few crossing times, unless the phase is ruled out. For that the field must favour it."""
+    if not (engine.s and engine.clock.is_random and starts.crossing_time):
+        return None
+    least, typical = (np.mean(tilted_rates(engine, x).sum(axis=1) + engine.events(x).bound) for x in starts.configs[:2])
+    if not least > typical:
+        return None
+    engine = unbiased(engine).at(engine.s)
     clones, crossing = starts.configs.shape[1], starts.crossing_time * engine.clock.rate
     steps = max(1, round(min(crossing, longest_call(engine, starts.sweep_time, clones)) / BATCHES))
     shortest = min(first_interval(engine, starts.sweep_time), steps)
@@ -79,7 +85,15 @@ def _probe(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: 
 
     population = Population(starts.configs[0], np.zeros(clones))
     first = Probe(population, shortest, np.ones(clones, bool), 0.0, np.zeros((0, 2)), 0.0)
-    return None if _is_ruled_out(engine, probe := journal.loop(name, Probe, lambda: first, step), scgf) else probe
+    with contextlib.suppress(RunError):  # as when every clone of an absorbing model dies
+        return None if _is_ruled_out(engine, probe := journal.loop(name, Probe, lambda: first, step), scgf) else probe
+
+
+def turn_time(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> float:
+    """Roughly how long a second phase that may grow as fast as this takes to come back, or 0 if there is none."""
+    if (probe := _probe(engine, starts, scgf, journal, name)) is None:
+        return 0.0
+    return probe.rows[-1, 0] / engine.clock.rate / math.sqrt(max(probe.returned, 1e-300))
 
 
 def _measured(sampler: Sampler, replicas: Replicas) -> tuple[np.ndarray, np.ndarray]:
@@ -107,22 +121,30 @@ def _on_its_own(engine: Engine, starts: Starts, scgf: float, journal: Journal, n
     return _measured(sampler, journal.loop(name, Replicas, lambda: none, step))
 
 
+def _warns(summary: dict[str, Any], *codes: str) -> bool:
+    return any(code in codes for code, _ in summary["warnings"])
+
+
 def _may_hide(engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any]) -> bool:
-    """Whether the run saw only the typical phase, though the field favours the least active configurations."""
-    scgf, chosen = summary["scgf"][0], summary["settings"]
-    is_long = "time" in engine.settings.open or chosen["time"] > POPULATIONS * starts.crossing_time
-    if not (is_long and engine.clock.is_random and summary["relaxation_time"] < starts.crossing_time and scgf == scgf):
+    """Whether some clones are in the typical phase, and the run has not seen them take turns with another."""
+    is_long = "time" in engine.settings.open or summary["settings"]["time"] > POPULATIONS * starts.crossing_time
+    is_slow = summary["relaxation_time"] > starts.crossing_time
+    if (
+        not is_long
+        or math.isnan(summary["scgf"][0])
+        or is_slow
+        and not _warns(summary, "run-too-short", "runs-disagree")
+    ):
         return False
-    least, typical = (np.mean(tilted_rates(engine, x).sum(axis=1) + engine.events(x).bound) for x in starts.configs[:2])
-    ways = [starts.way(engine.order(x).mean()) for x in drawn(state.population, starts.configs.shape[1])]
-    return bool(engine.s and least > typical and min(ways) > 1 / 2)
+    return any(starts.way(engine.order(x).mean()) > 1 / 2 for x in drawn(state.population, starts.configs.shape[1]))
 
 
 def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, time: float, returned: float) -> dict:
     (scgf, scgf_error), (mean, mean_error) = summary["scgf"], summary["mean"]
     lead, jump, noise = values[0] - scgf, abs(values[1] - mean), math.hypot(errors[0], scgf_error)
     limit = critical(FEWEST_REPLICAS - 1)
-    if not (lead > -limit * noise and jump > limit * math.hypot(errors[1], mean_error)):
+    differs = jump > limit * math.hypot(errors[1], mean_error) or _warns(summary, "runs-disagree")
+    if not (lead > -limit * noise and differs):
         return summary
     # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
     mixed = min(returned * max(1, abs(lead) * time) / (lead * time) ** 2, 1 / 2)
@@ -137,7 +159,7 @@ def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, tim
     message += "; the control and the clones belong to the more active phase, and `transition` locates s_c"
     averages = {name: (np.array(pair) * math.nan).tolist() for name, pair in summary["averages"].items()}
     settings = summary["settings"] | {"withheld values": ["variance"] * (not wins) + [*averages]}
-    warnings = [Caution(TWO_PHASES, message), *([] if wins else summary["warnings"])]
+    warnings = [Caution(TWO_PHASES, message)]
     return summary | found | {"averages": averages, "settings": settings, "warnings": warnings}
 
 
@@ -145,11 +167,15 @@ def with_second_phase(
     engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any], journal: Journal, name: str
 ) -> dict[str, Any]:
     """The summary of a run, which is the same one unless such a phase wins or may win."""
-    scgf, probe = summary["scgf"][0], None
-    if _may_hide(engine, starts, state, summary):
-        with contextlib.suppress(RunError):  # as when every clone of an absorbing model dies
-            probe = _probe(unbiased(engine).at(engine.s), starts, scgf, journal, f"{name}/probe")
+    scgf = summary["scgf"][0]
+    probe = (
+        _probe(engine, starts, scgf, journal, f"{name}/probe") if _may_hide(engine, starts, state, summary) else None
+    )
     if probe is None:
         return summary
     values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")
-    return _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned)
+    found = _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned)
+    if found is not summary and (error := found["scgf"][1]) > (goal := engine.settings.error or math.inf):
+        cause = f"the error is {error:.2g}, and {goal:g} was asked for; merge runs with other seeds"
+        found["warnings"].append(Caution("target-missed", cause))
+    return found

@@ -20,7 +20,7 @@ from jaxfa.runs.session import Session
 from jaxfa.runs.settings import CALL_WORK, SHARE
 from jaxfa.runs.starts import CORES, Starts, drawn, unbiased
 from jaxfa.runs.transitions.ladder import MOST_RUNGS, Holds, Ladder, Moves, Tally, surroundings, undone, walk
-from jaxfa.runs.transitions.orders import energy
+from jaxfa.runs.transitions.orders import count
 
 GROUPS = 8  # of walkers. The even ones begin at the inactive end, and the odd ones at the active end
 TOGETHER = 32  # walkers in one call
@@ -32,7 +32,7 @@ class Equilibrium(NamedTuple):
     """The inactive core is the ladder's first rung, and the active one is all from the rung `core` on."""
 
     moves: Moves = Moves(np.zeros(0, np.int32), 0, 0)
-    by_energy: bool = True  # or else the ladder follows the order parameter
+    by_count: bool = True  # or else the ladder follows the order parameter
     ladder: Ladder = Ladder(0.0, 1.0, 0)
     core: int = 0
     log_weights: np.ndarray = np.zeros(1, np.float32)  # [rung]
@@ -45,7 +45,7 @@ class Equilibrium(NamedTuple):
         return math.isfinite(self.log_odds)
 
     def _climbing(self, engine: Engine) -> Engine:
-        return engine.at(order=energy) if self.by_energy else engine
+        return engine.at(order=count) if self.by_count else engine
 
     def _given(self, engine: Engine) -> tuple:
         return engine.arguments[0], self._climbing(engine).settings.order, Moves(*map(np.asarray, self.moves))
@@ -217,11 +217,11 @@ def find_equilibrium(
 ) -> Equilibrium:
     """The log odds of the phases to within `wanted`, if they can be found. The `schedule` is that of a replica.
 
-    The energy makes the best ladder, since it fixes the weight of a configuration, if it tells the phases apart.
+    The sum of the entries makes the best ladder, if it tells the phases apart: it moves in equal steps.
     """
     moves = _moves(engine, starts)
-    for by_energy in () if moves is None else (True, False):
-        if begun := _with_ladder(engine, Equilibrium(moves, by_energy), starts):  # type: ignore
+    for by_count in () if moves is None else (True, False):
+        if begun := _with_ladder(engine, Equilibrium(moves, by_count), starts):  # type: ignore
             rounds = _rounds(session, engine, *begun)
             if (found := next(rounds, None)) and _is_faithful(engine, starts, found, schedule):
                 while found.error > wanted and (better := next(rounds, None)):

@@ -7,7 +7,7 @@ equal (de Oliveira, Penna and Herrmann 1996).
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from jaxfa.compilation import Compiled, jit_unoptimised
 from jaxfa.core.fusion import CPU_OPTIONS, stored
 from jaxfa.core.randomness import uniform_pair
 from jaxfa.core.system import Order, System
-from jaxfa.runs.transitions.orders import energy
 
 MOST_RUNGS = 512
 OFFSET = 1 / np.e  # of a rung's edge, on which no simple value of the coordinate then falls
@@ -72,9 +71,10 @@ def _proposals(system: System, height: Order, moves: Moves, configs: Array, trie
 
     A weight is -inf unless the reverse leads back, since only then is a move proposed equally often both ways.
     """
+    weight = cast(Callable[[Array], Array], system.log_equilibrium)
 
     def judge(config: Array, after: Array, back: Array, reverse: Array) -> tuple[Array, Array]:
-        rates, change = system.events(jnp.zeros(()), after).rates, energy(system, config) - energy(system, after)
+        rates, change = system.events(jnp.zeros(()), after).rates, weight(after) - weight(config)
         is_usual = (jnp.minimum(config, after) >= moves.lowest) & (jnp.maximum(config, after) <= moves.highest)
         is_fit = (reverse >= 0) & (back == config).all() & (is_usual.all() & rates.any() | (rates[reverse] > 0))
         return height(system, after), jnp.where(is_fit & jnp.isfinite(change), change, -jnp.inf)

@@ -1,6 +1,6 @@
 """Order parameters for a model that names none, and the trial that picks one."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +26,7 @@ def possible_moves(system: System, config: Array) -> Array:
     return jnp.sum(system.events(jnp.zeros(()), config).rates > 0)
 
 
-def energy(system: System, config: Array) -> Array:
-    return -cast(Array, system.log_equilibrium(config))
-
-
-ORDERS = own_order, count, possible_moves, energy
+ORDERS = own_order, count, possible_moves
 
 
 class Choice(NamedTuple):
@@ -42,13 +38,13 @@ def choose_order(engine: Engine, starts: Starts) -> Choice:
 
     All make that whole way. So the least sum of squared changes, in units of the way, marks the least noise.
     """
-    system, plain = engine.settings.system, unbiased(engine)
-    if system.names_its_order:
+    if engine.settings.system.names_its_order:
         return Choice(0)
+    plain = unbiased(engine)
     rows = int(np.clip(starts.crossing_time / starts.sweep_time, 1, ROWS // 8))
     schedule = Schedule(rows, max(1, round(starts.sweep_time * plain.clock.rate)), hold=1)
     configs, noises = plain.fetch(starts.configs[0], (Stream.SEARCH, 3), schedule).configs, []
-    for order in ORDERS[: None if system.is_reversible else -1]:
+    for order in ORDERS:
         values = np.array([plain.at(order=order).order(row) for row in (*configs, starts.configs[1])])
         way, noise = abs(values[-1].mean() - values[0].mean()), np.diff(values[:-1], axis=0).var(axis=1).sum()
         noises.append(noise / way**2 if way > 2 * values[-1].std() and noise else np.inf)

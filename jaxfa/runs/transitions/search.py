@@ -86,8 +86,8 @@ def _by_replicas(session: Session, engine: Engine, side: str, error: float | Non
 
 
 def _found(session: Session, error: float | None) -> Transition:
-    """A sharp transition at either end of the order parameter comes before a broad peak."""
-    searches, journal = [], session.journal
+    """A sharp transition comes before a broad peak, unless it lies at the upper end and is in doubt."""
+    searches, journal, doubtful = [], session.journal, None
     for side in ("",) if session.settings.system.confines else ("", UPPER):
         found = None
         if f"{side}search" not in journal.entries:
@@ -95,7 +95,10 @@ def _found(session: Session, error: float | None) -> Transition:
                 engine = dataclasses.replace(engine, report=reporter(session.bar, ""))
                 found = _by_replicas(session, engine, side, error)
         if isinstance(found, Transition):
-            return found
+            if not (side and found.warnings):
+                return found
+            doubtful = found
+            break
         searches.append(journal.once(f"{side}search", Search, lambda found=found: found or Search(0.0, 0.0)))
     failure = RunError("no-peak: the order parameter shows no second phase in which the mean differs")
     for search in (search for search in searches if search.change):
@@ -104,7 +107,9 @@ def _found(session: Session, error: float | None) -> Transition:
         except RunError as raised:
             if not str(failure := raised).startswith("no-peak"):
                 raise
-    raise failure
+    if doubtful is None:
+        raise failure
+    return doubtful
 
 
 def judged(found: Transition, error: float | None) -> Transition:
