@@ -80,10 +80,9 @@ def _grown(
     # A population errs on the low side, so every attempt bounds those that follow.
     bound = max(last.bound, found.scgf.value - 2 * critical(math.inf) * found.scgf.error)
     last, most = last._replace(time=state.time, bound=bound, budget=budget - work), budget / work - 1
-    if found.mean.apart and not found.scgf.apart and "time" in settings.open:
-        # No affordable run would see two such phases take turns.
-        if turn_time(engine, starts(), found.scgf.value, journal, f"{name}/probe") > GROWTH**2 * found.time:
-            return None
+    must_wait = found.mean.apart and not found.scgf.apart and "time" in settings.open
+    if must_wait and turn_time(engine, starts(), found.scgf.value, journal, f"{name}/probe") > GROWTH**2 * found.time:
+        return None  # no affordable run would see these phases take turns
     for finding in findings:
         caution, remedies, shortfall, _ = finding
         factor = min(max(shortfall, GROWTH), GROWTH**2, in_time if settings.max_seconds else most)
