@@ -9,7 +9,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.coexistence import FEWEST_REPLICAS, Replicas, errors_of, jackknife
@@ -77,8 +76,8 @@ def _probe(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: 
         ):
             way = starts.way(engine.order(configs))
             stayed, inside = stayed[ancestors] & (way < 1 / 2), way <= CORES[0]
-            kept.append(logsumexp(np.where(stayed & inside, log_weights, -np.inf)))
-        whole = logsumexp(np.where(inside, rows.log_weights[-1], -np.inf))
+            kept.append(np.logaddexp.reduce(log_weights[stayed & inside], dtype=float))
+        whole = np.logaddexp.reduce(rows.log_weights[-1][inside], dtype=float)
         new = np.column_stack([np.cumsum(rows.steps) + probe.rows[-1:, 0].sum(), growth + kept])
         returned = float(-np.expm1(kept[-1] - whole)) if np.isfinite(whole) else probe.returned
         return Probe(rows.last, rows.interval, stayed, growth[-1], np.r_[probe.rows, new], returned)

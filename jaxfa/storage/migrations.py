@@ -151,7 +151,8 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
         elif name == "search":
             # Its goal was a share of the mean at s = 0, which was its first point.
             if unbiased := entries.get("0.0#0"):
-                new[name] = to_entry(Search(entry["first"], (1 - entry["fall"]) * unbiased["estimates.mean"]))
+                change = float((1 - entry["fall"]) * unbiased["estimates.mean"])
+                new[name] = to_entry(Search(float(entry["first"]), change))
         elif stage in ("control", "learning", "tangents"):
             new[name] = {field: value for field, value in entry.items() if field != "tried" or value.size}
         elif stage == "balancing":

@@ -153,7 +153,7 @@ def test_the_weights_of_the_cores_are_binomial_sums():
     order, found = equilibrium_of(Spins(jaxfa.Lattice((6, 6))))
     weights = stats.binom.logpmf(np.arange(1, 37), 36, 0.4)
     assert found.log_odds == pytest.approx(weights[0] - special.logsumexp(weights[found.core :]), abs=SIGMAS * 0.02)
-    assert order is not ORDERS[0] and (count(None, found.configs[0, 0]) <= 2)
+    assert order is count and found.configs[0].sum(axis=(1, 2)).max() <= 2
 
 
 @pytest.mark.long

@@ -65,7 +65,7 @@ class Tiles:
     def shifted(self, shift: Offset) -> np.ndarray:
         """For each tile, the one at this shift. Beyond an open edge that is any."""
         places = np.indices(self.grid).reshape(len(shift), -1) + np.array(shift)[:, None]
-        return np.ravel_multi_index(tuple(places), self.grid, "wrap").astype(np.int32)
+        return np.asarray(np.ravel_multi_index(tuple(places), self.grid, "wrap"), np.int32)
 
     def present(self, slot: int) -> np.ndarray:
         """For each tile, a mask of the places that have a neighbour in this slot."""

@@ -65,7 +65,7 @@ class Equilibrium(NamedTuple):
         """Walkers that are held between the rungs `ends`."""
         # One size of table serves every ladder.
         log_weights = np.resize(self.log_weights, MOST_RUNGS + 1)
-        holds = Holds(*(np.full(len(configs), end, np.int32) for end in ends), log_weights)
+        holds = Holds._make([*(np.full(len(configs), end, np.int32) for end in ends), log_weights])
         rest = Ladder(*map(np.asarray, self.ladder)), holds, configs, engine.words(label)
         return np.asarray(walk(*self._given(engine), *rest, np.int32(sweeps * len(self.moves.reverses))))
 
@@ -135,8 +135,8 @@ def _log_odds(tally: Tally, core: int) -> tuple[float, float]:
     """With an error that also covers the difference between the walkers from each end."""
     numbers = np.arange(GROUPS)
     others = np.array([tally.log_odds(core, numbers != group) for group in numbers])
-    gap = np.subtract(*(tally.log_odds(core, numbers % 2 == side) for side in (0, 1)))
-    return tally.log_odds(core), float(np.max([others.std() * math.sqrt(GROUPS - 1), abs(gap) / 2]))
+    even, odd = (tally.log_odds(core, numbers % 2 == side) for side in (0, 1))
+    return tally.log_odds(core), float(np.max([others.std() * math.sqrt(GROUPS - 1), abs(even - odd) / 2]))
 
 
 @dataclasses.dataclass

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,11 +21,7 @@ def count(system: System, config: Array) -> Array:
     return config.sum()
 
 
-def possible_moves(system: System, config: Array) -> Array:
-    return jnp.sum(system.events(jnp.zeros(()), config).rates > 0)
-
-
-ORDERS = own_order, count, possible_moves
+ORDERS = own_order, count
 
 
 class Choice(NamedTuple):
@@ -36,7 +31,7 @@ class Choice(NamedTuple):
 def choose_order(engine: Engine, starts: Starts) -> Choice:
     """The one that moves most smoothly while the second phase gives way to the typical one.
 
-    All make that whole way. So the least sum of squared changes, in units of the way, marks the least noise.
+    Each makes that whole way. So the least sum of squared changes, in units of the way, marks the least noise and no leap.
     """
     if engine.settings.system.names_its_order:
         return Choice(0)
@@ -46,7 +41,7 @@ def choose_order(engine: Engine, starts: Starts) -> Choice:
     configs, noises = plain.fetch(starts.configs[0], (Stream.SEARCH, 3), schedule).configs, []
     for order in ORDERS:
         values = np.array([plain.at(order=order).order(row) for row in (*configs, starts.configs[1])])
-        way, noise = abs(values[-1].mean() - values[0].mean()), np.diff(values[:-1], axis=0).var(axis=1).sum()
+        way, noise = abs(values[-1].mean() - values[0].mean()), np.sum(np.diff(values[:-1], axis=0) ** 2)
         noises.append(noise / way**2 if way > 2 * values[-1].std() and noise else np.inf)
     # Two that differ only in their units tie, whatever the round-off.
     return Choice(int(np.argmax(np.less_equal(noises, 1.01 * min(noises)))))

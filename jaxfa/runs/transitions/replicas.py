@@ -89,11 +89,11 @@ class Plateau(NamedTuple):
 
 
 def plateau(spans: list[Span], replicas: Replicas) -> Plateau:
-    """At the first T₁ after which κ no longer drifts."""
+    """At the first T₁ after which s_c and κ no longer drift."""
     found = [(coexistence.crossing(replicas, span), jackknife(replicas, span)) for span in spans]
     for number, ((values, scatter), (later, other)) in enumerate(zip(found, found[1:], strict=False)):
-        noise = errors_of(scatter - other)[1]
-        if abs(values.peak - later.peak) <= 3 * noise + WANTED / 2 * values.peak:
+        harmless = WANTED / 2 * np.array([2 * values.coupling / values.jump, values.peak])
+        if np.all(np.abs(np.subtract(values, later))[:2] <= 3 * errors_of(scatter - other)[:2] + harmless):
             return Plateau(number, values, Crossing(*errors_of(scatter)), None)
     values, scatter = found[-1]
     return Plateau(len(found) - 1, values, Crossing(*errors_of(scatter)), Crossing(*np.subtract(values, found[-2][0])))
@@ -168,7 +168,7 @@ def transition_from(session: Session, sampler: Sampler, state: Sampling) -> Tran
     errors, size = Crossing(*np.hypot(errors, drift or 0)), sampler.engine.settings.size
     if drift:
         message = (
-            "κ still drifts with the time allowed for crossing between the phases, and the errors include its last "
+            "the peak still drifts with the time allowed for crossing between the phases, and the errors include its last "
             "step; give the model an order parameter that follows the crossing more closely"
         )
         warnings += (Caution("no-plateau", message),)

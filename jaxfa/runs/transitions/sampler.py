@@ -40,7 +40,7 @@ class Sampler:
     escapes: bool = False  # whether clones leave the inactive phase readily, as they do with no control
 
     @property
-    def clones(self) -> tuple[int, int]:
+    def clones(self) -> tuple[int, ...]:
         """In a replica from each phase."""
         settings = self.engine.settings
         if self.escapes:

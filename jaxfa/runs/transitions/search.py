@@ -40,7 +40,9 @@ def _sampler(session: Session, engine: Engine, side: str, error: float | None) -
 
     def with_lowest(name: str, lowest: np.ndarray) -> Starts:
         kinds = np.array([lowest, *found.configs[1:]])
-        return journal.once(side + name, Starts, lambda: starts_from(plain, kinds, kinds[1]))
+        new = journal.once(side + name, Starts, lambda: starts_from(plain, kinds, kinds[1]))
+        # The crossing is not over before both order parameters say so.
+        return new._replace(crossing_time=max(new.crossing_time, found.crossing_time))
 
     starts = found if order is ORDERS[0] and not side else with_lowest("ordered starts", found.configs[0])
 
