@@ -31,7 +31,7 @@ class Choice(NamedTuple):
 def choose_order(engine: Engine, starts: Starts) -> Choice:
     """The one that moves most smoothly while the second phase gives way to the typical one.
 
-    Each makes that whole way. So the least sum of squared changes, in units of the way, marks the least noise and no leap.
+    Each makes that whole way. So the least sum of squared changes, in units of it, means little noise and no leap.
     """
     if engine.settings.system.names_its_order:
         return Choice(0)

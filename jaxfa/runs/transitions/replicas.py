@@ -168,8 +168,8 @@ def transition_from(session: Session, sampler: Sampler, state: Sampling) -> Tran
     errors, size = Crossing(*np.hypot(errors, drift or 0)), sampler.engine.settings.size
     if drift:
         message = (
-            "the peak still drifts with the time allowed for crossing between the phases, and the errors include its last "
-            "step; give the model an order parameter that follows the crossing more closely"
+            "the peak still drifts with the time allowed for crossing between the phases, and the errors include its "
+            "last step; give the model an order parameter that follows the crossing more closely"
         )
         warnings += (Caution("no-plateau", message),)
     if errors.peak > values.peak / 3:
