@@ -15,7 +15,6 @@ from jaxfa.core.system import Events
 FEW = 30  # events of a kind, below which their effect cannot be averaged
 UNSETTLED = 0.4  # change in U/2 during the last round, above which learning has not converged
 EVERYTHING = ("scgf", "mean", "variance", "averages")
-TWO_PHASES = "two-phases"  # the code of a result that rests on a phase which its own clones never saw
 
 
 class Caution(NamedTuple):

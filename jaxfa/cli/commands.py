@@ -232,7 +232,7 @@ def transition(args: Namespace) -> None:
     if keywords.pop("step", None) is not None:
         raise SettingError("step", "belongs to diffusions, and `transition` is for jump processes")
     with blaming("checkpoint"):
-        found = jaxfa.transition(model, **keywords, error=args.error)
+        found = jaxfa.transition(model, **keywords, **given(args, ("error",)))
     _deliver(found, out, args.json)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.diagnosis import FEW, TWO_PHASES, Caution
+from jaxfa.analysis.diagnosis import FEW, Caution
 from jaxfa.analysis.estimators import Average
 from jaxfa.analysis.pooling import critical, pool
 from jaxfa.errors import SettingError
@@ -52,7 +52,7 @@ def pooled(runs: Sequence[Result]) -> Result:
     for name in ("scgf", "mean", "variance"):
         found = joined(name, {n: (vars(run)[name], vars(run)[f"{name}_error"]) for n, run in enumerate(runs)})
         fields |= {name: float(found.value), f"{name}_error": float(found.error)}
-    if all(TWO_PHASES in _united([run.warnings]) and "variance" in run.withheld for run in runs):
+    if all("two-phases" in _united([run.warnings]) and "variance" in run.withheld for run in runs):
         fields["mean_error"] = max(run.mean_error for run in runs)  # it covers two phases, and is no noise
     averages, finite = {}, []
     for name in dict.fromkeys(name for run in runs for name in run.averages):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.coexistence import FEWEST_REPLICAS, Replicas, errors_of, jackknife
-from jaxfa.analysis.diagnosis import EVERYTHING, TWO_PHASES, Caution
+from jaxfa.analysis.diagnosis import EVERYTHING, Caution
 from jaxfa.analysis.pooling import critical
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
@@ -158,7 +158,7 @@ def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, tim
     message += "; the control and the clones belong to the more active phase, and `transition` locates s_c"
     averages = {name: (np.array(pair) * math.nan).tolist() for name, pair in summary["averages"].items()}
     settings = summary["settings"] | {"withheld values": ["variance"] * (not wins) + [*averages]}
-    warnings = [Caution(TWO_PHASES, message)]
+    warnings = [Caution("two-phases", message)]
     return summary | found | {"averages": averages, "settings": settings, "warnings": warnings}
 
 

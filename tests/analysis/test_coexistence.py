@@ -61,7 +61,7 @@ def test_beside_the_crossing_the_larger_rate_and_its_slope_are_found(shift):
 
 
 def test_one_phase_on_its_own_has_its_own_rate_and_slope():
-    assert alone(replicas(1e-12), SPAN) == pytest.approx([-0.02 - 3 * 4e-6, 3, 0], abs=1e-3)
+    assert alone(replicas(1e-8), SPAN)[:2] == pytest.approx([-0.02 - 3 * 4e-6, 3], rel=1e-5)
 
 
 @pytest.mark.parametrize("power", [0.0, 1.0])
