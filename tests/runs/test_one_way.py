@@ -143,23 +143,33 @@ class Spins(jaxfa.LatticeModel):
 def equilibrium_of(model):
     with _session(model, {}, KEY, control="off") as session, session.engine(0.0, 0) as engine:
         starts = find_starts(engine)
-        order = ORDERS[choose_order(engine, starts).number]
         schedule = Schedule(6, round(starts.crossing_time * engine.clock.rate / 2))
-        return order, find_equilibrium(session, engine, starts, schedule, 0.02)
+        return find_equilibrium(session, engine, starts, schedule, 0.02)
 
 
 @pytest.mark.long
 def test_the_weights_of_the_cores_are_binomial_sums():
-    order, found = equilibrium_of(Spins(jaxfa.Lattice((6, 6))))
+    found = equilibrium_of(Spins(jaxfa.Lattice((6, 6))))
     weights = stats.binom.logpmf(np.arange(1, 37), 36, 0.4)
     assert found.log_odds == pytest.approx(weights[0] - special.logsumexp(weights[found.core :]), abs=SIGMAS * 0.02)
-    assert order is count and found.configs[0].sum(axis=(1, 2)).max() <= 2
+    assert found.configs[0].sum(axis=(1, 2)).max() <= 2
 
 
 @pytest.mark.long
 def test_both_ways_are_crossed_if_walkers_would_reach_configurations_that_the_model_cannot():
     # A pair of up spins that lie across a corner can move, and never leaves its square.
-    assert not equilibrium_of(Spins(jaxfa.Lattice((6, 6)), needed=2))[1].is_known
+    assert not equilibrium_of(Spins(jaxfa.Lattice((6, 6)), needed=2)).is_known
+
+
+@pytest.mark.long
+def test_the_count_is_chosen_over_an_escape_rate_that_one_fast_site_makes_noisy():
+    class Flickering(Spins):
+        def moves(self, site):
+            (move,) = super().moves(site)
+            return [move._replace(rate=move.rate * jnp.where(site.index == 0, 30, 1))]
+
+    with _session(Flickering(jaxfa.Lattice((6, 6))), {}, KEY, control="off") as session, session.engine(0, 0) as engine:
+        assert ORDERS[choose_order(engine, find_starts(engine)).number] is count
 
 
 def test_the_error_is_a_share_of_kappa():
