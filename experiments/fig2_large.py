@@ -45,11 +45,12 @@ def draw(data: Data) -> Figure:
     alpha = jaxfa.interface.continuum_limit(C).alpha
     left.plot(sizes, np.log(kappa) + alpha * (sizes - first), "k:", lw=1, label=rf"slope $\alpha = {alpha:.3f}$")
     left.set(xlabel="$L$", ylabel=r"$\log \kappa$", title=f"FA ring, $c = {C}$")
-    sites = data["square"][:, 0] ** 2
-    slope = -np.log(1 - C) / 2
-    offset = np.log(data["square"][-1:, 1]) - slope * sites[-1:]
-    right.plot(sites, offset + slope * sites, "k:", lw=1, label=rf"slope $-\frac{{1}}{{2}} \log(1 - c) = {slope:.3f}$")
-    right.legend()
+    if len(data["square"]):
+        (side, kappa, _), bulk = data["square"][-3:].T, -np.log(1 - C) / 2
+        line, sides = np.polyfit(side, np.log(kappa) - bulk * side**2, 1), np.linspace(SQUARES[0], SQUARES[-1])
+        label = f"{bulk:.3f} sites − {-line[0]:.2f} side − {-line[1]:.1f}"
+        right.plot(sides**2, bulk * sides**2 + np.polyval(line, sides), "k:", lw=1, label=label)
+        right.legend()
     right.set(xlabel="sites", ylabel=r"$\log \kappa$", title=f"FA square lattice, $c = {C}$")
     left.legend()
     return figure
