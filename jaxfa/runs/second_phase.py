@@ -172,7 +172,10 @@ def with_second_phase(
     )
     if probe is None:
         return summary
-    values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")
+    try:
+        values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")
+    except RunError:  # no clone stayed, so this is no phase
+        return summary
     found = _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned)
     if found is not summary and (error := found["scgf"][1]) > (goal := engine.settings.error or math.inf):
         cause = f"the error is {error:.2g}, and {goal:g} was asked for; merge runs with other seeds"

@@ -15,7 +15,7 @@ from jaxfa.result import Transition
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.learning import learn
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD
+from jaxfa.runs.settings import MAX_FIELD, POPULATIONS
 from jaxfa.runs.starts import Starts, find_starts, starts_from
 from jaxfa.runs.transitions.direct import WANTED, Search, scan_peak
 from jaxfa.runs.transitions.equilibrium import Equilibrium, find_equilibrium
@@ -78,7 +78,7 @@ def _by_replicas(session: Session, engine: Engine, side: str, error: float | Non
             if state.mixing > MOST_MIXING:
                 return _direct(engine, sampler.starts, rough.s)
     engine, starts = engine.at(order=sampler.engine.settings.order), sampler.starts
-    starts = starts._replace(configs=np.array([starts.of(n, engine.settings.learners) for n in range(4)]))
+    starts = starts._replace(configs=np.array([starts.of(n, engine.settings.learners) for n in range(POPULATIONS)]))
     if abs((rough := find_tangents(session, Sampler(engine, starts), f"{side}tangents")).s) <= MAX_FIELD:
         engine, strata = engine.at(rough.s), starts.strata(engine.settings.learners)
         sampler = Sampler(engine.under(learn(engine, starts, session.journal, f"{side}control", strata)[0]), starts)
