@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.peak import MISFIT, NO_PEAK, fit_peak, outline, peak_fields, peak_warnings
+from jaxfa.analysis.peak import MISFIT, NO_PEAK, Peak, fit_peak, outline, peak_fields, peak_warnings
 from jaxfa.errors import RunError
 from jaxfa.result import Result, Transition
 from jaxfa.runs.session import Session
@@ -75,7 +75,12 @@ def _search(session: Session, search: Search) -> list[Result]:
 def scan_peak(session: Session, search: Search, error: float | None = None) -> Transition:
     """Make passes across the peak until it is well covered and, if the time was left open, well measured."""
     size, rough, points = session.settings.size, _search(session, search), []
-    peak, session = outline(rough, size), _with_effort(session, 1, session.settings.time)
+    try:
+        peak = outline(rough, size)
+    except RunError:
+        # A few short runs may not show a broad peak. It is for a pass across all of them to say that there is none.
+        peak = Peak((rough[0].s + rough[-1].s) / 2, (rough[-1].s - rough[0].s) / (2 * SPAN))
+    session = _with_effort(session, 1, session.settings.time)
     passes = PASSES * (1 if error is None else 3)
     # No length of run takes the misfit of Eq. 11 out of the error.
     wanted = WANTED if error is None else math.sqrt(max(error**2 - (MISFIT / 2) ** 2, (MISFIT / 2) ** 2 / 4))
