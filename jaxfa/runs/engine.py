@@ -106,6 +106,10 @@ class Engine:
         settings = dataclasses.replace(self.settings, **changes)
         return dataclasses.replace(self, settings=settings, s=self.s if s is None else s)
 
+    def uncontrolled(self) -> "Engine":
+        """This engine with standard cloning, and with what that costs."""
+        return self.at(control=None, work=self.settings.system.workload(None))
+
     def under(self, parameters: np.ndarray) -> "Engine":
         """This engine with other parameters in its control."""
         if np.array_equal(parameters, self.parameters):

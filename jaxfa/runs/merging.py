@@ -19,6 +19,11 @@ def _united(warnings: Iterable[Sequence[Caution]]) -> dict[str, Caution]:
     return {warning.code: warning for each in warnings for warning in each}
 
 
+def pooled_warnings(warnings: Iterable[Sequence[Caution]]) -> dict[str, Caution]:
+    """One for each code. Each run had a goal of its own, which says nothing about the pool."""
+    return {code: each for code, each in _united(warnings).items() if code != "target-missed"}
+
+
 def _seeds(result: Result) -> list[int]:
     return result.settings.get("merged seeds", [result.settings["seed"]])
 
@@ -62,8 +67,7 @@ def pooled(runs: Sequence[Result]) -> Result:
         value, error = joined(f"G at time {time:g}", {n: each[1:3] for n, each in having.items()})
         finite.append(FiniteTime(time, float(value), float(error), (*_united(x[3] for x in having.values()).values(),)))
 
-    # Each run had a goal of its own, which says nothing about the pool.
-    warnings = {code: each for code, each in _united(run.warnings for run in runs).items() if code != "target-missed"}
+    warnings = pooled_warnings(run.warnings for run in runs)
     if set(apart) - {"variance"}:
         cause = f"the runs disagree in {', '.join(apart)}, and the errors are enlarged to cover them all"
         advice = "some may be stuck in another phase, so compare them, and use more clones or more time"

@@ -103,7 +103,7 @@ def _measured(sampler: Sampler, replicas: Replicas) -> tuple[np.ndarray, np.ndar
 
 def _on_its_own(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> tuple[np.ndarray, ...]:
     """From replicas with a wall half way to the other phase. Fewer do if it clearly loses."""
-    sampler = Sampler(engine.at(control=None, work=engine.settings.system.workload(None)), starts, escapes=True)
+    sampler = Sampler(engine.uncontrolled(), starts, escapes=True)
 
     def step(replicas: Replicas) -> Replicas | None:
         if (done := len(replicas.fields)) >= FEWEST_REPLICAS // 4:
@@ -128,12 +128,8 @@ def _may_hide(engine: Engine, starts: Starts, state: Measuring, summary: dict[st
     """Whether some clones are in the typical phase, and the run has not seen them take turns with another."""
     is_long = "time" in engine.settings.open or summary["settings"]["time"] > POPULATIONS * starts.crossing_time
     is_slow = summary["relaxation_time"] > starts.crossing_time
-    if (
-        not is_long
-        or math.isnan(summary["scgf"][0])
-        or is_slow
-        and not _warns(summary, "run-too-short", "runs-disagree")
-    ):
+    has_taken_turns = is_slow and not _warns(summary, "run-too-short", "runs-disagree")
+    if not is_long or has_taken_turns or math.isnan(summary["scgf"][0]):
         return False
     return any(starts.way(engine.order(x).mean()) > 1 / 2 for x in drawn(state.population, starts.configs.shape[1]))
 
@@ -145,9 +141,9 @@ def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, tim
     differs = jump > limit * math.hypot(errors[1], mean_error) or _warns(summary, "runs-disagree")
     if not (lead > -limit * noise and differs):
         return summary
-    # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
-    mixed = min(returned * max(1, abs(lead) * time) / (lead * time) ** 2, 1 / 2)
     if wins := lead > limit * noise:
+        # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
+        mixed = min(returned * max(1, lead * time) / (lead * time) ** 2, 1 / 2)
         errors = np.hypot(errors, mixed * np.array([lead, jump, 2 * jump**2 / lead]))
         found = dict(zip(EVERYTHING, np.transpose([values, errors]).tolist(), strict=False))
         message = "a phase that the clones leave at once grows faster than theirs, so G and its derivatives are its own"
@@ -166,11 +162,10 @@ def with_second_phase(
     engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any], journal: Journal, name: str
 ) -> dict[str, Any]:
     """The summary of a run, which is the same one unless such a phase wins or may win."""
+    if not _may_hide(engine, starts, state, summary):
+        return summary
     scgf = summary["scgf"][0]
-    probe = (
-        _probe(engine, starts, scgf, journal, f"{name}/probe") if _may_hide(engine, starts, state, summary) else None
-    )
-    if probe is None:
+    if (probe := _probe(engine, starts, scgf, journal, f"{name}/probe")) is None:
         return summary
     try:
         values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")

@@ -10,7 +10,7 @@ from jaxfa.analysis.peak import MISFIT
 from jaxfa.analysis.pooling import pool
 from jaxfa.errors import SettingError
 from jaxfa.result import Transition
-from jaxfa.runs.merging import require_one_model
+from jaxfa.runs.merging import pooled_warnings, require_one_model
 from jaxfa.runs.transitions.replicas import CROSSINGS
 
 
@@ -30,7 +30,7 @@ def merged_transitions(runs: Sequence[Transition]) -> Transition:
     seeds = [seed for run in runs for seed in _seeds(run)]
     for seed in (seed for seed in seeds if seeds.count(seed) > 1):
         raise SettingError("results", f"two runs have the seed {seed}, so they are not independent")
-    warnings = {each.code: each for run in runs for each in run.warnings if each.code != "target-missed"}
+    warnings = pooled_warnings(run.warnings for run in runs)
     fields, apart = {}, []
     for name in ("kappa", "coupling", "jump", "s_c"):
         values, errors = np.transpose([(vars(run)[name], vars(run)[f"{name}_error"]) for run in runs])

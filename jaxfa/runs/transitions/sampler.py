@@ -76,11 +76,8 @@ class Sampler:
         self, s: float, phase: int, label: Label, interval: float, rows: int = ROWS, is_walled: bool = False
     ) -> Rows:
         """A wall stands half way to the other phase."""
-        configs, strata, orders = (
-            self._configs(label, phase),
-            self.starts.strata(self.clones[phase]),
-            self.starts.orders,
-        )
+        configs, orders = self._configs(label, phase), self.starts.orders
+        strata = self.starts.strata(self.clones[phase])
         if is_walled:
             half = orders[:2].mean()
             strata = strata._replace(ceiling=half) if orders[phase] < half else strata._replace(floor=half)
@@ -90,7 +87,8 @@ class Sampler:
             wait = self.engine.clock.rate / self.engine.events(configs[:TOGETHER]).rates.sum(axis=1).mean()
             shortest = float(np.clip(LEAST_EVENTS * wait, 1, self.steps))
             strata = Strata() if phase else strata._replace(count=math.isqrt(self.clones[0]))
-            schedule = Schedule(rows, self.steps, max(interval, shortest), True, 0, 0, strata, shortest, not phase)
+            schedule = schedule._replace(interval=max(interval, shortest), shortest=shortest)
+            schedule = schedule._replace(strata=strata, is_graded=not phase)
         return self.engine.at(s).fetch(configs, label, schedule, self.together)
 
     def _phases(self, configs: np.ndarray) -> np.ndarray:

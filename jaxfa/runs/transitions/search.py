@@ -31,7 +31,7 @@ def _sampler(session: Session, engine: Engine, side: str, error: float | None) -
     settings, system, journal = engine.settings, engine.settings.system, session.journal
     is_free = settings.control is None or "control" in settings.open
     may_cross_once = is_free and system.is_reversible and not system.is_mortal
-    plain = engine.at(control=None, work=system.workload(None)) if may_cross_once else engine
+    plain = engine.uncontrolled() if may_cross_once else engine
     found = journal.once(f"{side}starts", Starts, lambda: find_starts(plain.at(order=turned) if side else plain))
     if not found.crossing_time:
         return None
