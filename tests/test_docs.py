@@ -112,13 +112,6 @@ def check_examples(page):
     assert one == approx(other, rel=1e-9) and page.active.averages["structure_factor"].value.shape == (4, 4)
 
 
-def check_python(page):
-    ((scgf, truth),) = page.printed
-    solution = exact.solve(page.model, page.s)
-    assert scgf == approx(truth, rel=2e-3) and truth == solution.scgf
-    assert exact.bias_coefficient(solution, page.control) < exact.bias_coefficient(solution) / 50
-
-
 def check_tutorial(page):
     for result in page.results:
         assert_exact(page.model, result)
@@ -153,10 +146,17 @@ def test_examples_give_the_right_values(page, blocks, tmp_path, monkeypatch):
         check(variables)
 
 
-def test_links_lead_to_files():
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", "".join(page.read_text().split("```")[::2]), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {name}#{anchor}"
 
 
 def test_every_warning_has_a_section():
