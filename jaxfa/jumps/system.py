@@ -53,10 +53,10 @@ class JumpSystem(System):
     def workload(self, control: Control | None) -> Workload:
         config, moves = check_shapes(self.model)
         is_steered = not isinstance(control, ZeroPotential | None)
-        jump = kernel_for(self.model, control).cost(config.size, moves, is_steered)
-        return Workload(
-            jump, config.size, BURST, GeneralKernel.cost(config.size, moves, False), 48 * max(config.size, moves)
-        )
+        kernel = kernel_for(self.model, control)
+        jump, roaming = kernel.cost(config.size, moves, is_steered), GeneralKernel.cost(config.size, moves, False)
+        interval = max(BURST, kernel.idle_cost(config.size, moves) / jump)
+        return Workload(jump, config.size, interval, roaming, 48 * max(config.size, moves))
 
     def clock(self, s: Array) -> Clock:
         return Clock(clock_rate_of(self.model, s), is_random=True)

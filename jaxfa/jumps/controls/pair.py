@@ -22,9 +22,19 @@ COUNT_KNOTS, STATE_KNOTS = 24, 16
 MOST_FIELDS, MOST_COUNTS = 2**15, 2**22  # beyond which the tables do not fit in memory
 MOST_LABELS = 12  # beyond which even the coarsest basis has too many parameters to learn
 FEW_COUNTS = 44  # below which the penalty on kinks falls no further
+MOST_DENSE = 256  # sites, beyond which a Fourier transform is quicker than a product with all couplings
 FEW = 5  # entries, up to which a table is searched rather than indexed
 
 Writes = dict[int, tuple[Any, Any]]  # by slot: the site that each move writes to, and its new state
+
+
+class Written(NamedTuple):
+    """A site that many moves write to, with a first axis for those moves."""
+
+    old: Array
+    new: Array
+    energies: Array  # φ by state
+    field: Any  # a row for each channel
 
 
 def local_form(model: Any) -> LatticeModel:
@@ -57,6 +67,8 @@ class PairTables(eqx.Module):
     energies: Array  # φ by site and state
     count_energies: Array  # h by channel and its sum over the sites
     ordered: bool = eqx.field(static=True)
+    # On a large periodic lattice, the couplings of site 0 as [channel, channel, *shape]. XLA then never builds the rest.
+    by_step: Array | None = None
 
     def channels(self, states: Array) -> list[Array]:
         return [states] if self.ordered else [(states == 1 + k).astype(int) for k in range(len(self.couplings))]
@@ -64,7 +76,28 @@ class PairTables(eqx.Module):
     def sums(self, flat: Array) -> tuple[Array, Array]:
         """The field at each site, and the count, in each channel."""
         values = jnp.stack(self.channels(flat))
-        return jnp.tensordot(self.couplings, values.astype(float), precision="highest"), values.sum(axis=1)
+        if self.by_step is None:
+            return jnp.tensordot(self.couplings, values.astype(float), precision="highest"), values.sum(axis=1)
+        shape, axes = self.by_step.shape[2:], range(2 - self.by_step.ndim, 0)
+        spectra = jnp.fft.rfftn(values.astype(float).reshape(-1, *shape), axes=axes)
+        spectra = jnp.sum(jnp.fft.rfftn(self.by_step, axes=axes).conj() * spectra, axis=1)
+        return jnp.fft.irfftn(spectra, shape, axes).reshape(values.shape), values.sum(axis=1)
+
+    def difference(self, before: Array, after: Array, with_counts: bool) -> Array:
+        """The change in U, with or without that in h. Its round-off does not grow with the sites that are alike."""
+        old, new = (jnp.stack(self.channels(flat)) for flat in (before, after))
+        steps, sums = (new - old).astype(float), (new + old).astype(float)
+        change = jnp.sum(entry(self.energies, after) - entry(self.energies, before))
+        if with_counts:
+            change += jnp.sum(entry(self.count_energies, new.sum(axis=1)) - entry(self.count_energies, old.sum(axis=1)))
+        if self.by_step is None:
+            return change + jnp.sum(sums * jnp.tensordot(self.couplings, steps, precision="highest")) / 2
+        shape, axes = self.by_step.shape[2:], range(2 - self.by_step.ndim, 0)
+        one, other = (jnp.fft.rfftn(x.reshape(-1, *shape), axes=axes) for x in (steps, sums))
+        # Each mode stands for its mirror image too, unless that is itself.
+        counts = 1 + (2 * np.arange(one.shape[-1]) % shape[-1] > 0)
+        products = jnp.fft.rfftn(self.by_step, axes=axes) * one[:, None] * other.conj()
+        return change + jnp.sum(products.real * counts) / (2 * len(before))
 
     def bonds(self, neighbours: Any) -> Array:
         """The couplings among each site and its neighbours, as [slot, slot, site, channel, channel]. It is slot -1."""
@@ -72,7 +105,16 @@ class PairTables(eqx.Module):
 
     def among(self, places: Any) -> Array:
         """The couplings among the sites in each column of `places`, as [row, row, column, channel, channel]."""
-        return self.couplings[:, places[:, None], :, places]
+        return self.between(places[:, None], places)
+
+    def between(self, here: Any, there: Any) -> Array:
+        """The couplings of these pairs of sites, with two further axes for their channels."""
+        if self.by_step is None:
+            return self.couplings[:, here, :, there]
+        shape = self.by_step.shape[2:]
+        ends = (np.unravel_index(np.maximum(x, 0), shape) for x in (here, there))
+        steps = [(b - a) % side for a, b, side in zip(*ends, shape, strict=True)]
+        return jnp.moveaxis(self.by_step, (0, 1), (-2, -1))[*steps]
 
     def count_changes(self, counts: Array, reach: int) -> Array:
         """h(count + k) - h(count) for |k| ≤ `reach`, as [channel, k]. Any further axes of `counts` come last."""
@@ -89,22 +131,30 @@ class PairTables(eqx.Module):
         pairs = sum(jnp.sum(value * part) for value, part in zip(self.channels(flat), field, strict=True)) / 2
         return pairs + entry(self.energies, flat).sum() + entry(self.count_energies, counts).sum()
 
-    def change(self, writes: Writes, bonds: Array, flat: Array, field: Array, by_count: Array) -> Array:
-        """ΔU of many moves that are alike. `by_count` is `count_changes` with their `reach`."""
+    def local_change(self, writes: dict[int, Written], bonds: Array) -> tuple[Array, list[Array]]:
+        """ΔU of many moves that are alike, apart from h, and what they add to each count."""
         change, steps = jnp.zeros(()), {}
-        for slot, (places, new) in writes.items():
-            old, energies = flat[places], self.energies[places]
-            steps[slot] = [a - b for a, b in zip(self.channels(jnp.asarray(new)), self.channels(old), strict=True)]
+        for slot, (old, new, energies, field) in writes.items():
+            steps[slot] = [a - b for a, b in zip(self.channels(new), self.channels(old), strict=True)]
             if energies.shape[1] == 2:
-                change += steps[slot][0] * (field[0, places] + (energies[:, 1] - energies[:, 0]))
+                change += steps[slot][0] * (field[0] + (energies[:, 1] - energies[:, 0]))
             else:
-                change += entry(energies, jnp.asarray(new)) - entry(energies, old)
-                change += sum(step * field[k, places] for k, step in enumerate(steps[slot]))
+                change += entry(energies, new) - entry(energies, old)
+                change += sum(step * field[k] for k, step in enumerate(steps[slot]))
         for first, second in itertools.combinations(steps, 2):
             for (a, one), (b, other) in itertools.product(enumerate(steps[first]), enumerate(steps[second])):
                 change += one * other * bonds[first, second, :, a, b]
-        for k, table in enumerate(by_count):
-            change += entry(table, self.reach(len(writes)) + sum(step[k] for step in steps.values()))
+        return change, [sum(by_slot[1:], by_slot[0]) for by_slot in zip(*steps.values(), strict=True)]
+
+    def change(self, writes: Writes, bonds: Array, flat: Array, field: Array, by_count: Array) -> Array:
+        """ΔU of many moves that are alike. `by_count` is `count_changes` with their `reach`."""
+        written = {
+            slot: Written(flat[places], jnp.asarray(new), self.energies[places], field[:, places])
+            for slot, (places, new) in writes.items()
+        }
+        change, added = self.local_change(written, bonds)
+        for table, step in zip(by_count, added, strict=True):
+            change += entry(table, self.reach(len(writes)) + step)
         return change
 
 
@@ -227,23 +277,28 @@ class PairPotential(Potential):
         modes = jnp.matmul(values, basis.far, precision="highest").ravel()
         return energy + jnp.sum(self.far * jnp.outer(modes, modes)[np.triu_indices(len(modes))])
 
-    def tables(self) -> PairTables:
-        """J as `couplings`, φ as `energies` and h as `count_energies`."""
+    def tables(self, by_step: bool = False) -> PairTables:
+        """J as `couplings`, φ as `energies` and h as `count_energies`. With `by_step`, translations are used if any."""
         shape, basis = self.shape, self.shape.basis
         half = jnp.einsum("im,ambn,jn->aibj", basis.far, self._far_matrix(), basis.far, precision="highest")
+        near = jnp.tensordot(basis.near, self.near, 1, precision="highest")
         if self.near.size:
-            by_step = jnp.tensordot(basis.near, self.near, 1, precision="highest")
-            half += by_step.at[basis.steps()].get(mode="fill", fill_value=0).transpose(2, 0, 3, 1)
+            half += near.at[basis.steps()].get(mode="fill", fill_value=0).transpose(2, 0, 3, 1)
         # A site's coupling to itself is part of φ.
-        own, states = jnp.einsum("aiai->ia", half), np.arange(shape.states)
+        own = jnp.einsum("im,aman,in->ia", basis.far, self._far_matrix(), basis.far, precision="highest")
+        states = np.arange(shape.states)
         levels = hats(shape.state_knots, states)[:, 1:]
         energies = jnp.einsum("im,mk,nk->in", basis.one_site, self.sites, levels, precision="highest")
         energies += own * states**2.0 if shape.ordered else jnp.pad(own, ((0, 0), (1, 0)))
         couplings = jnp.where(jnp.eye(len(own), dtype=bool)[:, None], 0, half + half.transpose(2, 3, 0, 1))
-        return PairTables(couplings, energies, self._count_energies(), shape.ordered)
+        steps = None
+        if by_step and not shape.lattice.open:
+            forward, axes = near.reshape(*basis.grid, *near.shape[1:]), tuple(range(len(basis.grid)))
+            steps = jnp.moveaxis(forward + jnp.roll(jnp.flip(forward, axes), 1, axes).mT, (-2, -1), (0, 1))
+        return PairTables(couplings, energies, self._count_energies(), shape.ordered, steps)
 
     def changes(self, model: Model, config: Array) -> Array:
-        local, tables, flat = local_form(model), self.tables(), jnp.ravel(config)
+        local, tables, flat = local_form(model), self.tables(config.size > MOST_DENSE), jnp.ravel(config)
         (field, counts), bonds = tables.sums(flat), tables.bonds(local.lattice.neighbours)
         by_kind = [
             tables.change(writes, bonds, flat, field, tables.count_changes(counts, tables.reach(len(writes))))

@@ -1,6 +1,7 @@
 """What the population loop asks of a kernel, and the kernel that serves any model."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,9 +25,10 @@ class Survey(NamedTuple):
     integrand: Array | None  # f, or None where it is known to be 0
     broken: Array | None  # whether the model or the control is at fault here, or None if that shows as k_mod = 0
     menu: Any  # whatever the kernel needs in order to choose a move
+    spent: Array | None = None  # whether the clone must wait for the kernel's next `turn`
 
 
-class Kernel(eqx.Module):
+class Mover(eqx.Module):
     """Controlled dynamics on some encoding of the configurations.
 
     A state is a pytree whose arrays have the clones on their last axis, which is the axis that XLA vectorises.
@@ -35,13 +37,18 @@ class Kernel(eqx.Module):
 
     # Clones that a CPU moves at once. More spread the fixed cost of a jump, and fewer are less often idle.
     lanes: ClassVar[int] = 128
-    brief: ClassVar[bool] = False  # whether so few loops make a jump that two stages hold them all
+    bursts: ClassVar[int] = 1  # in a `turn`
     patience: ClassVar[float] = 1.0  # lengthens turns and intervals, whose ends a large state makes dear
 
     @staticmethod
     def cost(sites: int, moves: int, controlled: bool) -> float:
         """The work of one jump, roughly in nanoseconds of a CPU core. Budgets count this, and never seconds."""
         return 36 + sites
+
+    @staticmethod
+    def idle_cost(sites: int, moves: int) -> float:
+        """The work of an interval in which a clone never jumps, if that is more than a burst's."""
+        return 0
 
     @abc.abstractmethod
     def encode(self, configs: Array) -> Any:
@@ -62,6 +69,22 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def survey(self, state: Any) -> Survey:
         """The rates out of each clone's configuration."""
+
+    @abc.abstractmethod
+    def turn(self, burst: Callable[[Any, Any], Any], walkers: Any, step: Array) -> Any:
+        """The least work that is done on some clones at once, where a step lasts about this long.
+
+        `burst(kernel, walkers)` makes a few jumps with that kernel's `survey`, `choose` and `apply`.
+        """
+
+
+class Kernel(Mover):
+    """A mover that makes its jumps on the state that it keeps."""
+
+    brief: ClassVar[bool] = False  # whether so few loops make a jump that two stages hold them all
+
+    def turn(self, burst: Callable[[Any, Any], Any], walkers: Any, step: Array) -> Any:
+        return burst(self, walkers)
 
     @abc.abstractmethod
     def choose(self, state: Any, menu: Any, uniform: Array) -> tuple[Any, Array | None]:

@@ -14,12 +14,13 @@ from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.controls.edge import EdgePotential
-from jaxfa.jumps.controls.pair import PairPotential
+from jaxfa.jumps.controls.pair import PairPotential, local_form
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.kernels.array import ArrayKernel
-from jaxfa.jumps.kernels.kernel import GeneralKernel, Kernel
+from jaxfa.jumps.kernels.kernel import GeneralKernel, Mover
 from jaxfa.jumps.kernels.lattice import LatticeKernel
 from jaxfa.jumps.kernels.packed import FEWEST_SITES, PackedKernel
+from jaxfa.jumps.kernels.patches import PatchKernel
 from jaxfa.jumps.kernels.ring.blocks import CODE_BITS
 from jaxfa.jumps.kernels.ring.domain import DomainKernel
 from jaxfa.jumps.kernels.ring.edge import EdgeKernel
@@ -46,7 +47,7 @@ class Process(Propagator):
     `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1).
     """
 
-    kernel: Kernel
+    kernel: Mover
     clock_rate: Array
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
     absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
@@ -102,7 +103,7 @@ def kernel_for(model: Model, control: Control | None) -> Any:
     if control is None and isinstance(model, LatticeModel):
         return LatticeKernel if model.lattice.is_graph or model.lattice.sites < FEWEST_SITES else PackedKernel
     if isinstance(control, PairPotential):
-        return LatticeKernel
+        return PatchKernel if PatchKernel.pays(local_form(model)) else LatticeKernel
     return ArrayKernel if isinstance(control, ArrayPotential) else GeneralKernel
 
 

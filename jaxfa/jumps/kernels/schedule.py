@@ -101,12 +101,15 @@ def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> 
 def _finish_on_device(
     on_cpu: bool, process: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers
 ) -> Walkers:
+    call = staged if on_cpu else operator.call
+    jumping, step = functools.partial(burst, call, process, limits, key), 1 / (process.clock_rate + limits.shift)
+    work = functools.partial(process.kernel.turn, jumping, step=step)
     if not on_cpu:
-        return _finish_in_scans(functools.partial(burst, operator.call, process, limits, key), pace, walkers)
+        return _finish_in_scans(work, pace / process.kernel.bursts, walkers)
     # Long turns spread the cost of choosing clones, and short ones waste fewer lanes at the end.
-    bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) * process.kernel.patience / 7, 1, 64).astype(jnp.int32)
-    work = functools.partial(burst, staged, process, limits, key)
-    finish_pool = functools.partial(_finish_pool, work, process.kernel.lanes, bursts)
+    bursts = jnp.clip(jnp.nan_to_num(jnp.sqrt(pace)) * process.kernel.patience / 7, 1, 64)
+    turns = jnp.ceil(jnp.floor(bursts) / process.kernel.bursts).astype(jnp.int32)
+    finish_pool = functools.partial(_finish_pool, work, process.kernel.lanes, turns)
     pools = -(-len(walkers.remaining) // POOL)
     if pools == 1:
         return finish_pool(walkers)

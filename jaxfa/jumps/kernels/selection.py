@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfa.core.fusion import look_up, overwrite, stored
 from jaxfa.core.sums import FAN_OUT, groups, partial_sums
@@ -39,6 +39,20 @@ def entries(values: Array, index: Array) -> Array:
 def with_entries(values: Array, index: Array, new: Array) -> Array:
     """`values` with `new` in place of those entries."""
     return overwrite(values, _flat_places(values, index), new)
+
+
+def added_at(values: Array, index: Array, added: Array) -> Array:
+    """`values` with each row of `added` added to those entries. The rows of `index` may repeat each other."""
+
+    def scattered(values: Array, index: Array, added: Array) -> Array:
+        at = values.ravel().at[_flat_places(values, index).ravel()]
+        return at.add(added.ravel(), mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
+
+    # A GPU would make a scatter with repeats one entry at a time, to fix the order of its sums.
+    def masked(values: Array, index: Array, added: Array) -> Array:
+        return values + jnp.where(jnp.arange(len(values))[:, None, None] == index, added, 0).sum(axis=1)
+
+    return lax.platform_dependent(values, index, added, cpu=scattered, default=masked)
 
 
 def pick(rates: Array, uniform: Array) -> tuple[Array, Array]:

@@ -93,22 +93,23 @@ def _gains(process: Process, survey: Survey, gain: Array, wait: Array) -> tuple[
     return jnp.where(_is_sound(survey), log_weight, lost), observable
 
 
-def burst(call: Callable, process: Process, limits: Limits, key: Array, walkers: Walkers) -> Walkers:
+def burst(call: Callable, process: Process, limits: Limits, key: Array, kernel: Any, walkers: Walkers) -> Walkers:
     """Let every clone make a few jumps, or as many as its remaining steps hold.
 
     Each stage of a jump is run as `call(stage, *arguments)`.
     """
-    kernel, tick = process.kernel, stored(1 / (process.clock_rate + limits.shift))
+    tick = stored(1 / (process.clock_rate + limits.shift))
     outer, inner = (call, operator.call) if kernel.brief else (operator.call, call)
 
     def wait(walkers: Walkers, survey: Survey, uniforms: Array) -> tuple[Walkers, Array]:
         gain, room = (survey.weight_rate - limits.shift) * tick, limits.ceiling - walkers.log_weight
-        given = survey, walkers.remaining, room, gain, uniforms.real
+        free = walkers.remaining if survey.spent is None else jnp.where(survey.spent, 0, walkers.remaining)
+        given = survey, free, room, gain, uniforms.real
         waits = stored(jax.vmap(functools.partial(_wait, process))(*given))
         log_weight, observable = jax.vmap(functools.partial(_gains, process))(survey, gain, waits)
         left = walkers.remaining - jnp.abs(waits)
         return walkers._replace(
-            remaining=jnp.where(waits > 0, left, -jnp.abs(left)),
+            remaining=jnp.where((waits > 0) | (False if survey.spent is None else survey.spent), left, -jnp.abs(left)),
             log_weight=walkers.log_weight + log_weight,
             observable=walkers.observable if observable is None else walkers.observable + observable,
             jumps=walkers.jumps + (waits > 0),

@@ -122,7 +122,7 @@ def test_a_fast_kernel_keeps_agreeing_with_the_general_one_and_moves_only_as_all
 
     @eqx.filter_jit
     def walk(control):
-        fast, general = make_process(model, s, control).kernel, GeneralKernel(model, control, s, s)
+        fast, general = make_process(model, s, control).kernel, GeneralKernel(model, control, s, s, None)
         assert not isinstance(fast, GeneralKernel)
 
         def step(state, uniforms):
