@@ -4,12 +4,14 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxfa.host.devices import count_cores
 
 PASSES = "xla_disable_hlo_passes"
 # No bit may depend on the number of XLA's threads, which follows the cores. The first of these passes cuts loops into
@@ -22,7 +24,8 @@ REPRODUCIBLE = {
 }
 # XLA's older code generator for CPUs compiles in half the time. Its loops can be twice as slow.
 # Jaxlib 0.12.2 no longer has it, and `Compiled` then leaves the option out.
-SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False}
+SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": count_cores()}
+BRIEF = SOON_COMPILED | {"xla_backend_optimization_level": 1}
 
 
 def is_key(value: Any) -> bool:
@@ -50,23 +53,29 @@ class Compiled:
     They are internal to XLA, so any release may drop one. Asking starts a backend, and waits for the first call.
     """
 
+    shelf: ClassVar[Any] = None  # where the command line looks a program up before it is traced
+
     def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
         self.function, self.options = function, REPRODUCIBLE | dict(options or {})
         if options and PASSES in options:
             self.options[PASSES] += f",{REPRODUCIBLE[PASSES]}"
 
     @functools.cached_property
+    def accepted(self) -> Any:
+        return {name: value for name, value in self.options.items() if _is_accepted(name, value)} or None
+
+    @functools.cached_property
     def jitted(self) -> Any:
-        accepted = {name: value for name, value in self.options.items() if _is_accepted(name, value)}
-        keywords: dict[str, Any] = {"compiler_options": accepted or None}
+        keywords: dict[str, Any] = {"compiler_options": self.accepted}
         return eqx.filter_jit(self.function, **keywords)
 
     def __call__(self, *args: Any) -> Any:
-        return self.jitted(*args)
+        program = Compiled.shelf and Compiled.shelf(self, args)
+        return (program.compile() if program else self.jitted)(*args)
 
     def lower(self, *args: Any) -> Any:
         """The trace for arguments like these. Its `compile` saves the first call that work."""
-        return self.jitted.lower(*args)
+        return Compiled.shelf and Compiled.shelf(self, args) or self.jitted.lower(*args)
 
 
 def jit_unoptimised(function: Callable) -> Compiled:

@@ -18,6 +18,7 @@ from jaxfa.errors import SettingError, require_finite, require_fraction, require
 from jaxfa.host.devices import find_devices
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
+from jaxfa.runs.choice import for_job
 from jaxfa.runs.extension import options_for
 from jaxfa.runs.point import run_point
 from jaxfa.runs.repairs import MARGIN
@@ -45,7 +46,10 @@ def _session(
     **options: Any,
 ) -> Iterator[Session]:
     found, system = find_devices(backend, devices), system_of(model, strongest, step)
-    settings = resolve(system, found[0].platform, chosen_in(checkpoint, type(system.named).__name__), **options)
+    chosen = chosen_in(checkpoint, type(system.named).__name__)
+    settings = resolve(system, found[0].platform, chosen, **options)
+    if isinstance(task.get("s"), list):
+        settings = for_job(settings, task["s"], may_enrich=not chosen.get("control"))
     journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
     task = task if step is None else task | {STEP: float(step)}
     point = (at_chosen_step if step is None else at_given_step) if isinstance(system, SteppedSystem) else run_point
@@ -110,8 +114,8 @@ def scan(
         clones: the size of one population, N_c. It begins at 400 on a CPU, or at enough to fill a GPU or a TPU.
         time: the length τ of the measuring run, which four populations share; learning and burn-in come on top. By
             default it is chosen from the rate of jumps. The run raises either if it was left open and proves short.
-        control: "off" for standard cloning, "window", "domain", "edge", "pair", or a potential to start from: any
-            Equinox module that maps a configuration to U. The default is chosen by the model.
+        control: "off" for standard cloning, the name of a control, such as "window" or "pair", or a potential to start
+            from: any Equinox module that maps a configuration to U. By default the run chooses one for the model.
         d: the range of the window, 4 by default or the widest that fits the ring.
         update: "fixed-point" (S11), "lineage" (S10) or "variance". The default is the first under detailed balance,
             the second without it, and the last for a control of your own.

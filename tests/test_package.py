@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 GENERAL, KINDS = ["core", "learning", "analysis", "runs", "host", "result"], ["jumps", "diffusions"]
-LAYERS = ["errors", "compilation", "host", "core", "learning", "analysis", "result", "runs", "interface", *KINDS]
+LAYERS = ["errors", "host", "compilation", "core", "learning", "analysis", "result", "runs", "interface", *KINDS]
 LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "step_bias", "stepping", "estimation", "driving"]
 LAYERS += ["plotting", "cli", "__main__"]
 FILES = {

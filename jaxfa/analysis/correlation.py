@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy.special import lambertw
 
 
 class LongRun(NamedTuple):
@@ -70,7 +70,8 @@ def relaxation_blocks(means: np.ndarray, products: np.ndarray, ages: np.ndarray)
     if between <= 0:
         return 0.0
     share = 2 * between / (covariance[0] + 2 * between)
-    root = optimize.root_scalar(lambda time: -time * np.expm1(-1 / time) - share, bracket=(share / 2, 1e9)).root
+    # The time t for which t (1 - exp(-1/t)) is that share.
+    root = share / (1 + share * lambertw(-np.exp(-1 / share) / share).real)
     if last < 3:
         return float(root)
     # Within short blocks the shot noise of the jumps swamps that share. The decay between blocks is free of it.

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import least_squares, root_scalar
 
 from jaxfa.analysis.fitting import Vector, checked_column, checked_errors, covariance_factor
 from jaxfa.errors import RunError, SettingError, require_integer
@@ -192,7 +192,9 @@ def _minimise(curve: _Curve, data: _Data) -> Vector:
     start = min(map(np.array, grid), key=lambda at: (completed(at)[3] <= 0, np.sum(residuals(at) ** 2)))
     narrowest, widest = np.log(_WIDTH_LIMITS)
     bounds = ([-1, narrowest], [2, widest])
-    found = least_squares(residuals, start, bounds=bounds, xtol=1e-12, ftol=1e-12, gtol=1e-15, max_nfev=500)
+    found = scipy.optimize.least_squares(
+        residuals, start, bounds=bounds, xtol=1e-12, ftol=1e-12, gtol=1e-15, max_nfev=500
+    )
     if found.x[1] < narrowest + 1:
         raise RunError("the peak is narrower than the data resolve; add points inside the drop of the mean")
     if found.x[1] > widest - 1 or not found.success:
@@ -208,7 +210,7 @@ def _summit(curve: _Curve, parameters: Vector, sL: Vector) -> float:
     grid = centre + width * np.sinh(np.linspace(ends[0], ends[1], 400))
     bend = curve(parameters, grid, 2)
     summits = [
-        root_scalar(lambda x: curve(parameters, x, 2), bracket=grid[i : i + 2], xtol=1e-12 * width).root
+        scipy.optimize.root_scalar(lambda x: curve(parameters, x, 2), bracket=grid[i : i + 2], xtol=1e-12 * width).root
         for i in np.flatnonzero((bend[:-1] < 0) & (bend[1:] >= 0))
     ]
     summits = [x for x in summits if curve(parameters, x, 1) < 0]

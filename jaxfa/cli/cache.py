@@ -12,6 +12,9 @@ from typing import Any
 
 import jax
 
+from jaxfa.cli.shelf import Shelf
+from jaxfa.compilation import Compiled
+
 UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 
 
@@ -58,3 +61,4 @@ def keep_compiled_code(distributed: bool = False) -> None:
             if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             _repair_on_warning(Path(folder))
+            Compiled.shelf = Shelf(Path(folder))

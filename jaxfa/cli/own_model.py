@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxfa.cli.printing import remark
 from jaxfa.cli.values import DASHES, doubt
+from jaxfa.compilation import Compiled
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.errors import SettingError
@@ -45,6 +46,7 @@ def _load(file: str, name: str) -> type:
         source = Path(file).read_bytes()
     except OSError as error:
         raise SettingError("model", f"{file} cannot be read: {error.strerror}") from None
+    Compiled.shelf = None  # it knows only jaxfa's own code
     # Dataclasses look their module up by name.
     module = sys.modules["_jaxfa_own_model"] = types.ModuleType("_jaxfa_own_model")
     module.__file__ = file

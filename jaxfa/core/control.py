@@ -63,6 +63,10 @@ class Potential(eqx.Module):
         """Its entries in a result's settings."""
         return {"control": self.kind, "d": getattr(self, "d", None)}
 
+    def simpler(self) -> Control | None:
+        """The cheaper control that this one is when its last parameters are 0, if there is one."""
+        return None
+
     def neutral(self) -> Control | None:
         """A control that leaves the rates as they are. One of the same shape needs no new compilation."""
         parameters, build = flatten(self)

@@ -58,6 +58,10 @@ class System(eqx.Module):
     def control(self, given: Any, d: int | None) -> Control | None:
         """The checked control to begin with, for a name, a potential, or None for the default."""
 
+    def richer(self, control: Control) -> Control | None:
+        """The U = 0 of a dearer control whose `simpler` one is like this, if there is one."""
+        return None
+
     @abc.abstractmethod
     def workload(self, control: Control | None) -> Workload: ...
 

@@ -14,7 +14,7 @@ from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
 from jaxfa.core.system import Events, System, Workload
 from jaxfa.errors import SettingError
-from jaxfa.jumps.controls.catalogue import named_control
+from jaxfa.jumps.controls.catalogue import named_control, richer_control
 from jaxfa.jumps.controls.pair import local_form
 from jaxfa.jumps.controls.rates import potential_changes, weight_rate
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
@@ -49,6 +49,9 @@ class JumpSystem(System):
         if d is not None and d != getattr(given, "d", None):
             raise SettingError("d", "cannot change the range of a control that is given")
         return given
+
+    def richer(self, control: Control) -> Control | None:
+        return richer_control(self.model, control)
 
     def workload(self, control: Control | None) -> Workload:
         config, moves = check_shapes(self.model)

@@ -5,7 +5,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxfa.compilation import SOON_COMPILED, Compiled, jit_unoptimised, placed
+from jaxfa.compilation import BRIEF, SOON_COMPILED, Compiled, jit_unoptimised, placed
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import flatten
 from jaxfa.core.custom import as_potential
@@ -24,11 +24,13 @@ from jaxfa.core.rows import Rows, Schedule, follow
 from jaxfa.core.system import Events, System, own_order
 from jaxfa.errors import RunError
 from jaxfa.host.deadline import Deadline
-from jaxfa.runs.settings import CALL_WORK, Settings
+from jaxfa.host.sharing import side_by_side
+from jaxfa.runs.settings import CALL_WORK, POPULATIONS, Settings
 
 # Each stage draws its random numbers from a stream of its own. A call's label is its stream and some counters.
 Stream = enum.IntEnum("Stream", "START SEARCH LEARNING SETTLING BURN_IN MEASURING SAMPLING ALONE REPLICAS FINITE")
 Label = tuple[int, ...]
+T = TypeVar("T")
 
 
 def _key(words: Array) -> Array:
@@ -53,8 +55,9 @@ def _follow(system: System, s: Array, control: Any, population: Population, word
     return follow(system, s, control, population, _key(words), *rest)
 
 
-_follow_on_cpu, _follow_elsewhere = Compiled(_follow, CPU_OPTIONS), Compiled(_follow)
-_roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, _key(words), moves), SOON_COMPILED)
+_follow_on_cpu = {False: Compiled(_follow, CPU_OPTIONS), True: Compiled(_follow, CPU_OPTIONS | BRIEF)}
+_follow_elsewhere = Compiled(_follow)
+_roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, _key(words), moves), BRIEF)
 _order = Compiled(lambda order, system, configs: jax.vmap(lambda x: order(system, x))(configs), SOON_COMPILED)
 _events = jit_unoptimised(lambda system, s, configs: jax.vmap(lambda config: system.events(s, config))(configs))
 _potential = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
@@ -76,6 +79,7 @@ class Engine:
     mesh: Mesh
     deadline: Deadline = dataclasses.field(default_factory=Deadline)
     report: Callable[[str, float], None] = lambda stage, done: None
+    threads: int = 1  # that may run its populations
 
     @functools.cached_property
     def arguments(self) -> tuple[System, Array, Any]:
@@ -111,7 +115,10 @@ class Engine:
         return self.at(control=None, work=self.settings.system.workload(None))
 
     def under(self, parameters: np.ndarray) -> "Engine":
-        """This engine with other parameters in its control."""
+        """This engine with other parameters in its control, or in the simpler one if they are fewer."""
+        if len(parameters) < len(self.parameters):
+            simpler = self.settings.control.simpler()
+            return self.at(control=simpler, work=self.settings.system.workload(simpler)).under(parameters)
         if np.array_equal(parameters, self.parameters):
             return self
         return self.at(control=flatten(self.settings.control)[1](jnp.asarray(parameters, self.parameters.dtype)))
@@ -122,6 +129,17 @@ class Engine:
             return self
         system = self.settings.system.enlarged()
         return self if system is None else self.at(system=system).as_wide_as(series)
+
+    def each(self, task: Callable[[int], T], count: int) -> list[T]:
+        """`task` for each number below `count`, on as many cores as this engine has."""
+
+        def work(number: int, device: Any, *_: Any) -> T:
+            with jax.default_device(device):
+                return task(number)
+
+        places = self.mesh.local_devices[:1] * self.threads
+        with side_by_side(work, [None] * count, None, places, lambda: None) as finished:
+            return [result for _, result in finished]
 
     def words(self, label: Label) -> np.ndarray:
         return np.random.SeedSequence(self.key_data, spawn_key=tuple(map(int, label))).generate_state(2)
@@ -161,7 +179,8 @@ class Engine:
         """The compiled loop, which serves every schedule, and its arguments."""
         configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
         population = Population(configs, np.asarray(log_weights, jnp.result_type(float)))
-        compiled = _follow_on_cpu if self.mesh.devices.flat[0].platform == "cpu" else _follow_elsewhere
+        on_cpu = self.mesh.devices.flat[0].platform == "cpu"
+        compiled = _follow_on_cpu[self.settings.is_brief] if on_cpu else _follow_elsewhere
         # One stratum has no use for the order, and another would compile the loop again.
         order = self.settings.order if schedule.strata.count > 1 else own_order
         static = self.settings.capacity(len(configs)), replicas, self.mesh, order
@@ -182,9 +201,10 @@ class Engine:
 
     def fetch(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`run`, with only the rows that were filled, on the host."""
+        at_once = POPULATIONS // math.ceil(POPULATIONS / self.threads)
         found = self.deadline.time(
             lambda: jax.device_get(self.run(clones, label, schedule, replicas)),
-            lambda rows: int(rows.records.jumps[: schedule.rows].sum(dtype=np.int64)),
+            lambda rows: at_once * int(rows.records.jumps[: schedule.rows].sum(dtype=np.int64)),
         )
         filled = jax.tree.map(lambda column: column[: schedule.rows], (found.log_weights, found.records, found.steps))
         return Rows._make((found.configs[: schedule.rows + 1].astype(found.last.configs.dtype), *filled, *found[4:]))

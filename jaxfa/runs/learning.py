@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfa.compilation import SOON_COMPILED, Compiled
+from jaxfa.compilation import BRIEF, Compiled
 from jaxfa.core.control import flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.population import MAX_STEPS, Population
@@ -23,7 +23,7 @@ from jaxfa.runs.starts import Starts, longest_call, tilted_rates
 
 FRESH = 0.3  # the share of the clones that start each later round afresh
 
-_step = Compiled(Rule.step, SOON_COMPILED)
+_step = Compiled(Rule.step, BRIEF)
 
 
 class Learning(NamedTuple):
@@ -119,6 +119,10 @@ def learning_round(engine: Engine, starts: Starts, state: Learning, strata: Stra
     return Learning(from_first_host(parameters), history, configs, float(rows.interval), state.parameters, memory)
 
 
+def fresh_state(engine: Engine, starts: Starts) -> Learning:
+    return Learning(*Learned(engine.parameters), _fresh(engine, starts, 0, starts.configs.shape[1]))
+
+
 def guarded_round(engine: Engine, starts: Starts, state: Learning, strata: Strata = Strata()) -> Learning:
     """A round. If it shows that the last update did harm, or fails, that update is halved instead."""
     if state.tried is None or np.allclose(state.tried, state.parameters, atol=1e-3):
@@ -154,12 +158,12 @@ def learn(engine: Engine, starts: Starts, journal: Journal, name: str, strata: S
     is_linear = as_potential(engine.settings.control).is_linear(starts.configs[1, 0])
 
     def start() -> Learning:
-        configs = _fresh(engine, starts, 0, starts.configs.shape[1])
-        if not rule_of(engine).hold:
-            # Counts need a steady state, which in a large system the starts take many rounds to reach.
-            schedule = Schedule(0, steps, lead=3 * ROWS // 2, hold=1)
-            configs = np.asarray(engine.run(configs, (Stream.LEARNING, 2), schedule).last.configs)
-        return Learning(*Learned(engine.parameters), configs)
+        state = fresh_state(engine, starts)
+        if rule_of(engine).hold:
+            return state
+        # Counts need a steady state, which in a large system the starts take many rounds to reach.
+        rows = engine.run(state.configs, (Stream.LEARNING, 2), Schedule(0, steps, lead=3 * ROWS // 2, hold=1))
+        return state._replace(configs=np.asarray(rows.last.configs))
 
     def step(state: Learning) -> Learning | None:
         done = len(state.history)

@@ -150,7 +150,7 @@ def burn_in(
         engine.report("burn-in", 0.2 + min(1.0, state.elapsed / goal) / 10)
         longest = engine.longest_call(plan.pace, populations * clones) // count
         steps = max(plan.interval, min(int(goal) // 24, longest, state.elapsed))
-        following = stacked([advance(place, state, steps) for place in range(populations)])
+        following = stacked(engine.each(lambda place: advance(place, state, steps), populations))
         return following._replace(calls=state.calls + 1, elapsed=state.elapsed + count * steps)
 
     population = Population(configs[:, np.arange(clones) * configs.shape[1] // clones], np.zeros((populations, clones)))
@@ -213,8 +213,7 @@ def measure_on(engine: Engine, state: Measuring) -> Measuring | None:
         tables = growth, *tables, _finals(engine, rows, values)
         return rows.last, 0.0, lineages, *sums, shares[-1] @ lineages.totals, tables
 
-    found = [advance(place) for place in range(len(series.means))]
-    population, growth, lineages, events, mergers, totals, tables = stacked(found)
+    population, growth, lineages, events, mergers, totals, tables = stacked(engine.each(advance, len(series.means)))
     series = series._replace(events=series.events + int(events.sum()), mergers=series.mergers + mergers.sum())
     if tables:
         series = series.with_blocks(tables, lineages.age[0] - np.arange(count, 0, -1))._replace(total=totals.sum())

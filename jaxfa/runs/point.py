@@ -15,6 +15,7 @@ from jaxfa.core.strata import Strata
 from jaxfa.core.system import Outgrown
 from jaxfa.host.journal import Journal
 from jaxfa.result import Result, result_from
+from jaxfa.runs.choice import thriftiest
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.finite_time import finite_times
 from jaxfa.runs.learning import Learned, learn, prepare_learning
@@ -80,9 +81,11 @@ def outcome_of(engine: Engine, learned: Learned, state: Measuring) -> Outcome:
 def _run(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Learned], None]) -> Outcome:
     starts = journal.once(f"{name}/starts", Starts, lambda: find_starts(engine, lambda x: prepare_learning(engine, x)))
     on_learned(learned := learn(engine, starts, journal, f"{name}/control"))
+    chosen = journal.once(f"{name}/choice", Learned, lambda: thriftiest(engine, starts, learned))
+    engine = engine.under(chosen.parameters) if len(chosen.parameters) < len(learned.parameters) else engine
     # On the way to an error, a short run comes first.
     pilot = engine.at(effort=SHARE * engine.settings.effort) if engine.settings.error else engine
-    state = _measured(pilot, starts, learned, journal, f"{name}/measuring")
+    state = _measured(pilot, starts, chosen, journal, f"{name}/measuring")
     outcome = outcome_of(engine, learned, state)
     own = json.loads(outcome.summary)
     if (summary := with_second_phase(engine, starts, state, own, journal, f"{name}/second")) is not own:
@@ -124,6 +127,8 @@ def _within_bounds(engine: Engine, journal: Journal, name: str, on_learned: Call
 
 def result_of(engine: Engine, outcome: Outcome, described: dict[str, Any]) -> Result:
     control, history = engine.under(outcome.parameters).settings.control, outcome.learned.history
+    if len(outcome.parameters) < len(engine.parameters):
+        described = described | control.describe()
     return result_from(engine.s, json.loads(outcome.summary), described, control, history, *outcome[3:])
 
 

@@ -41,7 +41,7 @@ class Session:
     bar: Any
     identity: Identity
     deadline: Deadline
-    threads: int  # points that each device runs at once
+    threads: int  # calls that each device runs at once
     point: Callable[..., Result]  # `run_point`, or a function that calls it
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
@@ -52,7 +52,8 @@ class Session:
         key_data = np.random.SeedSequence([*self.key_data.tolist(), *bits.tolist(), replica]).generate_state(2)
         report = reporter(self.bar, "" if self.settings.system.is_ground_state else f"s = {s:.6g}, ")
         with jax.default_device(mesh.local_devices[0]):
-            yield Engine(self.settings, s, key_data, mesh, self.deadline.shared(turns), report)
+            threads = self.threads if mesh.size == 1 else 1
+            yield Engine(self.settings, s, key_data, mesh, self.deadline.shared(turns), report, threads)
         report("done", 1.0)
 
     def places(self, tasks: float = math.inf) -> list[list[Any]]:
@@ -66,7 +67,7 @@ class Session:
         def work(number: int, devices: list[Any], *_: Any) -> T:
             mesh = Mesh(np.array(devices), ("clones",))
             with jax.default_device(mesh.local_devices[0]):
-                return task(dataclasses.replace(engine, mesh=mesh), number)
+                return task(dataclasses.replace(engine, mesh=mesh, threads=1), number)
 
         with side_by_side(work, [None] * count, None, self.places(), self.journal.cancel) as finished:
             return [result for _, result in finished]
@@ -87,6 +88,7 @@ class Session:
         def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
             s, replica = fields[order[turn]], replicas[turn]
             with self.engine(s, replica, devices, math.ceil((len(order) - turn) / len(places))) as engine:
+                engine = dataclasses.replace(engine, threads=max(1, engine.threads // len(fields)))
                 engine = engine.at(control=control, clones=self.settings.clones_at(s))
                 result = self.point(engine, self.described, self.journal, f"{s!r}#{replica}", teach)
             return dataclasses.replace(result, identity=self.identity)

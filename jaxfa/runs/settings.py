@@ -52,6 +52,7 @@ class Settings:
     times: tuple[float, ...] = ()  # finite ones, at which G is wanted too
     open: tuple[str, ...] = ()  # which of "time", "clones" and "control" the run may change
     effort: float = 1.0  # scales a time that is left open
+    is_brief: bool = False  # whether the job takes less time than compiling it
     order: Order = own_order  # along which strata lie
     relaxed: Any = None  # [population, clone]: where to go on from, in place of the starts that have settled
 

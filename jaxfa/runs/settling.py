@@ -111,7 +111,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
         if done and (is_spent or not _verdict(engine, state).coexisting):
             return None
         engine.report("comparing starts", 0.2)
-        return stacked([advance(kind, state) for kind in range(POPULATIONS)])
+        return stacked(engine.each(lambda kind: advance(kind, state), POPULATIONS))
 
     intervals = np.full(POPULATIONS, 2.0 * shortest)
     first = Settling(starts.configs, np.zeros((POPULATIONS, clones)), intervals, np.zeros((POPULATIONS, 0, 4)))

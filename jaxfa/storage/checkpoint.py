@@ -150,5 +150,6 @@ def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]
     saved = None if directory is None else read_checkpoint(Path(directory))
     if saved is None or saved.identity.get("model") != model:
         return {}
-    # "off" was once the default for a model that suits no other control.
-    return {"clones": saved.identity["clones"], "control": "off" if saved.identity["control"] == "off" else None}
+    # These two were once the defaults of runs that now begin with a richer control.
+    control = saved.identity["control"]
+    return {"clones": saved.identity["clones"], "control": control if control in ("off", "domain") else None}

@@ -1,5 +1,6 @@
 """Stratified replicas, against powers of the exact operator T."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +18,14 @@ MODEL, S, REPLICAS, CLONES, STEPS = Queue(size=12, up=1.0, down=0.1), 0.2, 100, 
 PROCESS = make_process(MODEL, S)
 
 
-@jax.jit
 def weights_by_state(strata):
+    return eqx.filter_jit(_weights_by_state)(system_of(MODEL), strata)
+
+
+def _weights_by_state(system, strata):
     start = Population(jnp.full((REPLICAS * CLONES, 1), 12), jnp.zeros(REPLICAS * CLONES))
     schedule = Schedule(1, STEPS, 1, strata=strata)
-    rows = follow(system_of(MODEL), jnp.asarray(S), None, start, jax.random.key(0), schedule, 1, REPLICAS)
+    rows = follow(system, jnp.asarray(S), None, start, jax.random.key(0), schedule, 1, REPLICAS)
     weights = jnp.exp(rows.last.log_weights + rows.records.log_growth[0])[:, None] * (
         rows.last.configs == jnp.arange(13)
     )

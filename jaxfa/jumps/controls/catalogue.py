@@ -3,13 +3,13 @@
 from jaxfa.core.control import Control
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.domain import DomainPotential
-from jaxfa.jumps.controls.edge import EdgePotential
+from jaxfa.jumps.controls.edge import DEPTH, EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.window import WindowPotential
 from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.models.base import Model
 
-# The default is the first that suits the model. The edge control pays only where long runs are common, so it never is.
+# A run begins with the first that suits the model, or with one that is richer.
 BUILT_IN = {kind.kind: kind for kind in (DomainPotential, EdgePotential, WindowPotential, PairPotential, ZeroPotential)}
 FOR_PLAIN_MODELS = ("table", "counts", "array")  # which `PlainSystem` builds, from what its walks have found
 
@@ -29,3 +29,8 @@ def named_control(model: Model, name: str | None, d: int | None) -> Control | No
     if objection := BUILT_IN[name].objection(model):
         raise SettingError("control", objection)
     return BUILT_IN[name].for_model(model, d)
+
+
+def richer_control(model: Model, control: Control) -> Control | None:
+    if type(control) is DomainPotential and control.d > DEPTH and not EdgePotential.objection(model):
+        return EdgePotential.for_model(model, control.d)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.core.control import Potential, Vectors
+from jaxfa.compilation import placed
+from jaxfa.core.control import Vectors
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.domain import DomainPotential, gaps_beside
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats
@@ -47,7 +48,7 @@ def _changes(energy: Array, spins: Array, left: Array, right: Array) -> Array:
     return within + jnp.where(spins == 1, joining - own, own - joining)
 
 
-class EdgePotential(Potential):
+class EdgePotential(DomainPotential):
     """U = domain + Σ e(side, length of the run, pattern), over both edges of each run of more than 11 down spins.
 
     The pattern is the three spins past the up spin that ends the run, with the nearest as bit 0. Side 0 is the run's
@@ -56,12 +57,18 @@ class EdgePotential(Potential):
 
     kind: ClassVar[str] = "edge"
     layout: ClassVar = DomainPotential.layout | {"edge_energy": ("edge", "e(side, length, pattern), in C order")}
-    domain: DomainPotential
     edges: Array  # by side, knot and pattern
 
     @classmethod
     def zero(cls, L: int, d: int) -> "EdgePotential":
-        return cls(DomainPotential.zero(L, d), jnp.zeros((2, len(edge_knots(L)) - 1, PATTERNS)))
+        return cls.of(DomainPotential.zero(L, d), placed(np.zeros((2, len(edge_knots(L)) - 1, PATTERNS))))
+
+    @classmethod
+    def of(cls, domain: DomainPotential, edges: Array) -> "EdgePotential":
+        return cls(domain.window, domain.gaps, domain.counts, domain.L, edges)
+
+    def simpler(self) -> DomainPotential:
+        return DomainPotential(self.window, self.gaps, self.counts, self.L)
 
     @staticmethod
     def objection(model: Any) -> str | None:
@@ -70,30 +77,21 @@ class EdgePotential(Potential):
                 f"the edge control is for the built-in FA and East models, on a ring of {SMALLEST_RING} sites or more"
             )
 
-    @classmethod
-    def for_model(cls, model: Any, d: int | None) -> "EdgePotential":
-        return cls.zero(model.L, DomainPotential.for_model(model, d).d)
-
     def check(self, model: Model) -> None:
-        self.domain.check(model)
+        super().check(model)
         if self.d <= DEPTH:
             raise SettingError("d", f"the edge control needs a range of at least {DEPTH + 1}, not {self.d}")
 
     @property
-    def d(self) -> int:
-        """The range of the window."""
-        return self.domain.d
-
-    @property
     def table_size(self) -> int:
-        return 4 * PATTERNS**2 * (DEPTH + 2) * self.domain.L
+        return 4 * PATTERNS**2 * (DEPTH + 2) * self.L
 
     def edge_energy(self) -> Array:
         """e, by side, length and pattern."""
-        return jnp.matmul(_basis(self.domain.L), self.edges, precision="highest")
+        return jnp.matmul(_basis(self.L), self.edges, precision="highest")
 
     def __call__(self, config: Array) -> Array:
-        L, (left, right) = self.domain.L, gaps_beside(config)
+        L, (left, right) = self.L, gaps_beside(config)
 
         def side(edges: Array, spins: Array, runs: Array) -> Array:
             # Two up spins that end long runs lie far apart, so each short stretch of the ring holds one at most.
@@ -103,10 +101,10 @@ class EdgePotential(Potential):
             return jnp.sum(edges * jnp.sum(by_knot[:, :, None] * by_pattern[:, None], axis=0))
 
         sides = jnp.stack([config, config[::-1]]), jnp.stack([left, right[::-1]])
-        return self.domain(config) + jax.vmap(side)(self.edges, *sides).sum()
+        return super().__call__(config) + jax.vmap(side)(self.edges, *sides).sum()
 
     def changes(self, model: Any, config: Array) -> Array | None:
-        if (rest := self.domain.changes(model, config)) is None:
+        if (rest := super().changes(model, config)) is None:
             return None
         left, right = gaps_beside(config)
         both = (jnp.stack([one, other[::-1]]) for one, other in ((config, config), (left, right), (right, left)))
@@ -115,17 +113,17 @@ class EdgePotential(Potential):
 
     def roughness(self) -> Array:
         curves = jnp.pad(self.edges, ((0, 0), (1, 0), (0, 0))).swapaxes(1, 2).reshape(2 * PATTERNS, -1)
-        own = jax.vmap(lambda curve: bends(edge_knots(self.domain.L), curve))(curves)
-        return jnp.concatenate([self.domain.roughness(), own.ravel()])
+        own = jax.vmap(lambda curve: bends(edge_knots(self.L), curve))(curves)
+        return jnp.concatenate([super().roughness(), own.ravel()])
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:
-        description, vectors = self.domain.stored()
-        return description, vectors | {"edge_energy": (_basis(self.domain.L) @ np.asarray(self.edges, float)).ravel()}
+        description, vectors = super().stored()
+        return description, vectors | {"edge_energy": (_basis(self.L) @ np.asarray(self.edges, float)).ravel()}
 
     @classmethod
     def restored(cls, description: dict[str, Any], vectors: Vectors) -> "EdgePotential":
         L = description["L"]
         energy = vectors["edge_energy"][np.arange(2 * L * PATTERNS)].reshape(2, L, PATTERNS)
-        return cls(
+        return cls.of(
             DomainPotential.restored(description, vectors), jnp.asarray(energy[:, edge_knots(L)[1:].astype(int)])
         )

@@ -94,12 +94,12 @@ class Process(Propagator):
 
 def kernel_for(model: Model, control: Control | None) -> Any:
     """The class of the fastest kernel that serves this model and control."""
-    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | EdgePotential | None):
+    if isinstance(model, RingModel) and isinstance(control, WindowPotential | DomainPotential | None):
         fits = window_fits(model, 0 if control is None else control.d, CODE_BITS)
         if fits and isinstance(control, WindowPotential | None):
             return WindowKernel if model.L < LONG_RING else LongRingKernel
         if fits and is_plain_constrained(model):
-            return DomainKernel if isinstance(control, DomainPotential) else EdgeKernel
+            return EdgeKernel if isinstance(control, EdgePotential) else DomainKernel
     if control is None and isinstance(model, LatticeModel):
         return LatticeKernel if model.lattice.is_graph or model.lattice.sites < FEWEST_SITES else PackedKernel
     if isinstance(control, PairPotential):

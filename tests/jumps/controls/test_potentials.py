@@ -58,7 +58,7 @@ EDGE = scrambled(EdgePotential.zero(31, 4))
 @given(config=sparse)
 def test_the_edge_potential_is_its_definition_and_its_shortcut_is_its_difference(config):
     ups, energy = np.flatnonzero(config), EDGE.stored()[1]["edge_energy"].reshape(2, 31, 8)
-    expected = float(eqx.filter_jit(EDGE.domain)(config))
+    expected = float(eqx.filter_jit(EDGE.simpler())(config))
     for left, right in zip(ups, np.append(ups[1:], ups[0] + 31), strict=True):
         for side, (edge, way) in enumerate([(right, 1), (left, -1)]):
             expected += energy[side, right - left - 1, sum(config[(edge + way * k) % 31] << k - 1 for k in (1, 2, 3))]

@@ -80,7 +80,7 @@ class EdgeKernel(RunKernel):
         return 36 + 2 * sites
 
     def __init__(self, model: RingModel, control: EdgePotential, s: Array, tilt: Array) -> None:
-        self.layout, factors = domain_factors(model, control.domain, tilt)
+        self.layout, factors = domain_factors(model, control, tilt)
         self.site_rates, self.plain_rates = in_rows(jnp.where(factors.up, -1, 1) * factors.rates), plain_rates(model)
         up, down = (jnp.repeat(factor[:, None], VECTOR, axis=1) for factor in factors.by_count)
         self.count_factors = up, -down
