@@ -55,7 +55,7 @@ def test_each_field_keeps_the_control_that_pays_there(tmp_path):
     results = jaxfa.scan(model, [-0.3, 0.02], checkpoint=tmp_path / "run", **options)
     assert [x.settings["control"] for x in results] == [x.control.kind for x in results] == ["domain", "edge"]
     again = jaxfa.scan(model, [-0.3, 0.02], checkpoint=tmp_path / "run", **options)
-    jaxfa.save(again, tmp_path / "scan.nc")
+    jaxfa.save(tmp_path / "scan.nc", again)
     for result, stored in zip(results, jaxfa.load(tmp_path / "scan.nc"), strict=True):
         assert (stored.scgf, stored.settings) == (result.scgf, result.settings)
         assert stored.control.gap_energy().shape == (18,)

@@ -67,7 +67,7 @@ class PairTables(eqx.Module):
     energies: Array  # φ by site and state
     count_energies: Array  # h by channel and its sum over the sites
     ordered: bool = eqx.field(static=True)
-    # On a large periodic lattice, the couplings of site 0 as [channel, channel, *shape]. XLA then never builds the rest.
+    # On a large periodic lattice, the couplings of site 0 as [channel, channel, *shape]. XLA then builds no others.
     by_step: Array | None = None
 
     def channels(self, states: Array) -> list[Array]:

@@ -74,7 +74,7 @@ def _finish_pool(work: Callable[[Walkers], Walkers], lanes: int, bursts: Array, 
     Active clones need several times more jumps than inactive ones. In lockstep most lanes would be idle.
     """
     clones = len(walkers.remaining)
-    if lanes >= clones:
+    if 4 * clones <= 5 * lanes:  # the few that are left over would cost a whole turn
         return _until_done(work, walkers)
 
     def turn(carry: tuple[Array, Walkers]) -> tuple[Array, Walkers]:
