@@ -153,7 +153,7 @@ def _add_run(parser: Parser) -> None:
     add(
         "--control",
         choices=("off", "window", "domain", "edge", "pair", "table", "counts", "array", "zero", "series", "particles"),
-        help="default: chosen by the model. For fa and east at s > 0, try edge",
+        help="default: chosen by the run",
     )
     add("--d", type=whole_number, metavar="N", help="range of the window (default: 4, if it fits the ring)")
     add("--update", choices=("fixed-point", "lineage", "variance"), help="the rule that learns the control")
@@ -197,7 +197,7 @@ def make_parser() -> Parser:
     """The parser of all commands. An option that is not given is None, so that the library decides."""
     parser = Parser(
         prog="jaxfa",
-        description="Dynamical large deviations of lattice jump processes, by cloning with feedback control.",
+        description="Dynamical large deviations of jump processes and diffusions, by cloning with feedback control.",
         epilog="example: jaxfa run --L 36 --sL 0.095",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -266,6 +266,6 @@ def make_parser() -> Parser:
 
     add = command("plot", "draw what a result file holds").add_argument
     add("file", type=path, metavar="FILE")
-    add("--out", type=path, metavar="IMAGE", required=True, help="a .png, .pdf or .svg file")
+    add("--out", type=path, metavar="IMAGE", required=True, help="a .png, .pdf, .svg, .eps or .jpg file")
     add("--overwrite", action="store_true", help="let --out replace a file")
     return parser

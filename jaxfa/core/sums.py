@@ -9,7 +9,7 @@ import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfa.core.fusion import stored
 
@@ -38,3 +38,16 @@ def partial_sums(values: Array) -> list[Array]:
 def total(values: Array) -> Array:
     """The sum over the first axis."""
     return add_up(list(partial_sums(values)[-1]))
+
+
+def running_max(values: Array) -> Array:
+    """`lax.cummax`, which on a CPU would look back afresh from every site."""
+
+    def step(most: Array, value: Array) -> tuple[Array, Array]:
+        most = jnp.maximum(most, value)
+        return most, most
+
+    def in_one_pass(values: Array) -> Array:
+        return lax.scan(step, values[0], values)[1]
+
+    return lax.platform_dependent(values, cpu=in_one_pass, default=lax.cummax)

@@ -17,6 +17,19 @@ from jaxfa.diffusions.model import Equation
 
 # In standard deviations. Any shift has exact weights, and a bounded one cannot throw a clone to infinity.
 LONGEST_SHIFT = 3.0
+BATCH = 16  # steps
+
+
+def repeat(step: Callable[[Array, Any], Any], steps: Array, start: Any, is_batched: bool) -> Any:
+    """`fori_loop` from 0. A GPU waits for the host at each of its turns, and not within a batch of fixed length."""
+    if not is_batched:
+        return lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32), step, start)
+
+    def batch(number: Array, carry: Any) -> Any:
+        return lax.scan(lambda x, n: (step(n, x), None), carry, number * BATCH + jnp.arange(BATCH, dtype=jnp.int32))[0]
+
+    batches = steps.astype(jnp.int32) // BATCH
+    return lax.fori_loop(batches * BATCH, steps.astype(jnp.int32), step, repeat(batch, batches, start, False))
 
 
 def _along(equation: Equation, x: Array, path: Array) -> tuple[Array, Array]:
@@ -148,6 +161,6 @@ class Integrator(Stepper):
 
         zeros, potential = jnp.zeros_like(x[0]), jax.vmap(self._potential, -1)
         first = (x, jnp.zeros_like(x)), (zeros, zeros), (zeros, zeros)
-        (end, lost), (log_weights, _), (added, _) = lax.fori_loop(0, steps.astype(jnp.int32), one_step, first)
+        (end, lost), (log_weights, _), (added, _) = repeat(one_step, steps, first, not on_cpu)
         log_weights -= (potential(end) - potential(x)) / 2
         return end, jnp.where(jnp.isfinite(log_weights + lost.sum(axis=0)), log_weights, jnp.nan), added

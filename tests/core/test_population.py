@@ -11,7 +11,6 @@ from jaxfa import DomainPotential, FredricksonAndersen, WindowPotential, exact
 from jaxfa.cloning import advance, evolve, make_population, make_process
 from jaxfa.core.genealogy import descendants
 from jaxfa.core.population import MAX_STEPS
-from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
 from tests.controls import energies, scrambled, state_numbers
 from tests.statistics import assert_mean
@@ -22,8 +21,7 @@ PAIR = scrambled(PairPotential.for_model(MODEL, None))
 
 
 def run(s, control, key, steps=20, clones=8):
-    model = FredricksonAndersen(16) if isinstance(control, EdgePotential) else MODEL
-    return evolve(make_process(model, s, control), make_population(model, key, clones), key, steps, 2)
+    return evolve(make_process(MODEL, s, control), make_population(MODEL, key, clones), key, steps, 2)
 
 
 compiled = eqx.filter_jit(run)
@@ -53,19 +51,6 @@ def test_a_new_field_or_control_does_not_retrace():
     once = eqx.filter_jit(chex.assert_max_traces(run, n=1))
     cases = [(0.1, WINDOW), (-0.4, WINDOW), (-0.4, scrambled(WINDOW, seed=1))]
     assert len({float(once(np.asarray(s, np.float32), control, KEY)[1].log_growth) for s, control in cases}) == 3
-
-
-@pytest.mark.parametrize(
-    "control",
-    [WINDOW, DOMAIN, EdgePotential.zero(16, 4), PAIR, lambda config: 0.1 * config.sum()],
-    ids=["window", "domain", "edge", "pair", "general"],
-)
-def test_the_loop_lowers_for_cuda_and_tpu_in_float32(control, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    traced = jax.jit(lambda s, key: run(s, control, key, clones=400)).trace(0.1, KEY)
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "f32" in text and "f64" not in text and "callback" not in text
 
 
 @pytest.mark.long

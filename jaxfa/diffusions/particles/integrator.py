@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxfa.core.fusion import stored
 from jaxfa.core.sums import add_up, total
-from jaxfa.diffusions.integrator import LONGEST_SHIFT, Stepper, compensated
+from jaxfa.diffusions.integrator import LONGEST_SHIFT, Stepper, compensated, repeat
 from jaxfa.diffusions.particles.angles import gaussians
 from jaxfa.diffusions.particles.control import ParticlePotential
 from jaxfa.diffusions.particles.forces import Forces, Motion
@@ -87,7 +87,7 @@ class ParticleIntegrator(Stepper):
         added += (here.integrand + there.integrand) * (step / (2 * state.shape[1]))
         return state + moved, ahead, added, cost
 
-    def _together(self, key: Array, steps: Array, start: Array, numbers: Array) -> tuple[Array, Array, Array]:
+    def _together(self, key: Array, steps: Array, start: Array, numbers: Array, on_cpu: bool = True) -> tuple:
         geometry, (size, count, _), axes = self.forces.geometry, start.shape, len(self.forces.geometry.box)
         drawn = (size * count + 1) // 2
         places = jnp.arange(drawn, dtype=jnp.uint32)[:, None] + numbers.astype(jnp.uint32) * drawn
@@ -104,7 +104,11 @@ class ParticleIntegrator(Stepper):
 
         outlook, zeros = self._look(start, no_neighbours(geometry, start[:axes])), jnp.zeros_like(start[0])
         before = self._potential(start, outlook.neighbours)
-        _, end, outlook, sums = lax.while_loop(goes_on, one_step, (jnp.int32(0), start, outlook, [(zeros, zeros)] * 2))
+        first = jnp.int32(0), start, outlook, [(zeros, zeros)] * 2
+        if geometry.has_lists:
+            _, end, outlook, sums = lax.while_loop(goes_on, one_step, first)
+        else:
+            _, end, outlook, sums = repeat(lambda _, carry: one_step(carry), steps, first, not on_cpu)
         listed = refreshed(geometry, outlook.neighbours, end[:axes])
         end, (added, cost) = self.forces.wrapped(end), (total(each) for each, _ in sums)
         log_weights = -self.s * added - cost - (self._potential(end, listed) - before) / 2
@@ -114,7 +118,7 @@ class ParticleIntegrator(Stepper):
     def advance(self, key: Array, steps: Array, x: Array, numbers: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
         clones = len(numbers)
         if not on_cpu or (lanes := _lanes(clones, x.shape[1])) == clones:
-            return self._together(key, steps, x, numbers)
+            return self._together(key, steps, x, numbers, on_cpu)
         groups = jnp.minimum(jnp.arange(clones + -clones % lanes), clones - 1).reshape(-1, lanes)
         found = lax.map(lambda group: self._together(key, steps, stored(x[..., group]), numbers[group]), groups)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :clones], found)

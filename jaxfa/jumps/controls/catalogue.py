@@ -32,5 +32,10 @@ def named_control(model: Model, name: str | None, d: int | None) -> Control | No
 
 
 def richer_control(model: Model, control: Control) -> Control | None:
-    if type(control) is DomainPotential and control.d > DEPTH and not EdgePotential.objection(model):
+    if (
+        isinstance(control, DomainPotential)
+        and not control.simpler()
+        and control.d > DEPTH
+        and not EdgePotential.objection(model)
+    ):
         return EdgePotential.for_model(model, control.d)

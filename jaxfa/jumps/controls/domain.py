@@ -4,10 +4,11 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfa.compilation import placed
 from jaxfa.core.control import Potential, Vectors
+from jaxfa.core.sums import running_max
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats, interpolate
 from jaxfa.jumps.controls.window import WindowPotential
@@ -28,26 +29,13 @@ def count_knots(L: int) -> np.ndarray:
     return np.unique(np.round(1 + (L - 1) * np.linspace(0, 1, COUNT_KNOTS) ** 2))
 
 
-def _running_max(values: Array) -> Array:
-    """`lax.cummax`, which on a CPU would look back afresh from every site."""
-
-    def step(most: Array, value: Array) -> tuple[Array, Array]:
-        most = jnp.maximum(most, value)
-        return most, most
-
-    def in_one_pass(values: Array) -> Array:
-        return lax.scan(step, values[0], values)[1]
-
-    return lax.platform_dependent(values, cpu=in_one_pass, default=lax.cummax)
-
-
 def gaps_beside(config: Array) -> tuple[Array, Array]:
     """For every site, the number of down spins next to it on its left, and on its right."""
     L = config.shape[0]
     sites = jnp.arange(L)
 
     def to_the_left(spins: Array) -> Array:
-        latest = _running_max(jnp.where(spins == 1, sites, -L))
+        latest = running_max(jnp.where(spins == 1, sites, -L))
         return sites - 1 - jnp.maximum(jnp.concatenate([latest[-1:] - L, latest[:-1]]), latest[-1] - L)
 
     return to_the_left(config), to_the_left(config[::-1])[::-1]

@@ -144,7 +144,7 @@ class PairTables(eqx.Module):
         for first, second in itertools.combinations(steps, 2):
             for (a, one), (b, other) in itertools.product(enumerate(steps[first]), enumerate(steps[second])):
                 change += one * other * bonds[first, second, :, a, b]
-        return change, [sum(by_slot[1:], by_slot[0]) for by_slot in zip(*steps.values(), strict=True)]
+        return change, [sum(by_slot[1:], by_slot[0]) for by_slot in zip(*steps.values(), strict=True)]  # type: ignore
 
     def change(self, writes: Writes, bonds: Array, flat: Array, field: Array, by_count: Array) -> Array:
         """ΔU of many moves that are alike. `by_count` is `count_changes` with their `reach`."""

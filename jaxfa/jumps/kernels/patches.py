@@ -37,7 +37,7 @@ class _Open(NamedTuple):
     fields: list[Array]  # by written slot and channel: the field at that slot, as this site's moves see it
     rates: Array  # of all moves of a site, and negative if it belongs to the second class
     sums: Array  # [class and group, clone]
-    count: Array  # of the first channel
+    tally: Array  # the count of the first channel
     bases: list[Array]  # k and f as the turn began
     changes: list[Array]  # of those since, which keep their digits apart
     guessed: Array  # the sum of the guesses at ΔU
@@ -121,17 +121,9 @@ class _Patches(eqx.Module):
             return rows, (sums, counts[0], [part.sum() for part in plain], STALE * jnp.sum(rates != 0))
 
         rows, (sums, count, bases, left) = jax.vmap(one, out_axes=(0, -1))(spins)
-        zeros, rows = jnp.zeros(len(spins)), jax.tree.map(jnp.ravel, rows)
-        return _Open(
-            *rows,
-            sums,
-            count,
-            bases,
-            [zeros] * len(bases),
-            zeros,
-            zeros,
-            BURST * jnp.maximum(jnp.round(left / BURST), 1),
-        )
+        zeros, left = jnp.zeros(len(spins)), BURST * jnp.maximum(jnp.round(left / BURST), 1)
+        spins, fields, rates = jax.tree.map(jnp.ravel, rows)
+        return _Open(spins, fields, rates, sums, count, bases, [zeros] * len(bases), zeros, zeros, left)
 
     def spins(self, state: _Open) -> Array:
         return state.spins.reshape(len(state.left), -1)[:, : self.whole.patch.lattice.sites].astype(jnp.int32)
@@ -139,13 +131,13 @@ class _Patches(eqx.Module):
     def owed(self, before: Array, state: _Open) -> Array:
         """The log weight that the guesses have left out, since the clones were in the configurations `before`."""
         # With two classes the guesses hold no h, which was exact.
-        true = jax.vmap(lambda *ends: self.whole.tables.difference(*ends, self.classes == 1))(before, self.spins(state))
+        true = jax.vmap(self.whole.tables.difference, (0, 0, None))(before, self.spins(state), self.classes == 1)
         return (state.guessed - true) / 2
 
     def survey(self, state: _Open) -> Survey:
         sums = jnp.maximum(state.sums, 0)
         if self.classes == 2:
-            factors = stored(look_up(self.whole.factors, state.count))
+            factors = stored(look_up(self.whole.factors, state.tally))
             sums = sums * jnp.where(np.arange(len(sums))[:, None] < len(sums) // 2, factors.real, factors.imag)
         sums = partial_sums(stored(sums))
         escape_rate = add_up(list(sums[-1]))
@@ -214,7 +206,7 @@ class _Patches(eqx.Module):
         (places, spins, fields, rates, news, change, escape_rate), patch = move, self.whole.patch
         tables, own, targets = self.whole.tables, len(patch.offsets), [patch.rows(slot)[0] for slot in patch.written]
         near = self.whole.near[..., places[0] if patch.lattice.open else np.zeros(1, int)]
-        after, moved, count, is_valid = spins, fields, state.count, True
+        after, moved, count, is_valid = spins, fields, state.tally, True
         for row, new, couplings in zip(targets, news, near, strict=True):
             new = jnp.where(go, new, spins[row])
             is_valid &= (new >= 0) & (new < self.whole.model.states)
@@ -243,7 +235,7 @@ class _Patches(eqx.Module):
             fields=[overwrite(whole, flat[:own], part) for whole, part in zip(state.fields, moved, strict=True)],
             rates=overwrite(state.rates, flat[:own], new),
             sums=added_at(state.sums, rows, added),
-            count=count,
+            tally=count,
             changes=changes,
             # A state out of range spoils the weight, and the check of the model then names the fault.
             guessed=jnp.where(is_valid, state.guessed + jnp.where(go, change, 0), jnp.nan),
@@ -280,9 +272,8 @@ class PatchKernel(Mover):
         self.bounds = (1 + 1e-5) * jnp.array([model.max_rate, model.max_integrand], float)
         self.bonds = self.tables.bonds(self.model.lattice.neighbours)
         self.patch = patch = Patch.of(local_form(model))
-        places = patch.places(np.arange(patch.lattice.sites if patch.lattice.open else 1)).clip(
-            0, model._lattice.sites - 1
-        )
+        sites = patch.lattice.sites
+        places = patch.places(np.arange(sites if patch.lattice.open else 1)).clip(0, sites - 1)
         seen = places[np.array([patch.rows(slot) for slot in patch.written])]
         near = self.tables.between(seen[:, None, :1], seen).transpose(0, 4, 1, 5, 2, 3)
         self.near = near.reshape(*near.shape[:2], -1, *near.shape[4:])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.sums import running_max
 from jaxfa.errors import require_fraction
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.geometry import distances, ranks, require_connected
@@ -70,12 +71,9 @@ class ConstrainedRing(RingModel, Constrained):
 
     def order_parameter(self, config: Array) -> Array:
         """The width of the active domain, which is all but the longest run of down spins."""
-
-        def extend(run: Array, spin: Array) -> tuple[Array, Array]:
-            run = jnp.where(spin == 1, 0, run + 1)
-            return run, run
-
-        return self.L - jax.lax.scan(extend, jnp.argmax(config[::-1]), config)[1].max()
+        sites = jnp.arange(self.L)
+        last_up = running_max(jnp.where(config == 1, sites, -1 - jnp.argmax(config[::-1])))
+        return self.L - jnp.max(sites - last_up)
 
 
 class ConstrainedLattice(LatticeModel, Constrained):

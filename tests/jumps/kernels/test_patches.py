@@ -98,13 +98,14 @@ def test_rates_that_differ_by_more_than_float32_can_sum_keep_their_digits(on_any
     model, steps = LatticeFA(Lattice(9)), 2**22
     control = PairPotential.for_model(model, None)
     # A second up spin comes e^16 times more slowly, and leaves as much faster.
-    control = eqx.tree_at(lambda control: control.sites, control, control.sites + 32)
-    start = Population(jnp.tile(jnp.array([1, 1, 1, 0, 0, 0, 1, 0, 0]), (4000, 1)), jnp.zeros(4000))
+    steep = control.sites + 32, control.counts + 32 * control.shape.count_knots
+    control = eqx.tree_at(lambda control: (control.sites, control.counts), control, steep)
+    start = Population(jnp.tile(jnp.array([1, 1, 0, 0, 0, 0, 1, 0, 0]), (4000, 1)), jnp.zeros(4000))
     population, record = eqx.filter_jit(advance)(make_process(model, 0.0, control), start, KEY, steps)
     assert np.isfinite(record.log_growth) and (population.configs.sum(axis=1) == 2).all()
-    # Two lone spins have four ways up, each of which is undone at once. Their weight grows at the rate k_mod - k.
+    # Two lone spins have four ways up, each of which is undone at once.
     time = steps / float(make_process(model, 0.0, control).clock_rate)
-    assert_mean((np.asarray(record.jumps) - 2) / 2, 4 * 0.3 * np.exp(-16) * time)
+    assert_mean((np.asarray(record.jumps) - 1) / 2, 4 * 0.3 * np.exp(-16) * time)
 
 
 @pytest.mark.long
