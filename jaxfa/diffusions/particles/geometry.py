@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `spatial` at its first use
 from jax import Array
-from scipy.spatial import KDTree
 
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.diffusions.particles.model import Particles
@@ -71,9 +71,9 @@ class Geometry(NamedTuple):
         least = max(self.closest * min(map(min, self.cutoffs)), min(spacing, self.reach) / 4)
         return min(self.particles - 1, math.ceil((2 * self.reach / least + 1) ** len(self.box)))
 
-    def tree(self, config: np.ndarray) -> KDTree:
+    def tree(self, config: np.ndarray) -> "scipy.spatial.KDTree":
         positions = np.mod(np.asarray(config, float)[:, : len(self.box)], self.box)
-        return KDTree(np.where(positions < self.box, positions, 0), boxsize=self.box)
+        return scipy.spatial.KDTree(np.where(positions < self.box, positions, 0), boxsize=self.box)
 
 
 class Potentials(NamedTuple):
