@@ -78,15 +78,38 @@ def lattice(args: argparse.Namespace) -> None:
     print("ns per flip of FA on a square lattice at s = -0.1 with the pair control, in turns with C at L = 36")
     small, large = (
         measuring_run(args, jaxfa.LatticeFA(jaxfa.Lattice((side, side))), "pair", -0.1, 400, length)
-        for side, length in ((8, 600), (16, 150))  # equally many jumps
+        for side, length in ((8, 1600), (32, 100))  # equally many jumps
     )
     turns = []
     for _ in range(args.repeats):
         baseline = gillespie(36, 0.04, 400, 4000)
         turns.append((baseline["seconds"] / baseline["flips"] * 1e9, small(), large()))
     theirs, small, large = np.transpose(turns)
-    print(f"C {np.median(theirs):.0f}, 8 × 8 {np.median(small):.0f}, 16 × 16 {np.median(large):.0f}")
-    print(f"8 × 8 over C: {np.median(small / theirs):.2f}; 16 × 16 over 8 × 8: {np.median(large / small):.2f}")
+    print(f"C {np.median(theirs):.0f}, 8 × 8 {np.median(small):.0f}, 32 × 32 {np.median(large):.0f}")
+    print(f"8 × 8 over C: {np.median(small / theirs):.2f}; 32 × 32 over 8 × 8: {np.median(large / small):.2f}")
+
+
+def _summary(seconds: float, peak: float, rows: list[dict]) -> str:
+    found, codes = rows[0], " ".join(x["code"] for x in rows[0]["warnings"])
+    value = f"{with_error(found['scgf'], found['scgf_error'])} ({abs(found['scgf_error'] / found['scgf']):.4%})"
+    return f"G = {value} in {seconds:.0f} s and {peak:.0f} MB {codes}"
+
+
+def large(args: argparse.Namespace) -> None:
+    print("FA on large squares at s = -0.1, from a cold start, to errors of 0.02% and 0.05%")
+    for side, goal in ((32, 0.013), (64, 0.13)):
+        found = command(args, f"--shape {side} {side} --s -0.1 --error {goal}")
+        print(f"{side} × {side}: {_summary(*found)}", flush=True)
+
+
+def gain(args: argparse.Namespace) -> None:
+    line = "--shape 12 12 --s -0.1"
+    print(f"`jaxfa run {line} --time 2000`, and standard cloning for about as many seconds")
+    ours, trial = (command(args, f"{line} --time 2000 {control}") for control in ("", "--control off"))
+    theirs = command(args, f"{line} --control off --time {2000 * ours[0] / trial[0]:.0f}")
+    print(f"default: {_summary(*ours)}\n    off: {_summary(*theirs)}")
+    errors = [rows[0]["scgf_error"] * seconds**0.5 for seconds, _, rows in (theirs, ours)]
+    print(f"error of off over the default's, scaled to equal seconds: {errors[0] / errors[1]:.1f}")
 
 
 def measures(args: argparse.Namespace) -> None:
@@ -130,45 +153,27 @@ def error(args: argparse.Namespace) -> None:
         print(f"{name:<22} {(rms := np.sqrt(np.mean((values - scgf) ** 2))):.1e} in {seconds.mean():.0f} s", flush=True)
         return rms
 
-    def within_budget(control: str) -> float:
-        # Two trials give the pace. The rounds of learning vary from seed to seed, so the runs aim a little short.
-        line, trials = f"--L 48 --sL 0.085 --control {control} --clones 400 --time", (20_000, 120_000)
-        seconds = [command(args, f"{line} {trial} --seed {args.repeats}")[0] for trial in trials]
-        length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget))
-        runs = [command(args, f"{line} {length} --seed {seed}") for seed in range(args.repeats)]
-        return report(f"{control}, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs])
-
-    ours, theirs = {control: within_budget(control) for control in ("domain", "edge")}, []
+    # Two trials give the pace. The rounds of learning vary from seed to seed, so the runs aim a little short.
+    line, trials = "--L 48 --sL 0.085 --time", (40_000, 120_000)
+    seconds = [command(args, f"{line} {trial} --seed {args.repeats}")[0] for trial in trials]
+    length = int(np.polyval(np.polyfit(seconds, trials, 1), 0.95 * budget).clip(trials[0], 2 * trials[1]))
+    runs = [command(args, f"{line} {length} --seed {seed}") for seed in range(args.repeats)]
+    ours, theirs = report(f"jaxfa, time {length}", [(seconds, rows[0]["scgf"]) for seconds, _, rows in runs]), []
+    print(f"its mean error bar: {np.mean([rows[0]['scgf_error'] for *_, rows in runs]):.1e}")
     clone_time = budget * 2000 * 500 / gillespie(48, 0.085, 2000, 500)["seconds"]
     for clones in (2000, 8000, 32000):
         trials = [gillespie(48, 0.085, clones, clone_time / clones, seed) for seed in range(args.repeats)]
         theirs.append(report(f"C with {clones} clones", [(trial["seconds"], trial["scgf"]) for trial in trials]))
-    print(*(f"best C / {control}: {min(theirs) / rms:.0f}" for control, rms in ours.items()), sep="\n")
-
-
-def edge(args: argparse.Namespace) -> None:
-    print(
-        "the domain control over the edge control:  L     sL | error of G | seconds of measuring | error in equal time"
-    )
-    for L, sL in ((48, -5), (48, 0.04), (48, 0.085), (48, 0.3), (100, 0.12)):
-        model, found = jaxfa.FredricksonAndersen(L), []
-        for control in ("domain", "edge"):
-            options = {"key": jax.random.key(0), "backend": args.backend, "progress": False}
-            first = jaxfa.estimate(model, sL / L, control=control, clones=400, time=20_000, **options)
-            start = time.process_time()
-            longer = jaxfa.extend(first, time=40_000, backend=args.backend, progress=False)
-            found.append((longer.scgf_error, time.process_time() - start))
-        errors, seconds = np.divide(*found)
-        print(f"{L:>44} {sL:>6} | {errors:>10.2f} | {seconds:>20.2f} | {errors * seconds**0.5:.2f}", flush=True)
+    print(f"best C / jaxfa: {min(theirs) / ours:.0f}")
 
 
 def cores(args: argparse.Namespace) -> None:
     if len(CORES) < 2:
         print("two cores: this machine has only one")
         return
-    scan = "--L 36 --sL 0.06 0.07 0.08 0.09 0.1 0.11 0.12 0.15 --time 3e4"
-    one, two = (command(args, scan, cores=n) for n in (1, 2))
-    print(f"a scan of 8 fields: {one[0]:.0f} s on one core, {two[0]:.0f} s on two, ratio {one[0] / two[0]:.2f}")
+    line = "--L 48 --sL 0.085 --time 1e6"
+    one, two = (command(args, line, cores=n) for n in (1, 2))
+    print(f"`jaxfa run {line}`: {one[0]:.0f} s on one core, {two[0]:.0f} s on two, ratio {one[0] / two[0]:.2f}")
     print(f"the results are {'the same' if one[2] == two[2] else 'NOT the same'}")
 
     def baseline_on(core: int) -> float:
@@ -182,14 +187,21 @@ def cores(args: argparse.Namespace) -> None:
 
 
 def start(args: argparse.Namespace) -> None:
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "jaxfa", "--help"], check=True, capture_output=True)
-    print(f"--help: {time.perf_counter() - began:.2f} s")
-    for line in ("--L 12 --s -1 --time 100", "--L 400 --s -1 --time 20 --clones 50"):
-        for count in sorted({1, len(CORES)}):
+    def timed(*arguments: str) -> float:
+        began = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    print(f"--help: {timed('-m', 'jaxfa', '--help'):.2f} s")
+    print("median seconds to import JAX, cold and warm | the last two over the first")
+    for line in ("--L 12 --s -1 --time 100", "--model east --L 400 --s -0.5 --time 20 --clones 50"):
+        turns = []
+        for _ in range(args.repeats):
+            bare = np.median([timed("-c", "import jax; jax.numpy.ones(2)") for _ in range(3)])
             with tempfile.TemporaryDirectory() as cache:
-                cold, warm = (command(args, line, count, cache=cache)[0] for _ in range(2))
-            print(f"`jaxfa run {line}` on {count} cores: {cold:.1f} s cold, and then {warm:.1f} s", flush=True)
+                turns.append([bare, *(command(args, line, cache=cache)[0] for _ in range(2))])
+        ratios = np.median([np.divide(turn[1:], turn[0]) for turn in turns], axis=0)
+        print(f"{np.median(turns, axis=0).round(2)} | {ratios.round(1)} for `jaxfa run {line}`", flush=True)
 
     compiled: list[str] = []
     logger = logging.getLogger("jax._src.interpreters.pxla")
@@ -221,7 +233,7 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {part.__name__: part for part in (flips, lattice, measures, start, size, memory, cores, error, edge, kappa)}
+PARTS = {x.__name__: x for x in (start, flips, error, lattice, large, gain, cores, measures, size, memory, kappa)}
 
 
 def main(args: argparse.Namespace) -> None:

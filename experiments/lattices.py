@@ -3,7 +3,6 @@
 small:    every column of lattice.csv, with the pair control and with none, and the cut in the exact v.
 large:    the closed forms of large.csv, and the Gallavotti–Cohen symmetry of an open ASEP.
 gain:     the error in G after about two minutes, with the pair control and with none.
-square:   FA on 32 × 32.
 """
 
 import argparse
@@ -89,13 +88,8 @@ def gain(args: argparse.Namespace) -> None:
         print(f"{line}: {errors[1] / errors[0]:.0f} times smaller than with none, scaled up to 120 s", flush=True)
 
 
-def square(args: argparse.Namespace) -> None:
-    seconds, memory, (found,) = command(args, f"--model fa --shape 32 32 --s -0.1 --seed {args.seed}")
-    print(f"G = {found['scgf']:.4f} ± {found['scgf_error']:.4f} | {seconds:.0f} s, {memory:.0f} MB {codes(found)}")
-
-
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (small, large, gain, square)}
+    checks = {check.__name__: check for check in (small, large, gain)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
     options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small and gain: only these, from 0")

@@ -120,8 +120,8 @@ def test_an_extension_needs_one_goal(options, tmp_path):
 def test_a_released_file_is_extended_from_its_control_and_merged():
     old = jaxfa.load(next(RELEASED.glob("*.nc")))[0]
     model = jaxfa.FredricksonAndersen(old.settings["L"], old.settings["c"])
-    longer, solution = jaxfa.extend(old, time=3 * old.settings["time"]), exact.solve(model, old.s)
-    assert longer.scgf_error < 0.75 * old.scgf_error
+    longer, solution = jaxfa.extend(old, time=15 * old.settings["time"]), exact.solve(model, old.s)
+    assert longer.scgf_error < 1.5 * old.scgf_error / 4
     assert_agrees(longer, solution.scgf, solution.mean)
     assert_within(longer.variance, longer.variance_error, solution.variance)
     new = jaxfa.estimate(model, old.s, key=jax.random.key(99), control=old.control, iterations=0, time=500)
