@@ -16,6 +16,7 @@ from jaxfa.diffusions.particles.model import Particles
 from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import SettingError, require_finite, require_fraction, require_integer
 from jaxfa.host.devices import find_devices
+from jaxfa.host.memory import make_room_for_code
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
 from jaxfa.runs.choice import for_job
@@ -45,6 +46,7 @@ def _session(
     step: float | None = None,
     **options: Any,
 ) -> Iterator[Session]:
+    make_room_for_code()
     found, system = find_devices(backend, devices), system_of(model, strongest, step)
     chosen = chosen_in(checkpoint, type(system.named).__name__)
     settings = resolve(system, found[0].platform, chosen, **options)
@@ -210,10 +212,13 @@ def extend(
 
 
 def trajectory(
-    model: Any, result: Result, *, key: Array, time: float, frames: int = 1000, backend: str | None = None
+    model: Any, result: Result, *, key: Array, time: float, frames: int | None = None, backend: str | None = None
 ) -> Trajectory:
-    """`frames` snapshots of a surviving lineage over about `time`, with the field, control and clones of `result`."""
-    time, frames = require_finite("time", time), require_integer("frames", frames, 1, 10**7)
+    """`frames` snapshots of a surviving lineage over about `time`, with the field, control and clones of `result`.
+
+    By default there are 1000, or one for each step if those are fewer.
+    """
+    time, frames = require_finite("time", time), None if frames is None else require_integer("frames", frames, 1, 10**7)
     with _session(model, {}, key, backend, **_resumed(result, ())) as session:
         _require_model_of(result, session, "result")
         with session.engine(result.s, 0) as engine:

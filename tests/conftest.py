@@ -6,6 +6,8 @@ import tempfile
 import jax
 import pytest
 
+from jaxfa.host.memory import make_room_for_code
+
 # These check formulae in many small programs, which would take long to optimise. Whatever clones or solves is compiled
 # as it is for users, since the optimiser may change round-off, or be at fault.
 BRIEF = ("jaxfa/jumps/models", "tests/jumps/models", "tests/jumps/controls")
@@ -28,3 +30,9 @@ def pytest_configure(config):
 def optimisation(request):
     brief = request.node.nodeid.startswith(BRIEF) and not request.node.get_closest_marker("long")
     jax.config.update("jax_disable_most_optimizations", brief)
+
+
+@pytest.fixture(autouse=True)
+def room_for_code(request):
+    if request.node.get_closest_marker("long"):
+        make_room_for_code()

@@ -2,10 +2,13 @@
 
 from types import SimpleNamespace
 
+import jax
+import numpy as np
 import psutil
 import pytest
 
 import jaxfa
+from jaxfa.compilation import Compiled
 from jaxfa.host import memory
 from tests.commands import spawn, wait
 
@@ -89,3 +92,21 @@ bytearray(free - {5 * MB})
 
 def test_this_machine_has_some_memory():
     assert 0 < memory.available_bytes() <= psutil.virtual_memory().total
+
+
+@pytest.mark.long  # the quick tests after it would have to trace everything again
+@pytest.mark.skipif(not memory.MOST_MAPPINGS.exists(), reason="needs Linux")
+def test_compiled_code_is_dropped_only_when_its_mappings_near_the_limit(monkeypatch, tmp_path):
+    def mappings():
+        return len((memory.PROCESS / "maps").read_bytes().splitlines())
+
+    programs = [Compiled(lambda x, n=n: jax.numpy.sin(x) + n) for n in range(40)]
+    for program in programs:
+        program(np.ones(3))
+    before = mappings()
+    monkeypatch.setattr(memory, "MOST_MAPPINGS", tmp_path / "limit")
+    for limit, is_dropped in ((3 * before, False), (before + 100, True)):
+        memory.MOST_MAPPINGS.write_text(f"{limit}\n")
+        memory.make_room_for_code()
+        assert (mappings() < before - len(programs)) == is_dropped
+    assert programs[2](np.zeros(3)).tolist() == [2, 2, 2]

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import psutil
 
-PROCESS = Path("/proc/self")
+PROCESS, MOST_MAPPINGS = Path("/proc/self"), Path("/proc/sys/vm/max_map_count")
 # For each version of cgroups: the files of the limit and of the use, and the prefix of a subtree's statistics.
 CGROUP_FILES = {
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -66,3 +67,13 @@ def available_bytes(device: Any = None) -> int:
     if statistics.get("bytes_limit", 0) > 0:
         room.append(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
     return max(0, min(room))
+
+
+def make_room_for_code() -> None:
+    """Have JAX forget its programs if they take half of the mappings that Linux allows. At the limit XLA crashes.
+
+    Each small loop of a program has mappings of its own, so some tens of models or sizes would reach it.
+    """
+    with contextlib.suppress(OSError):
+        if 2 * (PROCESS / "maps").read_bytes().count(b"\n") > int(MOST_MAPPINGS.read_text()):
+            jax.clear_caches()

@@ -18,6 +18,8 @@ from jaxfa.runs.learning import Learned
 from jaxfa.runs.settling import settle
 from jaxfa.runs.starts import find_starts
 
+FRAMES = 1000
+
 
 class Trajectory(NamedTuple):
     """Configurations along the first axis, and the time of each."""
@@ -26,10 +28,11 @@ class Trajectory(NamedTuple):
     configs: np.ndarray
 
 
-def follow_lineage(engine: Engine, result: Result, time: float, frames: int) -> Trajectory:
+def follow_lineage(engine: Engine, result: Result, time: float, frames: int | None) -> Trajectory:
     """The run starts earlier and ends later than the frames, so each is a sample of p_ave."""
     engine = engine.as_wide_as(result.series)
     settings, clones, step_rate = engine.settings, engine.settings.clones, engine.clock.step_rate(result.scgf_raw)
+    frames = frames or int(np.clip(time * step_rate, 1, FRAMES))
     if 4 * frames * clones * (settings.size + 4) > available_bytes(engine.mesh.local_devices[0]):
         raise SettingError("frames", f"{frames} snapshots of {clones} clones do not fit in memory")
     if not 1 <= (length := time * step_rate / frames) <= MAX_STEPS:

@@ -44,7 +44,9 @@ def test_one_clone_under_the_optimal_control_gives_g():
     solution = exact.solve(MODEL, -1)
     result = jaxfa.estimate(MODEL, -1, key=KEY, clones=1, time=300, control=solution.control, iterations=0)
     assert_agrees(result, solution.scgf, solution.mean)
-    assert 0 < result.scgf_error < 1e-5 and not result.warnings
+    assert abs(result.scgf - solution.scgf) < 1e-5 and not result.warnings
+    # The run cannot know that its control is perfect, and allows for one jump that it has not seen.
+    assert result.scgf_error == pytest.approx(result.scgf / result.jumps, rel=0.01)
 
 
 @pytest.mark.long
@@ -60,10 +62,12 @@ def test_the_raw_bias_of_standard_cloning_falls_as_one_over_the_clones_and_is_re
 
 
 @pytest.mark.long
-def test_a_time_integral_is_biased_and_measured():
+@pytest.mark.parametrize("control", ["zero", None])
+def test_a_time_integral_is_biased_and_measured(control):
     model = Queue(up=1.1, down=0.4, per_jump=0.0, per_time=1.0)
-    solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=1000)
-    assert isinstance(result.control, ZeroPotential)
+    solution = exact.solve(model, -0.3)
+    result = jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=1000, control=control)
+    assert isinstance(result.control, ZeroPotential) == (control == "zero")
     assert_agrees(result, solution.scgf, solution.mean)
 
 
@@ -129,7 +133,7 @@ def test_the_default_population_fills_an_accelerator(size, clones):
 def test_the_default_population_is_the_device_s_unless_a_checkpoint_began_with_400(monkeypatch, tmp_path):
     def clones(**options):
         options |= {"key": KEY, "control": "window", "d": 2, "iterations": 0, "time": 10}
-        return jaxfa.estimate(MODEL, 0.1, **options).settings["clones"]
+        return jaxfa.estimate(MODEL, 0.0, **options).settings["clones"]  # with no weights, no repair adds clones
 
     assert clones(checkpoint=tmp_path / "old") == 400
     monkeypatch.setattr("jaxfa.runs.settings.usual_clones", lambda *_: 100)

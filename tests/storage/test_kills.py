@@ -10,7 +10,7 @@ from tests.commands import spawn, wait
 
 KILLS = 20
 LINES = {
-    "square": "run --shape 6 6 --s -0.1 0.05 --clones 100 --time 12000",
+    "square": "run --shape 6 6 --s -0.1 0.05 --clones 100 --time 1e5",
     "transition": "transition --method cloning --L 48 --clones 100 --time 2.5e5",
 }
 

@@ -146,7 +146,9 @@ def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_sa
     result = resume_queue(tmp_path)
     assert result.control is None
     assert_blocks_kept(result, saved["-0.3#0/0/measuring"])
-    assert_within(result.variance, result.variance_error, assert_right(result, queue()).variance)
+    # The saved run is too short for G'' to be checked.
+    longer = jaxfa.extend(result, model=queue(), time=6000)
+    assert_within(longer.variance, longer.variance_error, assert_right(result, queue()).variance)
 
 
 def test_an_extension_carries_on(tmp_path):
