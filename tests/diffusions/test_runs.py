@@ -1,6 +1,7 @@
 """Runs of diffusions. The quick ones share one model and one size, and so one compiled loop."""
 
 import dataclasses
+import itertools
 import math
 
 import equinox as eqx
@@ -84,15 +85,16 @@ def test_a_given_step_is_kept_and_named(result, solution):
 
 @pytest.mark.long
 def test_a_checkpoint_repeats_the_bits(tmp_path, monkeypatch):
-    whole, calls, fetch = run(), [], jaxfa.runs.engine.Engine.fetch
+    calls, fetch, fatal = itertools.count(), jaxfa.runs.engine.Engine.fetch, None
 
     def interrupted(*arguments):
-        calls.append(None)
-        if len(calls) == 150:
+        if next(calls) == fatal:
             raise KeyboardInterrupt
         return fetch(*arguments)
 
     monkeypatch.setattr(jaxfa.runs.engine.Engine, "fetch", interrupted)
+    whole = run()
+    fatal = next(calls) * 7 // 4  # three quarters of the way through the next run
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path)
     resumed = run(checkpoint=tmp_path)
