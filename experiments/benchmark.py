@@ -171,7 +171,7 @@ def cores(args: argparse.Namespace) -> None:
     if len(CORES) < 2:
         print("two cores: this machine has only one")
         return
-    line = "--L 48 --sL 0.085 --time 1e6"
+    line = "--L 48 --sL 0.085 --time 6e5"
     one, two = (command(args, line, cores=n) for n in (1, 2))
     print(f"`jaxfa run {line}`: {one[0]:.0f} s on one core, {two[0]:.0f} s on two, ratio {one[0] / two[0]:.2f}")
     print(f"the results are {'the same' if one[2] == two[2] else 'NOT the same'}")
