@@ -16,7 +16,7 @@ from jaxfa.core.system import Outgrown
 from jaxfa.errors import RunError
 from jaxfa.host.hosts import from_first_host
 from jaxfa.host.journal import Journal
-from jaxfa.learning.rules import MOST_ROUNDS, Rule, has_settled, has_worsened
+from jaxfa.learning.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import CALL_WORK, ROWS, SHARE, SOLVED
 from jaxfa.runs.starts import Starts, longest_call, tilted_rates
@@ -70,7 +70,8 @@ def row_steps(engine: Engine, starts: Starts, sweeps: float = 0, pace: float = 1
     """
     settings, work = engine.settings, engine.settings.work
     crossing = min(starts.crossing_time / starts.sweep_time, settings.usual_events / (6 * work.sweep)) / ROWS
-    cheap = SHARE * CALL_WORK / (work.sweep * work.event * 1.5 * ROWS * settings.learners)  # beside compiling
+    # The first rounds together may always cost a little beside compiling.
+    cheap = SHARE * CALL_WORK / (FEWEST_ROUNDS * work.sweep * work.event * 1.5 * ROWS * settings.learners)
     most = max(_job_sweeps(engine, starts) / 2, cheap) if settings.time else np.inf
     # Over many jumps of a few busy sites, a mean weight rests on rare paths, and the moment rule would underrate it.
     part = SHARE if engine.clock.is_random and rule_of(engine).hold == 1 else 1 / 2

@@ -79,8 +79,8 @@ class Settings:
         """The population that learns and settles. It is the measuring one if that will do, to save a compilation."""
         affordable = min(SNAPSHOT_ENTRIES / (self.size + 4), CALL_WORK / (1.4 * self.work.sweep * self.work.event))
         most = int(np.clip(affordable // ROWS, FEWEST_LEARNERS, USUAL_CLONES))
-        fewest = FEWEST_LEARNERS if self.iterations == 0 else min(USUAL_CLONES // 4, most)
-        return self.clones if fewest <= self.clones <= 1.5 * most else most
+        # Fewer can miss a state that only one start in some tens falls into.
+        return self.clones if min(USUAL_CLONES // 4, most) <= self.clones <= 1.5 * most else most
 
     def clones_at(self, s: float) -> int:
         """A dear system has as many clones as its weights need. With no weights it needs only its time."""

@@ -51,6 +51,7 @@ class _Verdict(NamedTuple):
 
     sources: np.ndarray  # for each population: itself, or the winner if it is stuck in a losing phase
     coexisting: bool
+    is_on_its_way: bool  # whether the least active start is still spreading, with some of its weight left behind
     bound: float
     ceiling: float  # the growth rate that the winner does not exceed
 
@@ -65,23 +66,24 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     lower = np.minimum(rates.mean(axis=1), rates[:, n // 2 :].mean(axis=1)) - 2 * margins
     # While the least active start is still spreading, it can outgrow G for as long as it takes to fill the system.
     way = np.sign(means[1].mean() - means[0].mean()) * means[0]
-    if way[: n // 4].max() < way[-(n // 4) :].min():
+    if is_spreading := way[: n // 4].max() < way[-(n // 4) :].min():
         lower[0] = -np.inf
     orders, width, best = means.mean(axis=1), np.sqrt(variances.mean(axis=1)), np.argmax(rates.mean(axis=1) - margins)
     # Lineages that end in the other phase make their population wide, so there the narrowest sets the scale.
     reach = 2 * width.min() if engine.settings.control is None else width + width[best]
     apart = np.abs(orders - orders[best]) > reach + 1e-6 * abs(orders[best])
     lost = apart & (rates[best].mean() - rates.mean(axis=1) > np.hypot(margins, margins[best]))
+    is_on_its_way = is_spreading and not lost[0] and width[0] > 2 * width.min()
     bound, ceiling = (float(engine.clock.scgf(x)) for x in (lower.max(), rates[best].mean() + margins[best]))
     if _duration(engine, state) < RELAXED * engine.settings.system.memory:
         # A start can outgrow G for as long as it is remembered, by a factor that is exponential in the system's size.
         bound = -np.inf
     sources = np.where(lost, best, np.arange(len(lost)))
-    return _Verdict(sources, bool(np.any(apart & ~lost)), bound, ceiling)
+    return _Verdict(sources, bool(np.any(apart & ~lost)), bool(is_on_its_way), bound, ceiling)
 
 
 def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: float) -> Settling:
-    """Go on, a crossing time a round, for as long as populations that grow alike are in different phases."""
+    """Go on, a crossing time a round, for as long as populations that grow alike are in different phases, or between."""
     settings, clones, count = engine.settings, starts.configs.shape[1], round(SHARE * ROWS)
     cheap = SHARE * CALL_WORK / (clones * settings.work.sweep * settings.work.event) * starts.sweep_time
     allowed = max(SHARE * 2 * (settings.time or np.inf), cheap) / POPULATIONS
@@ -108,7 +110,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
     def step(state: Settling) -> Settling | None:
         done = state.rows.shape[1] // count
         is_spent = done >= most_rounds or done * duration >= allowed or engine.deadline.is_half_over()
-        if done and (is_spent or not _verdict(engine, state).coexisting):
+        if done and (is_spent or not ((verdict := _verdict(engine, state)).coexisting or verdict.is_on_its_way)):
             return None
         engine.report("comparing starts", 0.2)
         return stacked(engine.each(lambda kind: advance(kind, state), POPULATIONS))

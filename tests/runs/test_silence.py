@@ -79,10 +79,8 @@ def test_a_few_fast_moves_do_not_set_the_floor_of_the_relaxation_time(sweep, lea
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
-def test_every_seed_is_right_or_warns(name, request):
+def test_every_seed_is_right_or_warns(name):
     for seed in reversed(SEEDS):
-        if (name, seed) == ("crystal", 100):
-            request.applymarker(pytest.mark.xfail(reason="all four populations lose the crystal, with no warning"))
         check(name, seed)
 
 
