@@ -83,7 +83,7 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
 
 
 def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: float) -> Settling:
-    """Go on, a crossing time a round, for as long as populations that grow alike are in different phases, or between."""
+    """Go on, a crossing time a round, while populations that grow alike are in different phases, or between two."""
     settings, clones, count = engine.settings, starts.configs.shape[1], round(SHARE * ROWS)
     cheap = SHARE * CALL_WORK / (clones * settings.work.sweep * settings.work.event) * starts.sweep_time
     allowed = max(SHARE * 2 * (settings.time or np.inf), cheap) / POPULATIONS

@@ -11,7 +11,8 @@ from jaxfa.runs.settling import Settling, _verdict
 
 def verdict_of(rates, orders, memory=0.0, variances=1.0):
     growth = np.array(rates)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(4, 64))
-    rows = np.stack(np.broadcast_arrays(1.0, growth, np.reshape(orders, (4, -1)), np.reshape(variances, (-1, 1))), axis=-1)
+    columns = 1.0, growth, np.reshape(orders, (4, -1)), np.reshape(variances, (-1, 1))
+    rows = np.stack(np.broadcast_arrays(*columns), axis=-1)
     settings = SimpleNamespace(control=0, system=SimpleNamespace(memory=memory))
     return _verdict(SimpleNamespace(clock=Clock(1.0), settings=settings), Settling(None, None, None, rows))
 
