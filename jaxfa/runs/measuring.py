@@ -157,9 +157,11 @@ def burn_in(
     intervals = np.full(populations, min(first_interval(engine, starts.sweep_time), 2.0**20))
     first = BurnIn(population, 0, intervals, np.tile([1, 0, settings.work.sweep / sweep, 0], (populations, 1)), 0)
     plan = _plan(engine, attempt, state := journal.loop(name, BurnIn, lambda: first, step))
-    rates = tilted_rates(engine, drawn(state.population, settings.learners)[0])
-    slowest = np.min(rates.sum(axis=1), where=rates.any(axis=1), initial=np.inf)
-    times = max(starts.crossing_time, RELAXED / slowest), least_relaxation(rates, starts.sweep_time)
+    rates = [tilted_rates(engine, each) for each in drawn(state.population, settings.learners)]
+    slowest = np.min(rates[0].sum(axis=1), where=rates[0].any(axis=1), initial=np.inf)
+    # A population that is too small holds few different configurations, whose moves may all happen to be fast.
+    least = max(least_relaxation(each, starts.sweep_time) for each in rates)
+    times = max(starts.crossing_time, RELAXED / slowest), least
     known = attempt.strata, *times, attempt.bound, attempt.coexisting, attempt.lift, attempt.underrated
     epsilon = float(np.finfo(engine.arguments[1].dtype).eps)
     shape = Shape(clones, plan.interval, plan.block, engine.clock, epsilon, settings.system.has_excess, *known)
