@@ -235,7 +235,7 @@ def test_pair_forces_cancel_in_the_total_displacement(tmp_path):
 
 @pytest.mark.long
 def test_the_entropy_production_has_the_symmetry_of_gallavotti_and_cohen():
-    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=32, time=25, step=0.002, iterations=2)
+    low, high = jaxfa.scan(Opposed(), [0.2, 0.8], key=KEY, clones=128, time=25, step=0.002, iterations=2)
     assert_within(low.scgf, math.hypot(low.scgf_error, high.scgf_error), high.scgf)
     assert_within(low.mean, math.hypot(low.mean_error, high.mean_error), -high.mean)
 
