@@ -21,6 +21,10 @@ import jaxfa
 Data = dict[str, Any]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+# A child's peak memory is at least its parent's, so a small process stands between them.
+WATCHER = """import os, sys
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print([status, usage.ru_maxrss])"""
 STYLE: dict[Any, Any] = {
     "font.size": 13,
     "legend.fontsize": 10.5,
@@ -62,17 +66,13 @@ def command(
     backend = [] if args.backend is None else ["--backend", args.backend]
     pinned = ["taskset", "-c", ",".join(map(str, CORES[:cores]))]
     start = time.perf_counter()
-    with subprocess.Popen(
-        [*pinned, sys.executable, "-m", "jaxfa", verb, "--json", *line.split(), *backend],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env={name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"} | caching,
-    ) as process:
-        rows = [json.loads(row) for row in process.stdout or ()]
-        _, status, usage = os.wait4(process.pid, 0)
+    whole = [*pinned, sys.executable, "-m", "jaxfa", verb, "--json", *line.split(), *backend]
+    env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"} | caching
+    done = subprocess.run([sys.executable, "-Sc", WATCHER, *whole], capture_output=True, env=env)
+    *rows, (status, peak) = map(json.loads, done.stdout.splitlines())
     if status:
         raise jaxfa.RunError(f"`jaxfa {verb} {line}` failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024, rows
+    return time.perf_counter() - start, peak / 1024, rows
 
 
 def reference_rows(name: str) -> list[dict[str, str]]:
