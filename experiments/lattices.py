@@ -2,7 +2,6 @@
 
 small:    every column of lattice.csv, with the pair control and with none, and the cut in the exact v.
 large:    the closed forms of large.csv, and the Gallavotti–Cohen symmetry of an open ASEP.
-gain:     the error in G after about two minutes, with the pair control and with none.
 """
 
 import argparse
@@ -18,7 +17,6 @@ import jaxfa
 from jaxfa.cli.models import make_model
 from jaxfa.cli.options import make_parser
 
-SSEP = "--model asep --shape 50 --open --reservoirs 0.8 0.2 0.2 0.8 --observable current --s -0.04"
 ASEP = "--model asep --shape 30 --open --left 0.6 --reservoirs 0.7 0.1 0.2 0.4 --observable current"
 
 
@@ -75,24 +73,11 @@ def large(args: argparse.Namespace) -> None:
         print(f"open ASEP at s = {found['s']:.5f}: {values} | {seconds:.0f} s {codes(found)}", flush=True)
 
 
-def gain(args: argparse.Namespace) -> None:
-    for number, line in enumerate(("--model fa --shape 16 16 --s -0.1", SSEP)):
-        if args.rows and number not in args.rows:
-            continue
-        errors = []
-        for control in ("pair", "off"):
-            goal = f"--clones 400 --time 1e7 --max-seconds 117 --seed {args.seed}"
-            seconds, _, (found,) = command(args, f"{line} --control {control} {goal}")
-            errors.append(found["scgf_error"] * math.sqrt(min(1, seconds / 120) if control == "off" else 1))
-            print(f"{control:>4}: G = {found['scgf']:.6f} ± {found['scgf_error']:.1e} | {seconds:.0f} s {codes(found)}")
-        print(f"{line}: {errors[1] / errors[0]:.0f} times smaller than with none, scaled up to 120 s", flush=True)
-
-
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (small, large, gain)}
+    checks = {check.__name__: check for check in (small, large)}
     options = parser(__doc__)
     options.add_argument("check", choices=checks)
-    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small and gain: only these, from 0")
+    options.add_argument("--rows", type=int, nargs="+", metavar="N", help="for small: only these, from 0")
     options.add_argument("--controls", nargs="+", default=["pair", "off"], help="for small")
     options.add_argument("--time", type=float, metavar="T", help="for small (default: chosen by the run)")
     options.add_argument("--seed", type=int, default=0, metavar="N")
