@@ -56,7 +56,12 @@ def run(main: Callable[[argparse.Namespace], None], made: argparse.ArgumentParse
 
 
 def command(
-    args: argparse.Namespace, line: str, cores: int = 1, verb: str = "run", cache: str | None = None
+    args: argparse.Namespace,
+    line: str,
+    cores: int = 1,
+    verb: str = "run",
+    cache: str | None = None,
+    may_withhold: bool = False,
 ) -> tuple[float, float, list[dict]]:
     """The seconds, the peak memory in MB and the results of a command, in a new process.
 
@@ -70,7 +75,7 @@ def command(
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"} | caching
     done = subprocess.run([sys.executable, "-Sc", WATCHER, *whole], capture_output=True, env=env)
     *rows, (status, peak) = map(json.loads, done.stdout.splitlines())
-    if status:
+    if status and not (rows and may_withhold):
         raise jaxfa.RunError(f"`jaxfa {verb} {line}` failed")
     return time.perf_counter() - start, peak / 1024, rows
 

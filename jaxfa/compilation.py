@@ -47,6 +47,17 @@ def placed(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if eqx.is_array(x) and not is_key(x) else x, tree)
 
 
+def _at_full_precision(function: Callable) -> Callable:
+    """By default a GPU multiplies float32 matrices with 10 bits, and a TPU with 7. A user's own setting stands."""
+
+    @functools.wraps(function)
+    def traced(*args: Any) -> Any:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args)
+
+    return traced
+
+
 class Compiled:
     """A function under `eqx.filter_jit`, with those of the compiler `options` that XLA accepts.
 
@@ -56,7 +67,7 @@ class Compiled:
     shelf: ClassVar[Any] = None  # where the command line looks a program up before it is traced
 
     def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
-        self.function, self.options = function, REPRODUCIBLE | dict(options or {})
+        self.function, self.options = _at_full_precision(function), REPRODUCIBLE | dict(options or {})
         if options and PASSES in options:
             self.options[PASSES] += f",{REPRODUCIBLE[PASSES]}"
 

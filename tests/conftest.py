@@ -13,6 +13,10 @@ from jaxfa.host.memory import make_room_for_code
 BRIEF = ("jaxfa/jumps/models", "tests/jumps/models", "tests/jumps/controls")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--backend", default="gpu", choices=("cpu", "gpu", "tpu"), help="for tests/test_gpu.py")
+
+
 def pytest_configure(config):
     # Workers and subprocesses start later, and inherit the environment.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -21,6 +21,13 @@ def test_only_the_options_that_xla_accepts_reach_it(refused, accepted, monkeypat
     assert given[0]["compiler_options"]["xla_gpu_deterministic_ops"]
 
 
+@pytest.mark.parametrize(("chosen", "used"), [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
+def test_a_matrix_product_has_full_precision_unless_the_user_chose_another(chosen, used):
+    with jax.default_matmul_precision(chosen):
+        text = compilation.Compiled(lambda x: x @ x).lower(np.eye(3)).as_text()
+    assert f"precision = [{used}, {used}]" in text
+
+
 def placement():
     return jax.config.jax_default_device, jax.config.jax_enable_x64
 

@@ -46,7 +46,7 @@ def test_a_figure_is_drawn_at_its_quick_setting(name, tmp_path):
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda]"), ("tpu", "[tpu]")])
+@pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda13]"), ("tpu", "[tpu]")])
 def test_an_absent_backend_says_what_to_install(script, backend, extra):
     done = script("feedback.py", f"--backend {backend}")
     assert done.status == 2 and extra in done.err and "Traceback" not in done.err

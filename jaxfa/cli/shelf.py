@@ -7,6 +7,7 @@ and the arguments. A user's code could read anything, so loading any closes the 
 import contextlib
 import functools
 import hashlib
+import inspect
 import io
 import os
 import pickle
@@ -54,7 +55,7 @@ def _file_name(compiled: Compiled, signature: tuple) -> str:
         def persistent_id(self, obj: Any) -> Any:
             return repr(obj) if isinstance(obj, Mesh) else None
 
-    function, describer = compiled.function, Describer(description := io.BytesIO())
+    function, describer = inspect.unwrap(compiled.function), Describer(description := io.BytesIO())
     describer.fast = True  # equal values give equal bytes, whether or not they are one object
     describer.dump((_installed(), function.__module__, function.__code__.co_firstlineno, compiled.options, signature))
     describer.dump(repr(sorted(jax.config.values.items())))

@@ -10,7 +10,7 @@ from jaxfa.errors import SettingError, require_integer
 MAX_DEVICES = 4096
 INSTALL = {
     "cpu": "add cpu to JAX_PLATFORMS",
-    "gpu": "install JAX for CUDA with `pip install '.[cuda]'` in jaxfa's folder",
+    "gpu": "install JAX for CUDA with `pip install '.[cuda13]'` in jaxfa's folder, or '.[cuda12]' for an older driver",
     "tpu": "install JAX for TPU with `pip install '.[tpu]'` in jaxfa's folder",
 }
 

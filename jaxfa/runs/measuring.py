@@ -158,8 +158,8 @@ def burn_in(
     first = BurnIn(population, 0, intervals, np.tile([1, 0, settings.work.sweep / sweep, 0], (populations, 1)), 0)
     plan = _plan(engine, attempt, state := journal.loop(name, BurnIn, lambda: first, step))
     rates = [tilted_rates(engine, each) for each in drawn(state.population, settings.learners)]
-    slowest = np.min(rates[0].sum(axis=1), where=rates[0].any(axis=1), initial=np.inf)
     # A population that is too small holds few different configurations, whose moves may all happen to be fast.
+    slowest = np.min(np.sum(rates, axis=2), where=np.any(rates, axis=2), initial=np.inf)
     least = max(least_relaxation(each, starts.sweep_time) for each in rates)
     times = max(starts.crossing_time, RELAXED / slowest), least
     known = attempt.strata, *times, attempt.bound, attempt.coexisting, attempt.lift, attempt.underrated

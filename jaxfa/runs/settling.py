@@ -55,6 +55,11 @@ class _Verdict(NamedTuple):
     bound: float
     ceiling: float  # the growth rate that the winner does not exceed
 
+    @property
+    def is_final(self) -> bool:
+        """Whether waiting longer would change nothing."""
+        return not (self.coexisting or self.is_on_its_way)
+
 
 def _verdict(engine: Engine, state: Settling) -> _Verdict:
     steps, growth, means, variances = np.moveaxis(state.rows[:, state.rows.shape[1] // 2 :], -1, 0)
@@ -110,7 +115,7 @@ def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_ro
     def step(state: Settling) -> Settling | None:
         done = state.rows.shape[1] // count
         is_spent = done >= most_rounds or done * duration >= allowed or engine.deadline.is_half_over()
-        if done and (is_spent or not ((verdict := _verdict(engine, state)).coexisting or verdict.is_on_its_way)):
+        if done and (is_spent or _verdict(engine, state).is_final):
             return None
         engine.report("comparing starts", 0.2)
         return stacked(engine.each(lambda kind: advance(kind, state), POPULATIONS))
