@@ -2,9 +2,7 @@
 
 import contextlib
 import glob
-import hashlib
 import os
-import platform
 import re
 import warnings
 from pathlib import Path
@@ -12,18 +10,10 @@ from typing import Any
 
 import jax
 
-from jaxfa.cli.shelf import Shelf
+from jaxfa.cli.shelf import Shelf, processor
 from jaxfa.compilation import Compiled
 
 UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
-
-
-def _processor() -> str:
-    """A name for what this processor can do. The nodes of a cluster share a home folder, and may differ in that."""
-    features = platform.machine() + platform.processor()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return hashlib.sha256(features.encode()).hexdigest()[:12]
 
 
 def _repair_on_warning(folder: Path) -> None:
@@ -54,7 +44,7 @@ def keep_compiled_code(distributed: bool = False) -> None:
     # A run loses nothing but time if there is no home, or it cannot be written.
     with contextlib.suppress(OSError, RuntimeError):
         if not (folder := jax.config.values["jax_compilation_cache_dir"]):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxfa", _processor())
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxfa", processor())
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -18,7 +18,7 @@ import jaxfa
 from jaxfa.cli.hardware import is_first_host, prepare_devices
 from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse, saved_model
 from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
-from jaxfa.cli.out_file import OutFile, blaming
+from jaxfa.cli.out_file import OutFile, blaming, require_apart
 from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
 from jaxfa.errors import RunError, SettingError, require_integer, require_positive
 from jaxfa.jumps.exact.doob import require_field
@@ -193,6 +193,7 @@ def extend(args: Namespace) -> None:
     saved, began = _saved_in(args.file), time.monotonic()
     results = points_of(saved)
     seconds = None if args.max_seconds is None else require_positive("max_seconds", args.max_seconds)
+    require_apart(args.out, args.checkpoint)
     prepare_devices(args.devices, args.distributed)
     out, model = OutFile(args.out, bool(args.overwrite), None), saved_model(args, results[0].settings)
     keywords, done = given(args, ("time", "error", "backend", "devices")), 0

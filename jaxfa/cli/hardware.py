@@ -13,6 +13,8 @@ from jaxfa.errors import SettingError, require_integer
 from jaxfa.host.devices import MAX_DEVICES, start_backends
 
 SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+SLURM_VARIABLES += ("SLURMD_NODENAME",)
+FIRST_PORT, PORTS = 2**16 - 2**12, 2**12
 # Each CPU device is a thread. A few more than there are cores do no harm, but thousands would hang.
 MOST_DEVICES_PER_HOST = max(16, os.cpu_count() or 1)
 PATIENCE = 5.0  # seconds for which a host that refuses waits for the others to do the same
@@ -39,19 +41,26 @@ def _reserve_stdout() -> None:
     os.dup2(2, 1)
 
 
+def _bound(address: str) -> str:
+    return os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", address)
+
+
 def _connect(distributed: Host | str) -> None:
     _reserve_stdout()
     # That service would take over SIGTERM, on which the run must save and stop.
     jax.config.update("jax_enable_preemption_service", False)
     # The method is always named, because JAX's own search queries the metadata servers of cloud providers.
     if isinstance(distributed, str):
-        jax.distributed.initialize(cluster_detection_method="slurm")
+        # JAX would listen on every interface. It calls the first node at this port, which is its own default.
+        port = os.environ.setdefault("JAX_COORDINATOR_PORT", str(FIRST_PORT + int(os.environ["SLURM_JOB_ID"]) % PORTS))
+        address = os.environ.get("JAX_COORDINATOR_ADDRESS") or f"{os.environ['SLURMD_NODENAME']}:{port}"
+        jax.distributed.initialize(coordinator_bind_address=_bound(address), cluster_detection_method="slurm")
     else:
         jax.distributed.initialize(
             distributed.coordinator,
             distributed.hosts,
             distributed.rank,
-            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", distributed.coordinator),
+            coordinator_bind_address=_bound(distributed.coordinator),
             cluster_detection_method="deactivate",
         )
 

@@ -8,7 +8,7 @@ from jaxfa.cli.hardware import is_first_host
 from jaxfa.errors import FileError, SettingError
 from jaxfa.host.atomic import WriteError, require_writable
 from jaxfa.host.hosts import failing_together
-from jaxfa.storage.checkpoint_file import read_run_id
+from jaxfa.storage.checkpoint_file import FILE_NAME, read_run_id
 from jaxfa.storage.files import read, write
 from jaxfa.storage.layout import Saved, points_of
 
@@ -24,12 +24,21 @@ def blaming(option: str) -> Iterator[None]:
         raise SettingError(option, str(error)) from error
 
 
+def require_apart(path: str | None, checkpoint: str | None) -> None:
+    """The checkpoint's folder is made only when the run begins, so no other check sees that it takes the same name."""
+    if path is not None and checkpoint is not None:
+        file, folder = Path(path).resolve(), Path(checkpoint).resolve()
+        if file in (folder, *folder.parents, folder / FILE_NAME, folder / "lock"):
+            raise SettingError("out", f"{path} is taken by --checkpoint {checkpoint}; give the file another name")
+
+
 class OutFile:
     """Refuses a bad path at once. A resumed run knows its own file by the `run_id` of its checkpoint."""
 
     def __init__(self, path: str | None, overwrite: bool, checkpoint: str | None) -> None:
         if path is None and overwrite:
             raise SettingError("overwrite", "has no meaning without --out")
+        require_apart(path, checkpoint)
         self.path, self.checkpoint = path if is_first_host() else None, checkpoint
         self.points_written = 0
         with blaming("checkpoint"), failing_together():

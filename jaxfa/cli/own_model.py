@@ -4,6 +4,7 @@ import argparse
 import ast
 import contextlib
 import inspect
+import numbers
 import re
 import sys
 import traceback
@@ -93,13 +94,27 @@ def _value(text: str, annotation: Any, module: str) -> Any:
         kind = eval(annotation, vars(sys.modules[module])) if isinstance(annotation, str) else annotation
     except NameError as error:
         raise argparse.ArgumentTypeError(f"has a type that its file does not define: {error}") from None
+    if isinstance(kind, type) and issubclass(kind, np.number | np.bool_):
+        value = _value(text, type(kind().item()), module)
+        with contextlib.suppress(OverflowError, FloatingPointError), np.errstate(over="raise", under="raise"):
+            return kind(value)
+        raise argparse.ArgumentTypeError(f"must fit in {kind.__name__}, and {text} does not")
     # In a tuple, because Pydantic takes no settings for a type that is a dataclass.
-    wrapped: Any = types.GenericAlias(tuple, Any if kind is inspect.Parameter.empty else kind)
+    wrapped: Any = types.GenericAlias(tuple, kind)
     adapter = TypeAdapter(wrapped, config=ConfigDict(arbitrary_types_allowed=True))
     for reading in readings:
         with contextlib.suppress(ValidationError):
             return adapter.validate_python((reading,))[0]
     raise argparse.ArgumentTypeError(f"must be of type {inspect.formatannotation(kind)}, not {text!r}")
+
+
+def _annotation(field: inspect.Parameter) -> Any:
+    """A field with none takes what its default is: a flag, text or one number."""
+    if field.annotation is not field.empty:
+        return field.annotation
+    if isinstance(field.default, bool | str):
+        return type(field.default)
+    return int | float | None if isinstance(field.default, numbers.Real) else Any
 
 
 def _declarer(kind: type, field: str) -> type:
@@ -135,7 +150,7 @@ def arguments_for(
                 "set", f"{field} is given by {'--observable' if field == 'observable' else '--shape or --L'}"
             )
         try:
-            value = _value(text, fields[field].annotation, _declarer(kind, field).__module__)
+            value = _value(text, _annotation(fields[field]), _declarer(kind, field).__module__)
         except argparse.ArgumentTypeError as error:
             raise SettingError("set", f"{field} {error}") from None
         if notice := f"is given more than once, and {text} is used" if field in values else doubt(text, value):

@@ -11,6 +11,7 @@ import inspect
 import io
 import os
 import pickle
+import platform
 import sys
 import threading
 from collections.abc import Callable
@@ -36,6 +37,15 @@ jax.monitoring.register_event_listener(lambda event, **_: getattr(_latest, "even
 
 
 @functools.cache
+def processor() -> str:
+    """A name for what this processor can do. The nodes of a cluster share a home folder, and may differ in that."""
+    features = platform.machine() + platform.processor()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+@functools.cache
 def _installed() -> str:
     libraries = eqx, jax, jaxlib.version, np, scipy
     found = hashlib.sha256(repr([sys.version, os.getenv("XLA_FLAGS"), *(x.__version__ for x in libraries)]).encode())
@@ -58,7 +68,7 @@ def _file_name(compiled: Compiled, signature: tuple) -> str:
     function, describer = inspect.unwrap(compiled.function), Describer(description := io.BytesIO())
     describer.fast = True  # equal values give equal bytes, whether or not they are one object
     describer.dump((_installed(), function.__module__, function.__code__.co_firstlineno, compiled.options, signature))
-    describer.dump(repr(sorted(jax.config.values.items())))
+    describer.dump((processor(), repr(sorted(jax.config.values.items()))))
     return f"shelf_{hashlib.sha256(description.getvalue()).hexdigest()}"
 
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfa.core.integers import real_valued
 from jaxfa.errors import SettingError
 
 FINAL = "final_profile"  # comes with the profile
@@ -34,6 +35,9 @@ class Measure(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def at(self, config: Array) -> Array:
+        return real_valued(lambda config: jnp.asarray(self.function(config), float), config)
 
 
 def _named(entry: Any) -> tuple[str, Any]:
@@ -73,4 +77,4 @@ def measures_of(measure: Any, config: Any) -> tuple[Measure, ...]:
 
 def measured(measures: tuple[Measure, ...], config: Array) -> Array:
     """All their values at one configuration, end to end."""
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(m.function(config), float)) for m in measures)])
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(m.at(config)) for m in measures)])

@@ -79,6 +79,8 @@ RUN_ONLY = [
     ("--distributed 2/2@127.0.0.1:5000", "--distributed", "RANK"),
     ("--distributed slurm", "--distributed", "srun"),
     ("--overwrite", "--overwrite", "without --out"),
+    ("--out same --checkpoint ./same", "--out", "taken by --checkpoint"),
+    ("--out same --checkpoint same/progress", "--out", "taken by --checkpoint"),
     ("--out absent/scan.nc", "--out", "no folder"),
     ("--out . --overwrite", "--out", "folder"),
     ("--out notes.txt", "--out", "exists"),

@@ -91,6 +91,8 @@ def test_a_shelved_program_is_not_traced_again_unless_it_may_differ(tmp_path, mo
         assert [traces(2, 1.0), traces(2, 1.0), traces(3, 1.0), traces(2, 2.0), traces(3, 1.0)] == [1, 0, 1, 1, 0]
         monkeypatch.setattr(shelf, "_installed", lambda: f"{tmp_path}, edited")
         assert [traces(2, 1.0), traces(2, 1.0)] == [1, 0]
+        monkeypatch.setattr(shelf, "processor", lambda: "another node's")
+        assert traces(2, 1.0) == 1
         # JAX's own cache still has the program, and what XLA loads from there it cannot write out again.
         for entry in tmp_path.iterdir():
             os.truncate(entry, 100)

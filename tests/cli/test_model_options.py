@@ -101,7 +101,8 @@ def test_an_own_model_is_solved_with_its_fields_and_scaled_by_its_sites():
 FLIP = """
 {header}
 import typing
-import jax, jax.numpy as jnp, jaxfa
+import numpy as np
+import jax, jax.numpy as jnp, jaxfa, numpy as np
 
 class Flip(jaxfa.Model):
     x: {annotation} = None
@@ -133,6 +134,8 @@ def write_flip(annotation="float", header="", rate="2.0 if self.x else 1.0", fil
         ("tuple[float, ...]", "1", (1.0,)),
         ("tuple[tuple[int, ...], ...]", "[[1,0],[0,-1]]", ((1, 0), (0, -1))),
         ("typing.Any", "0.5,2", (0.5, 2)),
+        ("np.float64", "0.1", np.float64(0.1)),
+        ("np.int32", "1e3", np.int32(1000)),
         ("jax.Array | None", "0.1,0.2", np.array([0.1, 0.2])),
     ],
 )
@@ -151,12 +154,25 @@ def test_a_field_is_read_by_its_annotation(header, annotation, text, value):
         ("jax.Array", "a,b"),
         ("jax.Array", "[[1],[2,3]]"),
         ("'Undefined'", "1"),
+        ("np.float64", "1,000"),
+        ("np.int8", "300"),
     ],
 )
 def test_a_value_that_does_not_fit_its_annotation_is_refused(annotation, text):
     write_flip(annotation)
     done = call(f"exact --s 1 --model flip.py:Flip --set x={text}")
     assert done.status == 2 and "--set: x " in done.err
+
+
+@pytest.mark.parametrize(("default", "text", "value"), [(5, "1,000", None), (5, "2.5", 2.5), (0.5, "1e3", 1000.0)])
+def test_a_field_with_no_annotation_takes_what_its_default_is(default, text, value):
+    source = f"def __init__(self, x={default}): super().__init__([[0, x], [1, 0]])"
+    Path("two.py").write_text(f"import jaxfa\nclass Two(jaxfa.Chain):\n    {source}")
+    done = call(f"exact --s 0 --model two.py:Two --set x={text} --json")
+    if value is None:
+        assert done.status == 2 and "--set: x " in done.err
+    else:
+        assert done.rows[0]["mean"] == pytest.approx(2 * value / (1 + value))
 
 
 def test_a_model_imports_its_own_neighbours_and_nothing_from_the_working_folder(monkeypatch):

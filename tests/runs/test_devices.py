@@ -3,6 +3,7 @@
 import socket
 
 import pytest
+from jax._src.clusters import ClusterEnv
 
 import jaxfa
 from jaxfa.cli import hardware
@@ -89,13 +90,16 @@ def test_a_path_that_the_first_host_refuses_stops_the_other(tmp_path):
 
 def test_slurm_is_the_only_cluster_that_is_looked_for(monkeypatch):
     asked, updates = {}, {}
-    for name in hardware.SLURM_VARIABLES:
-        monkeypatch.setenv(name, "2")
+    nodes = {"SLURM_STEP_NODELIST": "node[07-09]", "SLURMD_NODENAME": "node07"}
+    monkeypatch.setattr(hardware.os, "environ", dict.fromkeys(hardware.SLURM_VARIABLES, "2") | nodes)
     monkeypatch.setattr(hardware, "_reserve_stdout", lambda: None)
     monkeypatch.setattr("jax.distributed.initialize", asked.update)
     monkeypatch.setattr("jax.config.update", updates.__setitem__)
     hardware.prepare_devices(6, "slurm")
-    assert asked == {"cluster_detection_method": "slurm"} and updates["jax_num_cpu_devices"] == 3
+    # It listens just where JAX makes the other hosts call.
+    called = ClusterEnv.auto_detect_unset_distributed_params(None, None, None, None, "slurm", 1)[0]
+    assert asked == {"coordinator_bind_address": called, "cluster_detection_method": "slurm"}
+    assert called.startswith("node07:") and updates["jax_num_cpu_devices"] == 3
 
 
 def test_the_command_leaves_xla_its_threads_with_which_a_gpu_compiles(monkeypatch):

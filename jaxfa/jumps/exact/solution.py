@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.identity import function_program
+from jaxfa.core.integers import real_valued
 from jaxfa.core.measures import FINAL, measures_of, profile
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.table import TabulatedPotential
@@ -130,7 +131,7 @@ class Solution:
             wanted.append((FINAL, profile, log_ends))
         for name, function, log_p in wanted:
             p, versions, size = np.exp(self._by_config(log_p)), np.zeros(()), np.zeros(())
-            for rows, values in batches(_call, widened(function), self.configs):
+            for rows, values in batches(real_valued, widened(function), self.configs):
                 versions = versions + np.tensordot(p[:, rows], values, 1)
                 size = size + np.tensordot(p[0, rows], np.abs(values), 1)
             found[name] = np.asarray(versions[0])

@@ -1,12 +1,21 @@
 """The interface that a model gives to the cloning engine and to the exact solver."""
 
 import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfa.core.integers import real_valued
 from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
+
+# The methods that turn a configuration, or a window of one, into real numbers.
+REAL_VALUED = ("rates", "increments", "integrand", "log_equilibrium", "order_parameter")
+REAL_VALUED += ("local_rates", "local_increments", "local_integrand")
 
 
 class Model(Members):
@@ -18,11 +27,14 @@ class Model(Members):
 
     A subclass gives `initial`, `rates` and `apply`. The other members are optional. A frozen configuration is a fault,
     unless the model sets `absorbing = True`: then a frozen clone dies, and G describes the survivors.
+
+    `reverses` may hold the number of each move's reverse. Entropy production needs it where several moves join the same
+    two configurations, as when two reservoirs fill one site.
     """
 
-    # With no annotation this is not a field, and a subclass is free to make it one.
+    # With no annotation these are not fields, and a subclass is free to make them so.
     absorbing = False
-    _faulty_increment = "move {} has an increment that is not finite ({:g})"
+    reverses = None
     _derivation = ""  # what made this model from its `_source`
 
     @abc.abstractmethod
@@ -98,6 +110,10 @@ class Model(Members):
         """
         return config[None]
 
+    def _faulty_increment(self, config: Any, move: int) -> str:
+        """Why this move has an increment that is not finite. Its number and the value are filled in."""
+        return "move {} has an increment that is not finite ({:g})"
+
     def _require_inherited(self, base: type, rule: str, advice: str) -> None:
         for name in ("rates", "increments", "integrand", "apply", rule):
             if getattr(type(self), name) is not getattr(base, name):
@@ -115,9 +131,31 @@ class Model(Members):
         # A user's subclass may have changed the rule, so it does not inherit what a built-in model knows of its own.
         for name in ("images", "_census"):
             member, default = getattr(cls, name), getattr(Model, name)
-            if member is not default and _is_built_in(member) and not _is_built_in(cls):
+            if member is not default and is_built_in(member) and not is_built_in(cls):
                 setattr(cls, name, default)
+        if is_built_in(cls):
+            return
+        owner = next(base for base in cls.__mro__ if "reverses" in vars(base))
+        if owner is not Model and is_built_in(owner):
+            cls.reverses = None
+        for name in REAL_VALUED:
+            method = inspect.getattr_static(cls, name, None)
+            if inspect.isfunction(method) and not (is_built_in(method) or hasattr(method, "is_guarded")):
+                setattr(cls, name, _guarded(method))
 
 
-def _is_built_in(code: object) -> bool:
+def _guarded(method: Callable) -> Callable:
+    """A method of the user's, whose products of counts cannot overflow."""
+
+    @functools.wraps(method)
+    def guarded(self: Model, config: Any, *more: Any, **options: Any) -> Any:
+        if isinstance(config, tuple):  # a `Site`, whose rule is guarded as a whole
+            return method(self, config, *more, **options)
+        return real_valued(lambda config: method(self, config, *more, **options), config)
+
+    guarded.is_guarded = True  # type: ignore
+    return guarded
+
+
+def is_built_in(code: object) -> bool:
     return getattr(code, "__module__", "").startswith("jaxfa.")

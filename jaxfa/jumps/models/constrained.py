@@ -27,6 +27,8 @@ class Constrained(Model):
         c: ClassVar[float]
         _lattice: ClassVar[Lattice]
 
+    reverses = (0,)
+
     @abc.abstractmethod
     def _constraint(self, index: Array | int, neighbours: Array) -> Array:
         """The factor in the rate of site `index`, from the spins in its slots."""

@@ -1,7 +1,6 @@
 """Entropy production as the observable of any jump model."""
 
 import functools
-import itertools
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfa.compilation import jit_unoptimised
 from jaxfa.errors import ModelError, SettingError
-from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.base import Model, is_built_in
 from jaxfa.jumps.models.chain import Chain
 from jaxfa.jumps.models.derived import Derived
 from jaxfa.jumps.models.hamiltonian import Hamiltonian
@@ -21,33 +21,64 @@ from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.validation import check_shapes
 
 MOST_WORK = 2**22  # moves² × entries, which is what one jump of a plain model costs
-NO_REVERSE = "the entropy production is infinite, because move {} has no reverse"
+Channel = tuple[Array, Array, Array]  # of the moves from one configuration to another: the count, least and most rate
 
 
-def _log_ratio(rate: Any, forward: Any, backward: Any) -> Array:
-    """NaN marks a move with no reverse. An infinity would only forbid it, silently."""
-    return jnp.where(rate > 0, jnp.where(backward > 0, jnp.log(forward / backward), jnp.nan), 0)
+def _channel(rates: Array) -> Channel:
+    return jnp.sum(rates > 0), jnp.where(rates > 0, rates, jnp.inf).min(), rates.max()
+
+
+def _is_paired(forward: Channel, backward: Channel) -> Array:
+    """Whether it makes no difference which move is taken for the reverse of which."""
+    return (forward[0] == backward[0]) & (forward[1] == forward[2]) & (backward[1] == backward[2])
+
+
+def _log_ratio(rate: Any, forward: Channel, backward: Channel) -> Array:
+    """NaN marks a move whose reverse is missing or ambiguous. An infinity would only forbid it, silently."""
+    return jnp.where(rate > 0, jnp.where(_is_paired(forward, backward), jnp.log(rate / backward[2]), jnp.nan), 0)
+
+
+def _channels(model: Model, config: Array, move: Array) -> tuple[Channel, Channel]:
+    """The moves that do what this one does, and those that undo it. With `reverses`, only those of one kind count."""
+    reverses = jnp.array((0,) if model.reverses is None else model.reverses, jnp.int32)
+    alike = jnp.arange(len(model.rates(config)) // len(reverses), dtype=jnp.int32)
+    after, kind = model.apply(config, move).astype(config.dtype), move // len(alike)
+
+    def channel(here: Array, there: Array, kind: Array) -> Channel:
+        moves = kind * len(alike) + alike
+        joins = jax.vmap(lambda move: (model.apply(here, move) == there).all())(moves)
+        return _channel(jnp.where(joins, model.rates(here)[moves], 0))
+
+    return channel(config, after, kind), channel(after, config, reverses[kind])
+
+
+def _fault(model: Model, config: Any, move: int) -> str:
+    backward = jit_unoptimised(_channels)(model, config, np.int32(move))[1]
+    if not backward[0]:
+        if model.reverses is None or is_built_in(type(model._source)):
+            return "the entropy production is infinite, because move {} has no reverse"
+        return "the entropy production is infinite, because what `reverses` names does not undo move {}"
+    remedy = "give the model `reverses`" if model.reverses is None else "make each a kind of move of its own"
+    remedy = "give the increments yourself" if isinstance(model, Chain) else remedy
+    return f"several moves join two configurations, so {remedy}: the reverse of move {{}} is ambiguous"
 
 
 class _Entropy(Derived):
-    """Finds the reverse of each move by trying them all."""
+    """Finds the reverse of each move by trying all that could be."""
 
-    _faulty_increment = NO_REVERSE
     _derivation = "entropy_production"
 
     def increments(self, config: Array) -> Array:
-        rates = self.rates(config)
-
-        def rate_between(here: Array, there: Array) -> Array:
-            joins = jax.vmap(lambda move: (self.apply(here, move) == there).all())(moves)
-            return jnp.where(joins, self.rates(here), 0).sum()
-
         def increment(move: Array) -> Array:
-            after = self.apply(config, move).astype(config.dtype)
-            return _log_ratio(rates[move], rate_between(config, after), rate_between(after, config))
+            found = _log_ratio(rates[move], *_channels(self.inner, config, move))
+            is_idle = isinstance(self.inner, LatticeModel) and (self.apply(config, move) == config).all()
+            return jnp.where(is_idle & (self.inner.reverses is None), 0, found)
 
-        moves = jnp.arange(len(rates), dtype=jnp.int32)
+        moves = jnp.arange(len(rates := self.rates(config)), dtype=jnp.int32)
         return lax.map(increment, moves, batch_size=max(1, 2**10 // (len(rates) * config.size)))
+
+    def _faulty_increment(self, config: Any, move: int) -> str:
+        return _fault(self.inner, config, move)
 
     def integrand(self, config: Array) -> Array:
         return jnp.zeros(())
@@ -86,14 +117,15 @@ class _Patch:
             self.model, self.sites | {k: (self.sites[k][0], new, self.sites[k][2]) for k, new in writes.items()}
         )
 
-    def rate_to(self, other: "_Patch", changed: set[Offset], anchors: list[Offset]) -> Any:
-        """Of all the moves that lead to a patch which differs from this one at most in the `changed` sites."""
-        rate = 0.0
-        for move, writes in itertools.chain(*map(self.moves, anchors)):
-            if changed & set(writes):
-                agree = [writes.get(k, self.sites[k][1]) == other.sites[k][1] for k in sorted(changed | set(writes))]
-                rate += jnp.where(functools.reduce(jnp.logical_and, agree), move.rate, 0)
-        return rate
+    def channel(self, other: "_Patch", changed: set[Offset], anchors: list[Offset], kind: int | None) -> Channel:
+        """The moves of this kind, or of any, to a patch that differs from this one at most in the `changed` sites."""
+        rates = [jnp.zeros(())]
+        for anchor in anchors:
+            for move, writes in self.moves(anchor) if kind is None else [self.moves(anchor)[kind]]:
+                if changed & set(writes):
+                    agree = [writes.get(k, self.sites[k][1]) == other.sites[k][1] for k in sorted(changed | {*writes})]
+                    rates.append(jnp.where(functools.reduce(jnp.logical_and, agree), move.rate, 0))
+        return _channel(jnp.stack(rates))
 
 
 def _around(model: LatticeModel, anchor: Offset) -> list[Offset]:
@@ -115,7 +147,6 @@ def _anchors(model: LatticeModel) -> list[Offset]:
 class _LocalEntropy(LatticeModel):
     """A rule on a stencil that is wide enough to hold the reverse of each move. It keeps the lattice's fast kernel."""
 
-    _faulty_increment = NO_REVERSE
     _derivation = "entropy_production"
     inner: LatticeModel
     anchors: tuple[Offset, ...] = eqx.field(static=True)
@@ -130,12 +161,19 @@ class _LocalEntropy(LatticeModel):
         centre, numbers = (0,) * len(self.lattice.shape), jnp.asarray(self.lattice.neighbours)[site.index]
         sites = {place: (numbers[k], site.neighbours[k], site.present[k]) for k, place in enumerate(self.offsets)}
         before, found = _Patch(self.inner, sites | {centre: (site.index, site.state, jnp.array(True))}), []
-        for move, writes in before.moves(centre):
-            after, rivals = before.after(writes), (set(writes), list(self.anchors))
-            increment = _log_ratio(move.rate, before.rate_to(after, *rivals), after.rate_to(before, *rivals))
+        for kind, (move, writes) in enumerate(before.moves(centre)):
+            after, rivals, reverses = before.after(writes), (set(writes), list(self.anchors)), self.inner.reverses
+            own, reverse = (None, None) if reverses is None else (kind, reverses[kind])
+            channels = before.channel(after, *rivals, own), after.channel(before, *rivals, reverse)
+            # A rule may let a move write what is there already, as when it swaps two equal states.
+            is_idle = reverses is None and jnp.array([before.sites[k][1] == new for k, new in writes.items()]).all()
+            increment = jnp.where(is_idle, 0, _log_ratio(move.rate, *channels))
             others: Any = {self.offsets.index(place): new for place, new in writes.items() if place != centre}
             found.append(Move(move.rate, writes[centre], others, increment))
         return found
+
+    def _faulty_increment(self, config: Any, move: int) -> str:
+        return _fault(self.inner, config, move)
 
     def initial(self, key: Array) -> Array:
         return self.inner.initial(key)
@@ -169,11 +207,26 @@ def _chain_entropy(chain: Chain) -> Chain:
     return Chain(rates, increments)
 
 
+def _check_reverses(model: Model, kinds: int) -> None:
+    if model.reverses is None:
+        return
+    found, what = (
+        np.asarray(model.reverses),
+        "kinds of move" if isinstance(model, LatticeModel | RingModel) else "moves",
+    )
+    if found.shape != (kinds,) or found.dtype.kind not in "iu" or not np.isin(found, np.arange(kinds)).all():
+        cause = f"must hold a number from 0 to {kinds - 1} for each of the {kinds} {what}, not {model.reverses!r}"
+        raise ModelError(f"{type(model).__name__}: reverses {cause}")
+    for move in np.flatnonzero(found[found] != np.arange(kinds))[:1]:
+        cause = f"takes {move} to {found[move]}, and so it must take {found[move]} back to {move}"
+        raise ModelError(f"{type(model).__name__}: reverses {cause}")
+
+
 def entropy_production(model: Model) -> Model:
     """The same dynamics, in which each jump adds log(rate / rate of its reverse) to A. Then G(s) = G(1 - s).
 
-    Moves that join the same two configurations count as one, with the sum of their rates. A move with no reverse is
-    refused when it is met.
+    If several moves join the same two configurations, the model's `reverses` must say which undoes which. A move whose
+    reverse is missing or ambiguous is refused when it is met.
 
     >>> from jaxfa import Exclusion
     >>> model = entropy_production(Exclusion(L=4, particles=1, right=np.e, left=1.0))
@@ -183,7 +236,8 @@ def entropy_production(model: Model) -> Model:
     if not isinstance(model, Model) or isinstance(model, Hamiltonian):
         raise SettingError("observable", f"entropy is for jump processes, and {type(model).__name__} is none")
     blank, moves = check_shapes(model)
-    if isinstance(model, Chain):
+    _check_reverses(model, moves // blank.size if isinstance(model, LatticeModel | RingModel) else moves)
+    if isinstance(model, Chain) and model.matrix.nnz == np.count_nonzero(model.table):
         return _chain_entropy(model)
     if isinstance(model, RingModel):
         return _LocalEntropy(model.on_lattice())

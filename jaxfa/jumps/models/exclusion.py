@@ -15,6 +15,7 @@ from jaxfa.jumps.models.hopping import Hopping, plain, require_rate
 from jaxfa.jumps.models.local import LatticeModel, Move, Site, require_lattice
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.symmetries import EVERY_AXIS, inverted, lattice_images
+from jaxfa.jumps.models.validation import check_shapes
 
 OPPOSITE = 1 / 4  # share of the starts between reservoirs
 
@@ -83,6 +84,7 @@ class Exclusion(RingModel, _Exclusion):
     right: float = 1.0
     left: float = 1.0
     observable: Literal["activity", "current"] = "activity"
+    reverses = (0,)
 
     @property
     def flips(self) -> tuple[tuple[int, ...], ...]:
@@ -147,6 +149,11 @@ class LatticeExclusion(LatticeModel, _Exclusion):
             step = jnp.where(first, 1 - 2 * here, 2 * here - 1)
             moves.append(Move(jnp.where(here == 1, leave, enter), 1 - here, increment=self._counted(step)))
         return moves
+
+    @property
+    def reverses(self) -> tuple[int, ...]:  # type: ignore
+        """An exchange across a bond, or with a reservoir, is undone by the same."""
+        return tuple(range(check_shapes(self)[1] // self.lattice.sites))
 
     @property
     def max_rate(self) -> float:

@@ -34,6 +34,7 @@ class Ising(LatticeModel):
     beta: float
     field: float = 0.0
     observable: Literal["activity", "energy", "magnetisation"] = "activity"
+    reverses = (0,)
 
     def __check_init__(self) -> None:
         require_finite("beta", self.beta)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfa.core.integers import without_overflow
 from jaxfa.errors import ModelError, SettingError, require_integer
-from jaxfa.jumps.models.base import Model
+from jaxfa.jumps.models.base import Model, is_built_in
 from jaxfa.jumps.models.lattice import Lattice
 
 MAX_STATES = 2**16
@@ -42,7 +43,8 @@ class LatticeModel(Model):
 
     A subclass gives `initial` and `moves`. It sets `ordered = False` if its states are mere labels. A configuration
     has the lattice's shape, and move number `kind * sites + site` is that entry of `moves` at that site. With
-    `offsets`, slot k holds the site at `offsets[k]` from this one, in place of a nearest neighbour.
+    `offsets`, slot k holds the site at `offsets[k]` from this one, in place of a nearest neighbour. `reverses` has an
+    entry for each kind of move, which is the kind that undoes it, at whichever site.
 
     >>> class Voter(LatticeModel):
     ...     def initial(self, key):
@@ -91,6 +93,15 @@ class LatticeModel(Model):
         return value.astype(dtype)
 
     def _moves_at(self, site: Site) -> list[Move]:
+        return self._guarded(self._checked_moves, site)
+
+    def _integrand_at(self, site: Site) -> Array:
+        return self._guarded(lambda site: self._scalar("local_integrand", self.local_integrand(site), float), site)
+
+    def _guarded(self, rule: Callable[[Site], Any], site: Site) -> Any:
+        return rule(site) if is_built_in(type(self)) else without_overflow(rule, site)
+
+    def _checked_moves(self, site: Site) -> list[Move]:
         """`moves` with checked shapes and uniform types, and with rate 0 wherever a neighbour is missing."""
         moves, slots, found = self.moves(site), range(len(site.present)), []
         if not (isinstance(moves, list | tuple) and moves and all(isinstance(move, Move) for move in moves)):
@@ -111,9 +122,6 @@ class LatticeModel(Model):
             increment = self._scalar("the increment of a Move", increment, float)
             found.append(Move(rate, states.pop(-1), states or None, increment))
         return found
-
-    def _integrand_at(self, site: Site) -> Array:
-        return self._scalar("local_integrand", self.local_integrand(site), float)
 
     def rule_at(self, config: Array) -> tuple[list[Move], Array]:
         """Each kind of move, and the integrand, with an entry for every site. `config` may be flat."""

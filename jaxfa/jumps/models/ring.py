@@ -182,6 +182,10 @@ class _OnLattice(LatticeModel):
         return self.ring.log_equilibrium(config)
 
     @property
+    def reverses(self) -> tuple[int, ...] | None:  # type: ignore
+        return self.ring.reverses
+
+    @property
     def absorbing(self) -> bool:  # type: ignore
         return self.ring.absorbing
 

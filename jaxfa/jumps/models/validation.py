@@ -258,7 +258,8 @@ def _check_values(model: Model, configs: np.ndarray, values: Any, bounds: Any, p
     if isinstance(model, Hamiltonian):
         require(SIGN_PROBLEM + ", but move {} has the element {:g}", rates >= 0, move, -rates)
     require("move {} has a negative rate ({:g})", rates >= 0, move, rates)
-    require(model._faulty_increment, np.isfinite(increments), move, increments)
+    for at, faulty in np.argwhere(~np.isfinite(increments))[:1]:
+        require(model._faulty_increment(configs[at], faulty), np.isfinite(increments), move, increments)
     require("the integrand is not finite ({:g})", np.isfinite(integrand), integrand)
     for name, bound in (("max_rate", max_rate), ("max_integrand", max_integrand)):
         if not np.isfinite(bound):

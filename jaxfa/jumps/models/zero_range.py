@@ -56,6 +56,13 @@ class ZeroRange(LatticeModel, Hopping):
         return moves
 
     @property
+    def reverses(self) -> tuple[int, ...] | None:  # type: ignore
+        """A hop is undone by one into the opposite slot. A graph has no such slot, and a one-way hop no reverse."""
+        if self.lattice.is_graph or 0 in (self.right, self.left):
+            return None
+        return tuple(slot ^ 1 for slot in range(2 * len(self.lattice.shape)))
+
+    @property
     def max_rate(self) -> float:
         return self._fastest_hop * max(1 + self.b, 1 + self.b / self.particles)
 

@@ -1,8 +1,12 @@
 """Models from a matrix, and their driven dynamics."""
 
+import io
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+import xarray
 from scipy import sparse
 
 import jaxfa
@@ -48,6 +52,70 @@ def test_every_form_of_the_matrix_gives_the_same_model(form, rates):
 def test_a_bad_matrix_is_refused_by_name(arguments, message):
     with pytest.raises(SettingError, match=message):
         Chain(*arguments)
+
+
+def test_a_series_is_matched_to_a_table_by_its_labels():
+    rows = [("open", "closed", 2), ("open", "inactive", 1), ("closed", "open", 3)]
+    rows += [("closed", "inactive", 5), ("inactive", "open", 4), ("inactive", "closed", 7)]
+    rates = pd.DataFrame(rows, columns=["a", "b", "k"]).pivot(index="a", columns="b", values="k").fillna(0)
+    chain = Chain(rates, 0, pd.Series({"open": 1.0, "closed": 0.0, "inactive": 0.0}))
+    assert exact.solve(chain, 0.5).scgf == pytest.approx(-0.255244, abs=1e-6)
+
+
+def through_csv(table):
+    return pd.read_csv(io.StringIO(table.to_csv()), index_col=0)
+
+
+@pytest.mark.parametrize("form", [lambda table: table, through_csv, pd.DataFrame.convert_dtypes, xarray.DataArray])
+@pytest.mark.parametrize("names", [list("gfedcba"), range(7), range(70, 0, -10)], ids=["text", "from 0", "numbers"])
+def test_the_order_of_a_table_s_labels_changes_nothing(names, form):
+    rng = np.random.default_rng(1)
+    increments, integrand = rng.normal(size=(7, 7)), dict(zip(names, rng.normal(size=7), strict=True))
+    tables = (pd.DataFrame(x, names, names).iloc[rng.permutation(7), rng.permutation(7)] for x in (RATES, increments))
+    expected = top_of(RATES, increments, np.array([*integrand.values()]), 0.4)[0]
+    assert exact.solve(Chain(*map(form, tables), integrand), 0.4).scgf == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("columns", "integrand", "message"),
+    [
+        ("ac", None, "rates: lacks the state 'b' and has the unknown label 'c'"),
+        ("aa", None, "rates: has the label 'a' more than once"),
+        ("ab", {"a": 1}, "integrand: lacks the state 'b'"),
+    ],
+)
+def test_labels_that_do_not_match_are_named(columns, integrand, message):
+    with pytest.raises(SettingError, match=message):
+        Chain(pd.DataFrame([[0, 1], [2, 0]], list("ab"), list(columns)), None, integrand)
+
+
+ENDS = [0, 0, 1, 1], [1, 1, 0, 0]
+LEADS = sparse.coo_array(([3.0, 1, 1, 2], ENDS)), sparse.coo_array(([1.0, 0, -1, 0], ENDS))
+
+
+def test_a_jump_that_is_listed_twice_has_two_channels():
+    solution = exact.solve(chain := Chain(*LEADS), 0.5)
+    tilted = [[-4, 3 * np.exp(-0.5) + 1], [np.exp(0.5) + 2, -3]]
+    assert solution.scgf == pytest.approx(np.linalg.eigvals(tilted).max())
+    assert chain.matrix.toarray().tolist() == [[0, 4], [3, 0]]
+    assert exact.solve(jaxfa.driven(chain, solution).model, 0).mean == pytest.approx(solution.mean)
+    with pytest.raises(jaxfa.ModelError, match="give the increments yourself"):
+        exact.solve(jaxfa.entropy_production(chain), 0.5)
+    with pytest.raises(SettingError, match="from 0 to 1 2 times, and the rates list it once"):
+        Chain(LEADS[0].toarray(), LEADS[1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shuffled_list_of_jumps_with_small_integers_gives_its_tilted_generator(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(np.arange(40) % 4)
+    ends = rows, (rows + rng.integers(1, 4, 40)) % 4
+    rates, increments = rng.integers(60, 128, 40, np.int8), rng.integers(-2, 3, 40, np.int8)
+    tilted = sparse.coo_array((rates * np.exp(-0.3 * increments.astype(float)), ends)).toarray()
+    expected = np.linalg.eigvals(tilted - np.diag(np.bincount(rows, rates))).real.max()
+    chain = Chain(*(sparse.coo_array((values, ends)) for values in (rates, increments)))
+    assert exact.solve(chain, 0.3).scgf == pytest.approx(expected)
+    assert Chain(sparse.coo_array((rates, ends))).matrix.sum() == rates.sum(dtype=int)
 
 
 def test_an_exact_solution_drives_a_model_whose_mean_is_the_biased_one():
