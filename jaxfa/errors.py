@@ -81,3 +81,10 @@ def require_times(times: Any, is_mortal: bool) -> tuple[float, ...]:
     if not (found := tuple(require_positive("times", time) for time in (times if is_several else [times]))):
         raise SettingError("times", "must hold at least one time")
     return found
+
+
+def require_steady_start(ages: bool) -> None:
+    """Refuse finite times for a model that changes for good as it runs."""
+    if ages:
+        cause = "count from the stationary state, and this model has none: it changes with a coordinate that drifts"
+        raise SettingError("times", f"{cause} for ever, like the clock of a protocol. Only periodic driving has one")

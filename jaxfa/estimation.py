@@ -6,17 +6,21 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
+from jaxfa.core.measures import measures_of
+from jaxfa.core.scales import Scales, scales_of
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import SettingError, require_finite, require_fraction, require_integer
 from jaxfa.host.devices import find_devices
 from jaxfa.host.memory import make_room_for_code
+from jaxfa.host.progress import progress_bar
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
 from jaxfa.runs.choice import for_job
@@ -33,6 +37,15 @@ from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
 
 
+def _precision(scales: Scales, earlier: str | None, platform: str) -> Any:
+    """A context with float64 if the model needs it. A run that goes on keeps its own, unless that lost digits."""
+    is_needed = not scales.has_digits or (earlier == "float64" if earlier else not scales.is_in_range)
+    if is_needed and platform == "tpu":
+        cause = "a TPU has no float64, and this model's numbers are too large, too small or too close for float32"
+        raise SettingError("backend", f"{cause}; write it in units that make them of order 1, or use a CPU or a GPU")
+    return jax.enable_x64(is_needed or jax.enable_x64.value)
+
+
 @contextlib.contextmanager
 def _session(
     model: Any,
@@ -44,23 +57,31 @@ def _session(
     progress: bool = False,
     strongest: float = 0.0,
     step: float | None = None,
+    dtype: str | None = None,
     **options: Any,
 ) -> Iterator[Session]:
     make_room_for_code()
-    found, system = find_devices(backend, devices), system_of(model, strongest, step)
+    found = find_devices(backend, devices)
+    with progress_bar(progress, "exploring the model") as bar:
+        system = system_of(model, abs(strongest), step, functools.partial(bar.update, 0))
+    scales = scales_of(system, measures_of(options.get("measure"), system.blank()), strongest)
+    check_field(scales, strongest)
     chosen = chosen_in(checkpoint, type(system.named).__name__)
-    settings = resolve(system, found[0].platform, chosen, **options)
-    if isinstance(task.get("s"), list):
-        settings = for_job(settings, task["s"], may_enrich=not chosen.get("control"))
-    journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
-    task = task if step is None else task | {STEP: float(step)}
-    point = (at_chosen_step if step is None else at_given_step) if isinstance(system, SteppedSystem) else run_point
-    with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
-        yield session
+    with _precision(scales, chosen.pop("dtype", dtype), found[0].platform):
+        settings = resolve(system, found[0].platform, chosen, scales, **options)
+        if isinstance(task.get("s"), list):
+            settings = for_job(settings, task["s"], may_enrich=not chosen.get("control"))
+        journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
+        task = task if step is None else task | {STEP: float(step)}
+        stepped = at_chosen_step if step is None else at_given_step
+        point = stepped if isinstance(system, SteppedSystem) else run_point
+        with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
+            yield session
 
 
 def _resumed(result: Result, measure: Any) -> dict[str, Any]:
-    return options_for(result, measure) | {"strongest": abs(result.s), "step": result.settings.get(STEP)}
+    saved = {"strongest": result.s, "step": result.settings.get(STEP), "dtype": result.settings["dtype"]}
+    return options_for(result, measure) | saved
 
 
 def _require_model_of(result: Result, session: Session, setting: str) -> None:
@@ -137,14 +158,22 @@ def scan(
     """
     if isinstance(s, str) or not isinstance(s, Iterable) or getattr(s, "ndim", 1) != 1:
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
-    fields = [check_field(value) for value in s]
+    fields = [require_finite("s", value) for value in s]
     if isinstance(model, Hamiltonian) and (times is not None or any(value != FIELD for value in fields)):
         raise SettingError("model", "is a Hamiltonian, which has no field s and no time; use ground_state")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}
     options |= {"damping": damping, "error": error, "max_seconds": max_seconds, "measure": measure, "times": times}
-    options |= {"step": step, "strongest": max(map(abs, fields), default=0.0)}
+    options |= {"step": step, "strongest": max(fields, key=abs, default=0.0)}
+    # The caller's function keeps the caller's precision.
+    is_wide = jax.enable_x64.value
+
+    def report(result: Result) -> None:
+        with jax.enable_x64(is_wide):
+            if on_result is not None:
+                on_result(result)
+
     with _session(model, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress, **options) as session:
-        return session.run(fields, on_result=on_result)
+        return session.run(fields, on_result=report)
 
 
 def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> GroundState:

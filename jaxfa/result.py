@@ -49,9 +49,9 @@ def with_error(value: float, error: float) -> str:
     if not (0 < error < math.inf):
         return f"{value:.8g} ± {error:g}"
     decimals = max(0, 1 - (power := math.floor(math.log10(error))))
-    if power > 5:
+    if power > 5 or decimals > 12:
         return f"{value:.{max(0, math.floor(math.log10(max(abs(value), error))) - power + 1)}e} ± {error:.1e}"
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}" if decimals <= 12 else f"{value:.8g} ± {error:.2g}"
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

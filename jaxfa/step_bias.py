@@ -27,27 +27,27 @@ def quantities(result: Result) -> dict[str, Average]:
     return found | {f"time {each.time!r}": Average(*each[1:3]) for each in result.finite_time}
 
 
-def _shrinking(coarser: Average, coarse: Average, gap: float, noise: float) -> float:
-    """The ratio of two successive gaps that is nearest to `RATIO`, among those which their errors allow."""
+def _shrinking(coarser: Average, coarse: Average, gap: float, noise: float, usual: float) -> float:
+    """The ratio of two successive gaps that is nearest to the `usual` one, among those which their errors allow."""
     earlier, doubt = abs(coarser.value - coarse.value), 2 * math.hypot(coarser.error, coarse.error)
-    if earlier - doubt > RATIO * (gap + noise):
+    if earlier - doubt > usual * (gap + noise):
         return min((earlier - doubt) / (gap + noise), RATIO**1.5)
-    if earlier + doubt < RATIO * (gap - 2 * noise):
+    if earlier + doubt < usual * (gap - 2 * noise):
         return max((earlier + doubt) / (gap - 2 * noise), RATIO**0.5)
-    return RATIO
+    return usual
 
 
-def allowances(result: Result, coarse: Result, coarser: Result | None) -> Allowances:
+def allowances(result: Result, coarse: Result, coarser: Result | None, order: float = 1.0) -> Allowances:
     """From runs whose steps are `RATIO` and `RATIO`² times as long. The second need not have every quantity.
 
-    The scheme is of second order only for smooth functions. So a bias is taken to shrink as the step itself does,
+    The scheme is of second order only for smooth functions. So a bias is taken to shrink as the step to this `order`,
     unless the third run shows that it shrinks faster, or more slowly.
     """
     found, second, third = {}, quantities(coarse), quantities(coarser) if coarser else {}
     for name, (value, error) in quantities(result).items():
-        gap, noise, shrinking = np.abs(second[name].value - value), np.hypot(error, second[name].error), RATIO
+        gap, noise, shrinking = np.abs(second[name].value - value), np.hypot(error, second[name].error), RATIO**order
         if name in third:
-            shrinking = _shrinking(third[name], second[name], gap, noise)
+            shrinking = _shrinking(third[name], second[name], gap, noise, shrinking)
         # A gap that is small by chance says nothing of the bias.
         bias = np.hypot(gap, noise) / (shrinking - 1)
         found[name] = np.where(np.isnan(value), 0, np.nan_to_num(bias, nan=np.inf)).tolist()

@@ -157,8 +157,8 @@ class _Ladder:
             return with_bias(result, dict.fromkeys(quantities(result), 0.0))
         same = {"control": result.control, "clones": settings["clones"], "time": settings["time"]}
         twin = self.run(step, 1, iterations=0, error=None, open=(), relaxed=relaxed, **same)
-        coarser = [x for x in self.pilots if x.settings[STEP] == RATIO * step]
-        return with_bias(result, allowances(result, twin, coarser[-1] if coarser else None))
+        coarser, order = [x for x in self.pilots if x.settings[STEP] == RATIO * step], _system(self.engine).least_order
+        return with_bias(result, allowances(result, twin, coarser[-1] if coarser else None, order))
 
     def climb(self, step: float, teach: Teach) -> Result:
         step, goal, deadline = self.descend(step), self.engine.settings.error, self.engine.deadline

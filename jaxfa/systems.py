@@ -1,5 +1,6 @@
 """The kinds of dynamics, and the models that are built in. A new kind is a `System` and a line here."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jaxfa
@@ -15,18 +16,23 @@ BUILT_IN = ("FredricksonAndersen", "East", "Exclusion", "LatticeFA", "LatticeEas
 BUILT_IN += ("Ising", "TransverseIsing", "Heisenberg", "ActiveDiscs", "LennardJones")
 
 
-def system_of(model: object, s: float = 0.0, step: float | None = None) -> System:
-    """For fields up to `s` in size. `step` fixes the time step of a diffusion."""
+def system_of(
+    model: object, s: float = 0.0, step: float | None = None, tick: Callable[[], object] = lambda: None
+) -> System:
+    """For fields up to `s` in size. `step` fixes the time step of a diffusion, whose survey calls `tick` now and then.
+
+    The model is explored in float64, since it is not yet known whether float32 can hold its numbers.
+    """
     step = None if step is None else require_positive("step", step)
     if isinstance(model, jaxfa.Diffusion):
-        return DiffusionSystem.of(model, s, step)
+        return DiffusionSystem.of(model, s, step, tick)
     if isinstance(model, jaxfa.Particles):
         return ParticleSystem.of(model, step)
     if not isinstance(model, jaxfa.Model):
         raise SettingError("model", f"must be a jaxfa.Model, a jaxfa.Diffusion or jaxfa.Particles, not {model!r}")
     if step is not None:
         raise SettingError("step", "belongs to diffusions, and a jump process has no time step")
-    return JumpSystem(model) if isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel) else PlainSystem.of(model)
+    return JumpSystem(model) if isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel) else PlainSystem.of(model, s)
 
 
 def built_in_model(identity: Identity) -> Any:

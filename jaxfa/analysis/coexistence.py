@@ -136,7 +136,8 @@ def beside(replicas: Replicas, span: Span, s: float) -> np.ndarray:
 
 def alone(replicas: Replicas, span: Span) -> np.ndarray:
     """G, the mean and G'' of the first phase on its own, at the replicas' field."""
-    step, rows = 1e-2 / math.sqrt(1 + abs(replicas.variances[:, span.late, 0, 0].mean())), [span.early, span.late]
+    mean, variance = (abs(x[:, span.late, 0, 0].mean()) for x in (replicas.means, replicas.variances))
+    step, rows = 1e-2 / (math.hypot(variance**0.5, 1e-3 * mean) or 1 / abs(replicas.fields[0])), [span.early, span.late]
     with np.errstate(all="ignore"):
         log_z = np.array([replicas.log_z(replicas.fields[0] + x, rows)[:, 0, 0] for x in (-step, 0, step)])
         low, scgf, high = span.clock.scgf(np.diff(log_z)[:, 0] / ((span.late - span.early) * span.steps))

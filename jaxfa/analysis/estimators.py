@@ -145,7 +145,7 @@ class _Reader:
         return self.average(table, lag, lag, self.granularity(table, entries, lag))
 
     def granularity(self, table: np.ndarray, entries: slice, lag: float, lift: float = 1.0) -> np.ndarray:
-        """An entry that never changed may still do so, in one of as many independent samples. They are float32."""
+        """An entry that never changed may still do so, in one of as many independent samples."""
         series, means = self.series, np.nanmean(table, axis=(0, 1), dtype=float)
         ranges = np.maximum(np.broadcast_to(series.ranges, series.samples.shape[-1])[entries], np.ptp(means))
         ancestors = 1 / (1 / series.shape.clones + lag * series.mergers / series.log_growth.size)
@@ -155,7 +155,7 @@ class _Reader:
         return (
             ranges * share
             + len(series.means) ** 0.5 * self.remembered[entries]
-            + 8 * np.finfo(np.float32).eps * np.abs(means)
+            + 8 * np.finfo(series.samples.dtype).eps * np.abs(means)
         )
 
     def spreads(self, blocks: int) -> np.ndarray:
@@ -223,9 +223,12 @@ def _surge(growth: np.ndarray) -> float:
 
 
 def estimate_from(
-    series: Series, shapes: Mapping[str, Sequence[int]] | None = None, remembered: Any = 0.0
+    series: Series, shapes: Mapping[str, Sequence[int]] | None = None, remembered: Any = 0.0, amount: float = 1.0
 ) -> Estimates:
-    """`shapes` has the names of the measures, in the order of the series' entries. See `Lineages.remembered`."""
+    """`shapes` has the names of the measures, in the order of the series' entries.
+
+    See `Lineages.remembered`, and `Scales.amount`.
+    """
     reader, shape, (populations, _) = _Reader(series, remembered), series.shape, series.log_growth.shape
     noise, block_time, step_rate = reader.noise, reader.block_time, reader.step_rate
     time, raw = (
@@ -251,7 +254,7 @@ def estimate_from(
     scgf = Pooled(float(value), max(math.hypot(growth_error, doubt) / block_time, reader.underrated), apart)
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
-    least = populations / (shape.clones * time) + 2 * shape.epsilon * abs(series.total) / time
+    least = populations * amount / (shape.clones * time) + 2 * shape.epsilon * abs(series.total) / time
     # So is one excursion that survived selection. Those of the last block have not met it yet, and show their size.
     excursion = math.sqrt(max(0, np.nan_to_num(shape.clones * reader.spreads(1).mean())))
     lag = min(reader.cautious_lag(RELAXED), reader.longest)
@@ -267,7 +270,7 @@ def estimate_from(
     # A block has a fixed number of steps, which need not be a fixed time. The last two terms make up for that.
     spread, excess = reader.spread(), reader.sampled(slice(-1, None)) if shape.has_excess else Pooled(0.0, 0.0, False)
     value = spread.value / block_time + per_step * mean.value - np.sum(excess.value)
-    error = math.hypot(spread.error / block_time, 2 * per_step * mean.error, np.sum(excess.error), least)
+    error = math.hypot(spread.error / block_time, 2 * per_step * mean.error, np.sum(excess.error), least * amount)
     error = max(error, floors[1])
     if (lasted := time / populations) < (needed := reader.needed_blocks * block_time):
         # All populations may be on the same side of the slowest mode. G'' gives its size, and has missed its tail.

@@ -120,7 +120,7 @@ class Lineages(NamedTuple):
         known, ends = [*self.values, *values], np.arange(LAGS - 1, len(added), dtype=np.int32)
         moments, since, now = np.zeros((3, blocks, LAGS)), np.zeros((blocks, clones)), shares * added[LAGS - 1 :]
         own_squares = np.zeros((blocks, len(LADDER)))
-        samples = np.zeros((*own_squares.shape, values.shape[-1]), np.float32)
+        samples = np.zeros((*own_squares.shape, values.shape[-1]), values.dtype)
         # einsum keeps to one thread, and so gives the same bits whatever the number of cores.
         for lag, line in enumerate(walk_back(ancestors[1:], LAGS - 1)):
             then = added.ravel().take(line + clones * (ends - lag)[:, None])
@@ -132,6 +132,6 @@ class Lineages(NamedTuple):
             for block in range(blocks if lag in LADDER and samples.size else 0):
                 inherited = np.bincount(line[block], shares[block], clones)
                 samples[block, LADDER.index(lag)] = np.einsum("i,ie->e", inherited, known[ends[block] - lag])
-        recent, numbers = np.array(known[blocks:], np.float32), np.arange(clones, dtype=np.int32)
+        recent, numbers = np.array(known[blocks:], values.dtype), np.arange(clones, dtype=np.int32)
         kept = added[1 - LAGS :], recent, ancestors[1 - LAGS :], np.zeros(clones), numbers, totals, self.age + blocks
         return Lineages(*kept), (*moments, own_squares, samples)

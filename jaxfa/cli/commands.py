@@ -25,6 +25,7 @@ from jaxfa.jumps.exact.doob import require_field
 from jaxfa.jumps.exact.solution import Solution, Withheld
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
+from jaxfa.jumps.system import JumpSystem
 from jaxfa.result import Result, Transition
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
@@ -46,6 +47,12 @@ def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
         raise SettingError("sL", "divides by the number of sites, and a diffusion has none; use --s")
     sites = count_sites(model)
     return [value / sites for value in args.sL]
+
+
+def _exact_fields(args: Namespace, model: jaxfa.Model) -> list[float]:
+    """The increments of a built-in model are known, so a field that is too strong is refused before any is solved."""
+    is_known = isinstance(model, jaxfa.Model) and is_built_in(args)
+    return [require_field(s, JumpSystem(model).usual_amounts[0] if is_known else 0) for s in _fields(args, model)]
 
 
 def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutFile]:
@@ -122,7 +129,7 @@ def _failing_if_withheld() -> Iterator[None]:
 @_failing_if_withheld()
 def exact(args: Namespace) -> None:
     model, rows = make_model(args), []
-    fields = [require_field(s) for s in _fields(args, model)]
+    fields = _exact_fields(args, model)
     try:
         for s in fields:
             found = jaxfa.exact.solve(model, s, progress=sys.stderr.isatty())
@@ -145,7 +152,7 @@ def finite_time(args: Namespace) -> None:
         return _scan(args, functools.partial(_fields, args), times=args.times)
     model, rows = make_model(args), []
     try:
-        for s in [require_field(s) for s in _fields(args, model)]:
+        for s in _exact_fields(args, model):
             found = jaxfa.exact.finite_time(model, s, args.times, progress=sys.stderr.isatty())
             exactness = {"scgf_error": 0.0, "warnings": []} if args.json else {}
             rows += [{"s": s, "time": t, "scgf": g} | exactness for t, g in zip(args.times, found, strict=True)]

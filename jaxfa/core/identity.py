@@ -47,7 +47,10 @@ class Identity(NamedTuple):
         if self.values is None or other.values is None or self.program and self.program == other.program:
             return None
         is_comparable = np.array_equal(self.configs, other.configs) and self.values.shape == other.values.shape  # type: ignore
-        if is_comparable and np.allclose(self.values, other.values, 1e-5, 1e-5, equal_nan=True):
+        # A run in float32 has numbers of moderate size. Any other may be in units that make them all tiny.
+        sizes = np.fmax.reduce(np.abs(self.values), initial=0, where=np.isfinite(self.values))
+        allowed = 1e-5 * (sizes if self.values.dtype == other.values.dtype == np.float64 else 1)
+        if is_comparable and np.allclose(self.values, other.values, 1e-5, allowed, equal_nan=True):
             return None
         return f"the code of {self.fields['model']}, or of a measured function, computes different values"
 
@@ -129,6 +132,11 @@ def _far_and_wide(system: System, count: int) -> Array:
     return starts.at[1::2].set(system.roam(starts[1::2], jax.random.key(1), LONGEST_WALK))
 
 
+def far_and_wide(system: System) -> np.ndarray:
+    """Configurations that are the same in every run."""
+    return np.asarray(_far_and_wide(system, int(np.clip(STORED_ENTRIES // system.blank().size, 4, 256))))
+
+
 @jit_unoptimised
 def _all_values(system: System, measures: tuple[Measure, ...], configs: Any) -> Array:
     return jax.vmap(lambda config: _values(system, measures, config))(configs)
@@ -143,6 +151,6 @@ def identify(system: System, measures: tuple[Measure, ...] = (), like: Identity 
     own = [function_program(each.function, blank) for each in measures if each.name not in NAMED]
     program = digest([model_program(system), *own])
     if configs is None or configs.shape[1:] != blank.shape:
-        configs = np.asarray(_far_and_wide(system, int(np.clip(STORED_ENTRIES // blank.size, 4, 256))))
-    values = np.asarray(_all_values(system, measures, configs), np.float32)
+        configs = far_and_wide(system)
+    values = np.asarray(_all_values(system, measures, configs))
     return Identity(fields, digest(system.model) if is_own(system) else "", program, configs, values, system.graph)

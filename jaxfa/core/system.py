@@ -41,6 +41,15 @@ class Events(NamedTuple):
     bound: Any  # a lower bound on G, such as the growth rate of a trajectory that stays here; or -inf
 
 
+class Gauges(NamedTuple):
+    """The sizes of what the model computes in one configuration. The first three are 0 if it makes no jumps."""
+
+    increment: Any  # the largest, of an allowed move
+    escape_rate: Any
+    integrand: Any
+    others: Any  # a vector of any further numbers that float32 must be able to hold
+
+
 class System(eqx.Module):
     """A model as a sampler sees it. A configuration is one array. Methods that take one are traced by JAX."""
 
@@ -97,6 +106,24 @@ class System(eqx.Module):
     @abc.abstractmethod
     def behaviour(self, config: Array) -> Array:
         """All that defines the dynamics and the observable here, as a vector. It tells two models apart."""
+
+    @abc.abstractmethod
+    def gauges(self, config: Array) -> Gauges: ...
+
+    @property
+    def usual_amounts(self) -> tuple[float, float]:
+        """The `increment` and the `amount` of `Scales`, for a model that is built in."""
+        return 0.0, 0.0
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether float32 would fail in a way that `gauges` does not show."""
+        return False
+
+    @property
+    def ages(self) -> bool:
+        """Whether the model changes for good as it runs, like one with a clock, and so has no stationary state."""
+        return False
 
     def enlarged(self) -> "System | None":
         """The system with which to begin again after `Outgrown`, if there is one."""

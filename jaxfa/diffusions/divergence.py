@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
+from jaxfa.diffusions.checks import RUNAWAY, terms_at
 from jaxfa.diffusions.model import Equation, Terms
-from jaxfa.diffusions.survey import RUNAWAY, Survey
+from jaxfa.diffusions.phases import gains
+from jaxfa.diffusions.survey import Survey
+from jaxfa.diffusions.walls import is_open
 from jaxfa.errors import RunError
 
 MOST_COORDINATES = 64  # the search costs their cube
-POINTS = 4096  # on an orbit, and on the way out to it
+POINTS = 4096  # on an orbit
 
 
 @jit_unoptimised
@@ -23,45 +26,26 @@ def _linearised(equation: Equation, x: Any) -> tuple[Terms, Any]:
     return jax.jacfwd(equation.terms)(x), jax.hessian(lambda x: equation.terms(x).integrand)(x)
 
 
-_terms = jit_unoptimised(lambda equation, configs: jax.vmap(equation.terms)(configs))
+def _orbits(equation: Equation, far: np.ndarray, spread: np.ndarray, pace: float, s: float) -> list[tuple[float, Any]]:
+    """The frequencies and shapes of the best slow orbit and the best of all, if the model stays as it is at `far`.
 
-
-def _terms_at(equation: Equation, configs: np.ndarray) -> Terms:
-    return jax.device_get(_terms(equation, configs))
-
-
-def _orbits(equation: Equation, far: np.ndarray, lines: np.ndarray, pace: float, s: float) -> list[tuple[float, Any]]:
-    """The frequencies and shapes of the best slow orbit and the best of all, if the model stays as it is at `far`."""
+    Each row of `spread` moves one coordinate by its width, and the shapes are in those units.
+    """
     slopes, curvature = jax.device_get(_linearised(equation, far))
-    drift, increments, curvature = (x[np.ix_(lines, lines)] for x in (slopes.drift, slopes.increments, curvature))
-    noise, found = np.diag(_terms_at(equation, np.tile(far, (POINTS, 1))).noise[0, lines]), []
+    inverse = spread / np.sum(spread**2, axis=1, keepdims=True)
+    drift = inverse @ slopes.drift @ spread.T
+    increments, curvature = (spread @ x @ spread.T for x in (slopes.increments, curvature))
+    noise, found = np.diag(inverse @ terms_at(equation, far[None]).noise[0]), []
     if not all(np.isfinite(x).all() for x in (drift, increments, curvature, noise)):
         return []
     modes = np.linalg.eigvals(drift)
     resonances = np.abs(np.r_[modes, modes.imag]) + 1e-7 * pace
     for frequency in [1e-7 * pace, *pace * np.geomspace(1e-4, 10, 200), *resonances]:
-        response = np.linalg.pinv(1j * frequency * np.eye(len(lines)) - drift) @ noise
+        response = np.linalg.pinv(1j * frequency * np.eye(len(spread)) - drift) @ noise
         form = -s * (curvature + 1j * frequency * (increments.T - increments))
-        gains, kicks = np.linalg.eigh(response.conj().T @ form @ response)
-        found.append((gains[-1], frequency, response @ kicks[:, -1]))
+        levels, kicks = np.linalg.eigh(response.conj().T @ form @ response)
+        found.append((levels[-1], frequency, response @ kicks[:, -1]))
     return [found[0][1:], max(found, key=lambda each: each[0])[1:]]
-
-
-def _gains(equation: Equation, configs: np.ndarray, speeds: np.ndarray, leeway: np.ndarray, s: float) -> np.ndarray:
-    """The rate at each point of an orbit. A coordinate that has no noise must follow its drift, within `leeway`."""
-    drift, noise, increments, integrand = _terms_at(equation, configs)
-    misses = np.abs(speeds - drift)
-    costs = np.where(noise == 0, np.where(misses <= leeway, 0, np.inf), (misses / noise) ** 2 / 2)
-    return -s * (integrand + np.sum(increments * speeds, axis=1)) - costs.sum(axis=1)
-
-
-def _is_open(equation: Equation, centre: np.ndarray, end: np.ndarray, widths: np.ndarray, pace: float) -> bool:
-    """Whether x can get from the centre to `end`. A pole in the drift is a wall, and so is a zero of the noise."""
-    configs = centre + np.geomspace(RUNAWAY**-2, 1, POINTS)[:, None] * (end - centre)
-    drift, noise, *_ = _terms_at(equation, configs)
-    slopes = np.divide(*(np.linalg.norm(np.diff(x, axis=0) / widths, axis=1) for x in (drift, configs)))
-    is_smooth = slopes[: -POINTS // 16] <= 100 * np.maximum(pace, slopes[POINTS // 16 :])
-    return bool(is_smooth.all() and np.all(np.abs(noise) >= np.abs(noise[0]) / 4))
 
 
 def require_finite_scgf(equation: Equation, survey: Survey, s: float) -> None:
@@ -70,18 +54,17 @@ def require_finite_scgf(equation: Equation, survey: Survey, s: float) -> None:
     lines = np.flatnonzero(np.isinf(equation.periods) & (survey.widths > 0))
     if not s or not 0 < len(lines) <= len(centre) <= MOST_COORDINATES:
         return
-    widths, phases = np.where(survey.widths, survey.widths, 1), np.exp(2j * np.pi * np.arange(POINTS) / POINTS)[:, None]
-    spread = np.eye(len(centre))[lines]
+    widths, phases = np.asarray(survey.widths, float), np.exp(2j * np.pi * np.arange(POINTS) / POINTS)[:, None]
+    spread, leeway = np.diag(widths)[lines], RUNAWAY / 100 * pace * np.where(widths, widths, np.inf)
     with float64_on_cpu(), np.errstate(all="ignore"):
-        orbits = _orbits(equation, centre + RUNAWAY * widths[lines] @ spread, lines, pace, s)
+        orbits = _orbits(equation, centre + RUNAWAY * spread.sum(axis=0), spread, pace, s)
         for is_slow, (frequency, shape) in zip((True, False), orbits, strict=False):
-            orbit, rates = RUNAWAY * phases * (shape / np.abs(shape / widths[lines]).max()) @ spread, []
+            orbit, rates = RUNAWAY * phases * (shape / np.abs(shape).max()) @ spread, []
             for size in (1, 4, 16):
-                path, speeds = size * orbit.real, -size * frequency * orbit.imag
-                gains = _gains(equation, centre + path, speeds, size * RUNAWAY / 100 * pace * widths, s)
+                found = gains(equation, centre + size * orbit.real, -size * frequency * orbit.imag, size * leeway, s)
                 # On a slow orbit x may as well rest at the best point.
-                rates.append(gains.max() if is_slow else gains.mean())
-            end = centre + orbit.real[np.argmax(gains)]
-            if 0 < 2 * rates[0] < rates[1] < rates[2] / 2 and _is_open(equation, centre, end, widths, pace):
+                rates.append(found.max() if is_slow else found.mean())
+            end = centre + orbit.real[np.argmax(found)]
+            if 0 < 2 * rates[0] < rates[1] < rates[2] / 2 and is_open(equation, centre, end, widths):
                 cause = "trajectories gain ever more weight the further out they go"
                 raise RunError(f"infinite-scgf: G of {type(equation.model).__name__} is infinite at s = {s:g}: {cause}")

@@ -12,14 +12,15 @@ from scipy import sparse
 
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.measures import FINAL, measures_of
+from jaxfa.diffusions.checks import rates_at, terms_at
 from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.grid import Axis, Grid, Solver
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of
 from jaxfa.diffusions.survey import Survey, survey_of
-from jaxfa.errors import RunError, SettingError, require_finite, require_times
+from jaxfa.errors import RunError, SettingError, require_finite, require_steady_start, require_times
 
 TOLERANCES = 1e-6, 1e-6, 1e-5  # of the relative changes in G, G' and G'' that a finer or a wider grid may make
-MOST_POINTS = {1: 20_000, 2: 60_000}
+MOST_POINTS = {1: 50_000, 2: 60_000}
 MOST_WIDENINGS = 8  # of one axis, each by a third
 
 
@@ -58,7 +59,7 @@ class GridSolution:
 
 def _axis(period: float, low: float, high: float, width: float, count: int) -> Axis:
     if not width:
-        return Axis(0.0, 1.0, 1, True)
+        return Axis(low, 1.0, 1, True)
     if period < math.inf:
         return Axis(0.0, period / count, count, True)
     return Axis(low - width, (high - low + 2 * width) / (2 * count), 2 * count + 1, False)
@@ -79,12 +80,30 @@ def _first_axes(equation: Equation, survey: Survey, solver: Solver) -> tuple[Axi
     return between(held.min(axis=0), held.max(axis=0))
 
 
-def _settled(model: Diffusion, solver: Solver, values: Callable[[Grid], np.ndarray]) -> Grid:
-    """A grid on which `values` stay the same if any one axis is refined or widened."""
+def _floors(equation: Equation, survey: Survey, s: float) -> np.ndarray:
+    """Changes in G, G' and G'' that are negligible even if the value itself is 0."""
+    with float64_on_cpu():
+        (_, noise, increments, _), rates = terms_at(equation, survey.typical), rates_at(equation, survey.typical)
+    time = float(survey.sweep_time)
+    variance = rates.var() * time + np.mean(np.sum((noise * increments) ** 2, axis=1))
+    speed = np.sqrt(variance / time) + 1e-6 * np.abs(rates).max()
+    return np.array([1e-3 * abs(s) * speed + 1e-5 / time, 1e-3 * speed, 1e-3 * speed**2 * time])
+
+
+def _settled(
+    model: Diffusion, solver: Solver, values: Callable[[Grid], np.ndarray], finite_times: bool = False
+) -> Grid:
+    """A grid on which `values` stay the same if any one axis is refined or widened.
+
+    They come in threes, like G, G' and G''.
+    """
     equation, title, s = equation_of(model), type(model).__name__, solver.s
     if (size := len(equation.periods)) > 2:
         raise SettingError("model", f"has {size} coordinates, and the exact solver handles one or two; use cloning")
-    require_finite_scgf(equation, survey := survey_of(equation, abs(s)), s)
+    equation, survey = survey_of(equation, abs(s))
+    require_steady_start(finite_times and bool(survey.ages))
+    require_finite_scgf(equation, survey, s)
+    floors = _floors(equation, survey, s)
     axes = _first_axes(equation, survey, solver)
     grid_of, widenings = functools.cache(lambda axes: Grid(equation, axes)), [0] * size
     are_wide = [axis.is_periodic for axis in axes]
@@ -92,9 +111,11 @@ def _settled(model: Diffusion, solver: Solver, values: Callable[[Grid], np.ndarr
 
     def changes(k: int, axis: Axis) -> bool:
         here, there = values_on(axes), values_on((*axes[:k], axis, *axes[k + 1 :]))
-        # A value may be zero. Then the others give the scale, or else round-off in the rates does.
-        floor = 1e-3 * np.abs(here).max() + 1e-5 / survey.sweep_time
-        return not np.all(np.abs(there - here) <= np.resize(TOLERANCES, len(here)) * (np.abs(here) + floor))
+        return not np.all(np.abs(there - here) <= np.multiply(TOLERANCES, np.abs(here) + floors))
+
+    def is_coarse(k: int, axis: Axis) -> bool:
+        """Beside a jump the error does not fall evenly, so one finer grid may agree by chance."""
+        return changes(k, axis.refined()) or grid_of(axes).is_rough and changes(k, axis.refined().refined())
 
     while True:
         following = list(axes)
@@ -104,15 +125,16 @@ def _settled(model: Diffusion, solver: Solver, values: Callable[[Grid], np.ndarr
                     following[k], widenings[k] = axis.widened(), widenings[k] + 1
                     continue
                 are_wide[k] = True
-            if axis.count > 1 and changes(k, axis.refined()):
+            if axis.count > 1 and is_coarse(k, axis):
                 following[k] = axis.refined()
         if tuple(following) == axes:
-            return grid_of(axes)
+            return grid_of((axes[0].refined().refined(),) if size == 1 and grid_of(axes).is_rough else axes)
         if max(widenings) > MOST_WIDENINGS or math.prod(x.count for x in following) > MOST_POINTS[size]:
             shape = " × ".join(str(axis.count) for axis in axes)
             cause = f"unresolved: at s = {s:g} the digits of {title} do not settle on a grid of up to {shape} points"
             if max(widenings) > MOST_WIDENINGS / 2:
-                raise RunError(f"{cause}. They change whenever it is widened, so G is infinite or nothing confines x")
+                reasons = "G is infinite, or nothing confines x, or two phases grow alike behind too high a barrier"
+                raise RunError(f"{cause}. They change whenever it is widened, so {reasons}")
             raise RunError(f"{cause}. Its functions may not be smooth, or its noise too weak; use cloning")
         axes = tuple(following)
 
@@ -132,14 +154,14 @@ def finite_time(model: Diffusion, s: float, times: Iterable[float]) -> np.ndarra
     from scipy.integrate import solve_ivp  # slow to import, and nothing else needs it
 
     s, (wanted, places) = require_finite("s", s), np.unique(require_times(times, False), return_inverse=True)
-    solver, unbiased = Solver(s), Solver(0.0)
+    solver, unbiased, time = Solver(s), Solver(0.0), wanted[0]
 
     def values(grid: Grid) -> np.ndarray:
         biased, stationary = solver(grid), unbiased(grid)
         # The overlap decides how the limit of long times is approached.
-        return np.array([*biased[:3], stationary.left @ biased.right, *stationary[1:3]])
+        return np.array([biased[:3], [stationary.left @ biased.right / time, *stationary[1:3]]])
 
-    grid = _settled(model, solver, values)
+    grid = _settled(model, solver, values, finite_times=True)
     scgf, start = solver(grid).scgf, unbiased(grid).left
     forward = sparse.csc_array(grid.generator(s).T - scgf * sparse.eye_array(len(start)))
     accuracy = {"rtol": 1e-8, "atol": 1e-12 * start.max()}

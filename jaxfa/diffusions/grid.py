@@ -4,12 +4,13 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from jaxfa.compilation import float64_on_cpu, jit_unoptimised
+from jaxfa.compilation import float64_on_cpu
+from jaxfa.diffusions.cells import averaged, squared_noise
+from jaxfa.diffusions.checks import evaluated, shown, values_at
 from jaxfa.diffusions.model import FUNCTIONS, Equation, Terms
 from jaxfa.errors import ModelError
 
@@ -49,51 +50,82 @@ class Axis(NamedTuple):
         return sparse.csr_array(entries, shape=(self.count,) * 2)
 
 
-@jit_unoptimised
-def _terms(equation: Equation, configs: Any) -> tuple[Terms, Any]:
-    return jax.vmap(lambda x: (equation.terms(x), equation.slopes("increments", x)))(configs)
+def _slopes(equation: Equation, x: Any) -> Any:
+    return equation.slopes("increments", x)
 
 
 class Grid:
-    """W_s = Σ drift (∂ - s increments) + ½ noise² (∂ - s increments)² - s integrand, by powers of s."""
+    """W_s = Σ drift (∂ - s increments) + ½ noise² (∂ - s increments)² - s integrand, by powers of s.
+
+    Increments that jump have no slope. Along such an axis each entry is tilted as the rate of a jump would be.
+    """
 
     def __init__(self, equation: Equation, axes: tuple[Axis, ...]) -> None:
         self.axes, self.configs = axes, np.stack(np.meshgrid(*(x.points for x in axes), indexing="ij"), axis=-1)
-        configs = self.configs.reshape(-1, len(axes))
-        # In batches of one size, which need one compilation.
-        batches = np.resize(configs, (math.ceil(len(configs) / 1024), 1024, len(axes)))
+        configs, diagonal = self.configs.reshape(-1, len(axes)), sparse.diags_array
         with float64_on_cpu():
-            parts = [jax.device_get(_terms(equation, batch)) for batch in batches]
-        terms, slopes = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(configs)], *parts)
-        for name, values in zip((*FUNCTIONS, "slope of the increments"), (*terms, slopes), strict=True):
-            for place, *_ in np.argwhere(~np.isfinite(values))[:1]:
-                cause = f"the {name} is not finite at x = {configs[place].round(4).tolist()}"
-                raise ModelError(f"{type(equation.model).__name__}: {cause}, which the grid must hold")
-        drift, spread, increments, diagonal = terms.drift, terms.noise**2, terms.increments, sparse.diags_array
-        rates = terms.integrand + np.sum(drift * increments + spread * slopes / 2, axis=1)
+            values, slopes = values_at(equation, configs), evaluated(_slopes, equation, configs)
+            self._require_finite(equation, (*equation.parts(values), slopes))
+            values = squared_noise(values, len(axes)).reshape(*self.configs.shape[:-1], -1)
+            looks = [x.count > 1 and bool(equation.piecewise or len(axes) == 1) for x in axes]
+            found = {k: averaged(equation, self.configs, values, k, x.spacing) for k, x in enumerate(axes) if looks[k]}
+        # A jump along a curve is met along both axes, and must be counted once.
+        better = [each.values for each in found.values() if each.values is not None]
+        self.is_rough, values = bool(better), np.mean(better or [values], axis=0)
+        drift, spread, increments, integrand = equation.parts(values.reshape(len(configs), -1))
+        self.terms = Terms(drift, spread, increments, integrand)
+        gains = {k: each.gains for k, each in found.items() if each.gains is not None}
+        increments, slopes = (x * ~np.isin(np.arange(len(axes)), [*gains]) for x in (increments, slopes))
+        self.rates = integrand + np.sum(drift * increments + spread * slopes / 2, axis=1)
         self.powers: list[Any] = [
-            0 * diagonal(rates),
-            -diagonal(rates),
-            diagonal(np.sum(spread * increments**2, 1) / 2),
+            diagonal(x) for x in (0 * integrand, -self.rates, np.sum(spread * increments**2, 1) / 2)
         ]
+        self.links: list[tuple[Any, np.ndarray]] = []
         for k, axis in enumerate(axes):
             first, second, eighth = (self._along(k, stencil) / axis.spacing for stencil in (FIRST, SECOND, EIGHTH))
             # The last term leans the differences upwind, which damps ripples where there is little noise or none.
-            self.powers[0] += diagonal(drift[:, k]) @ first + diagonal(spread[:, k] / (2 * axis.spacing)) @ second
-            self.powers[0] -= diagonal(np.abs(drift[:, k])) @ eighth
-            self.powers[1] -= diagonal(spread[:, k] * increments[:, k]) @ first
-        self.rates = rates
+            moves = diagonal(drift[:, k]) @ first + diagonal(spread[:, k] / (2 * axis.spacing)) @ second
+            moves -= diagonal(np.abs(drift[:, k])) @ eighth
+            if k in gains:
+                self.links.append((moves := moves.tocoo(), self._added(k, gains[k], *moves.coords)))
+            else:
+                self.powers[0] += moves
+                self.powers[1] -= diagonal(spread[:, k] * increments[:, k]) @ first
+
+    def _require_finite(self, equation: Equation, terms: tuple) -> None:
+        for name, values in zip((*FUNCTIONS, "slope of the increments"), terms, strict=True):
+            for place, *_ in np.argwhere(~np.isfinite(values))[:1]:
+                cause = f"the {name} is not finite at x = {shown(self.configs.reshape(-1, len(self.axes))[place])}"
+                raise ModelError(f"{type(equation.model).__name__}: {cause}, which the grid must hold")
 
     def _along(self, k: int, stencil: np.ndarray) -> Any:
         factors = [x.difference(stencil) if n == k else sparse.eye_array(x.count) for n, x in enumerate(self.axes)]
         return functools.reduce(sparse.kron, factors).tocsr()
 
-    def generator(self, s: float) -> Any:
-        return sparse.csc_array(self.powers[0] + s * self.powers[1] + s**2 * self.powers[2])
+    def _added(self, k: int, gains: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """What the short way from each source to its target, along axis k, adds to A."""
+        reached, places = (np.cumsum(gains, k) - gains).ravel(), np.indices(gains.shape)[k].ravel()
+        turns = np.round((places[sources] - places[targets]) / self.axes[k].count) * self.axes[k].is_periodic
+        whole = np.broadcast_to(gains.sum(k, keepdims=True), gains.shape).ravel()
+        return reached[targets] - reached[sources] + turns * whole[sources]
+
+    def generator(self, s: float, derivative: int = 0) -> Any:
+        """W_s, or a derivative of it by s."""
+        terms = [math.perm(n, derivative) * s ** (n - derivative) * self.powers[n] for n in range(derivative, 3)]
+        for moves, added in self.links:
+            terms.append(
+                sparse.coo_array((moves.data * (-added) ** derivative * np.exp(-s * added), moves.coords), moves.shape)
+            )
+        return sparse.csc_array(sum(terms[1:], terms[0]))
 
     def ceiling(self, s: float) -> float:
         """No weight grows faster than this."""
-        return float(np.max(s**2 * self.powers[2].diagonal() - s * self.rates))
+        found = [s**2 * self.powers[2].diagonal() - s * self.rates]
+        drift, spread, increments, integrand = self.terms
+        # Increments that jump can be traded for even ones, of a size that lies between their extremes.
+        for even in (increments.min(axis=0), increments.max(axis=0)) if self.links else ():
+            found.append(np.sum(spread * (s * even) ** 2 / 2 - s * drift * even, axis=1) - s * integrand)
+        return float(np.max(found))
 
 
 class Top(NamedTuple):
@@ -127,8 +159,11 @@ def _rough(grid: Grid, s: float) -> tuple[float, np.ndarray] | None:
 
 def _polished(grid: Grid, s: float, scgf: float, home: np.ndarray) -> Top | None:
     """Newton's method for the eigenvalue near `scgf`. It gives None unless that has eigenvectors of one sign."""
-    matrix, slope = grid.generator(s), grid.powers[1] + 2 * s * grid.powers[2]
-    distances, scale = np.abs(grid.configs.reshape(len(grid.rates), -1) - home).sum(axis=1), _scale(matrix)
+    matrix, slope = grid.generator(s), grid.generator(s, 1)
+    distances, scale = (
+        np.abs(grid.configs.reshape(len(grid.rates), -1) - home) @ [1 / x.spacing for x in grid.axes],
+        _scale(matrix),
+    )
     pin = np.eye(1, len(distances), int(distances.argmin()))[0]
     for _ in range(8):
         # Pinned at home, the singular matrix gives both eigenvectors and the change in the right one.
@@ -139,7 +174,7 @@ def _polished(grid: Grid, s: float, scgf: float, home: np.ndarray) -> Top | None
         if abs(scgf - (scgf := float(left @ (matrix @ right)))) < 1e-11 * scale:
             mean = float(-left @ (slope @ right))
             change = factors.solve(slope @ right + mean * right)
-            variance = float(2 * left @ (grid.powers[2] @ right + slope @ change + mean * change))
+            variance = float(2 * left @ (grid.generator(s, 2) @ right / 2 + slope @ change + mean * change))
             is_positive = np.abs(left).sum() < 1.1 and np.abs(left * right).sum() < 1.1
             return Top(scgf, mean, variance, left, right) if is_positive else None
     return None

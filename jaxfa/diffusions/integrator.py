@@ -32,12 +32,15 @@ def repeat(step: Callable[[Array, Any], Any], steps: Array, start: Any, is_batch
     return lax.fori_loop(batches * BATCH, steps.astype(jnp.int32), step, repeat(batch, batches, start, False))
 
 
-def _along(equation: Equation, x: Array, path: Array) -> tuple[Array, Array]:
-    """The changes in x and A while the Wiener processes move straight by `path`, by Runge and Kutta's rule."""
+def _along(equation: Equation, x: Array, path: Array, noise: Array | None) -> tuple[Array, Array]:
+    """The changes in x and A while the Wiener processes move straight by `path`, by Runge and Kutta's rule.
+
+    If `noise` is given, it keeps that value.
+    """
     change, moved, added = jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
     for reach, share in ((0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)):
         terms = equation.terms(x + reach * change if reach else x)
-        change = terms.noise * path
+        change = (terms.noise if noise is None else noise) * path
         moved, added = moved + share * change, added + share * jnp.sum(terms.increments * change)
     return moved, added
 
@@ -47,14 +50,17 @@ def _kick(equation: Equation, x: Array, wiener: Array, detour: Array) -> tuple[A
 
     A straight path would miss the area that a Brownian one encloses, which is an error of first order in a current
     or with noise that depends on the state. A path with one corner has it (Ninomiya and Ninomiya 2009).
+
+    The slope of noise that jumps misses the jump, and a path through it would follow Stratonovich's rule. Such noise
+    is frozen at its first value, so that x has no mean change, as Itô's rule demands.
     """
-    if {"noise", "increments"} <= {*equation.constants}:
-        terms = equation.terms(x)
-        return terms.noise * wiener, jnp.sum(terms.increments * terms.noise * wiener)
-    first = _along(equation, x, wiener / 2 + detour)
-    second = _along(equation, x + first[0], wiener / 2 - detour)
-    moved = equation.terms(x).noise * wiener if "noise" in equation.constants else first[0] + second[0]
-    return moved, first[1] + second[1]
+    terms = equation.terms(x)
+    frozen = terms.noise if equation.is_frozen_in_a_step else None
+    if frozen is not None and "increments" in equation.constants:
+        return frozen * wiener, jnp.sum(terms.increments * frozen * wiener)
+    first = _along(equation, x, wiener / 2 + detour, frozen)
+    second = _along(equation, x + first[0], wiener / 2 - detour, frozen)
+    return first[0] + second[0] if frozen is None else frozen * wiener, first[1] + second[1]
 
 
 def take_step(

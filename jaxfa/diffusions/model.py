@@ -11,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.core.integers import equations_in
 from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
 
 FUNCTIONS = ("drift", "noise", "increments", "integrand")
+# Operations with which a function can jump or bend.
+BRANCHING = {"lt", "le", "gt", "ge", "sign", "abs", "max", "min", "clamp", "floor", "ceil", "round", "rem", "atan2"}
+BRANCHING |= {"argmax", "argmin", "reduce_max", "reduce_min", "sort", "lt_to", "le_to"}
 
 
 class Diffusion(Members):
@@ -81,6 +85,8 @@ class Equation(eqx.Module):
     model: Diffusion
     periods: tuple[float, ...] = eqx.field(static=True)
     constants: tuple[str, ...] = eqx.field(static=True)  # those of `FUNCTIONS` that do not read the configuration
+    piecewise: tuple[str, ...] = eqx.field(static=True)  # and those that may jump or bend
+    has_slopes: bool = eqx.field(static=True, default=True)  # whether a step may use the derivatives of the noise
 
     def terms(self, x: Array) -> Terms:
         *vectors, integrand = (jnp.asarray(getattr(self.model, name)(x), x.dtype) for name in FUNCTIONS)
@@ -90,6 +96,16 @@ class Equation(eqx.Module):
         """The `terms`, end to end."""
         return jnp.concatenate([term.ravel() for term in self.terms(x)])
 
+    def parts(self, values: Any) -> Terms:
+        """The inverse of `values`, along the last axis."""
+        size = len(self.periods)
+        return Terms(*(values[..., n * size : (n + 1) * size] for n in range(3)), values[..., -1])
+
+    @property
+    def is_frozen_in_a_step(self) -> bool:
+        """Whether the noise keeps its value through each step, which is Itô's own rule and holds for any function."""
+        return "noise" in self.constants or not self.has_slopes
+
     def slopes(self, name: str, x: Array) -> Array:
         """The derivative of the noise or the increments of each coordinate, by that coordinate."""
         if name in self.constants:
@@ -97,9 +113,9 @@ class Equation(eqx.Module):
         return _own_derivatives(lambda x: getattr(self.terms(x), name), x)
 
     def flow(self, x: Array) -> tuple[Array, Array]:
-        """The drifts of x and of A in Stratonovich's sense."""
+        """The drifts of x and of A in Stratonovich's sense if the noise varies within a step."""
         drift, noise, increments, integrand = self.terms(x)
-        if "noise" not in self.constants:
+        if not self.is_frozen_in_a_step:
             drift -= noise * self.slopes("noise", x) / 2
         return drift, integrand + jnp.sum(increments * drift)
 
@@ -130,6 +146,16 @@ def _is_constant(function: Callable, size: int) -> bool:
     return True
 
 
+def _is_piecewise(function: Callable, size: int) -> bool:
+    """Whether it branches on a real number, or makes one whole. Arithmetic on fixed indices does neither."""
+    steps = equations_in(jax.make_jaxpr(lambda x: function(x))(jnp.zeros(size)).jaxpr)
+    return any(
+        step.primitive.name in BRANCHING or jnp.issubdtype(step.params.get("new_dtype", float), jnp.integer)
+        for step in steps
+        if step.invars and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+    )
+
+
 def _periods(model: Diffusion, size: int) -> tuple[float, ...]:
     try:
         periods = np.broadcast_to(np.asarray(math.inf if model.box is None else model.box, float), size)
@@ -154,4 +180,5 @@ def equation_of(model: Diffusion) -> Equation:
     if all(getattr(type(model), name) is getattr(Diffusion, name) for name in ("increments", "integrand")):
         raise ModelError(f"{title} has no observable; give it increments, an integrand or both")
     constants = tuple(name for name in FUNCTIONS if _is_constant(getattr(model, name), shape[0]))
-    return Equation(model, _periods(model, shape[0]), constants)
+    piecewise = tuple(x for x in FUNCTIONS if x not in constants and _is_piecewise(getattr(model, x), shape[0]))
+    return Equation(model, _periods(model, shape[0]), constants, piecewise)

@@ -12,6 +12,7 @@ from jaxfa.core.control import Potential, Vectors
 from jaxfa.core.custom import Custom
 from jaxfa.diffusions.model import Diffusion, equation_of
 from jaxfa.errors import SettingError
+from jaxfa.learning.parameters import MAX_PARAMETERS
 
 MOST_PRODUCTS = 512  # learning costs their square
 STRETCH = 2.0  # widths, within which lie half of the nodes of the series on a line
@@ -34,15 +35,24 @@ def _chebyshev(z: Array, count: int) -> list[Array]:
     return [z, *terms[1:], z**2]
 
 
+def _evened(centres: np.ndarray, widths: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    """Coordinates that differ only by the noise of the survey get the same centre and the same width."""
+    centre, width = (np.quantile(x[widths > 0], 1 / 2, method="lower") for x in (centres, widths))
+    is_usual = (np.abs(centres - centre) <= 2 * width) & (width / 2 <= widths) & (widths <= 2 * width)
+    return tuple(tuple(np.where(is_usual, *pair).tolist()) for pair in ((centre, centres), (width, widths)))
+
+
 class SeriesPotential(Potential):
     """U = Σ_i Σ_k θ f_k(x_i) + Σ_{i<j} Σ_{k,l} θ f_k(x_i) f_l(x_j), with fewer terms the more coordinates there are.
 
     On a circle the f are Fourier's. On a line they are x, x² and rational Chebyshev functions. With up to 32
-    coordinates that holds every quadratic form, and so the exact control of a linear model.
+    coordinates that holds every quadratic form, and so the exact control of a linear model. If there are too many
+    for learning to handle, all on a circle share their θ, and so do all on a line, which suits a uniform field.
     """
 
     kind: ClassVar[str] = "series"
     layout: ClassVar = Custom.layout
+    is_bounded: ClassVar[bool] = False
     parameters: Array
     periods: tuple[float, ...] = eqx.field(static=True)  # 0 on a line
     centres: tuple[float, ...] = eqx.field(static=True)
@@ -51,8 +61,15 @@ class SeriesPotential(Potential):
     def __init__(self, periods: Any, centres: Any, widths: Any, parameters: Any = None) -> None:
         self.periods = tuple(float(period) if period < math.inf else 0.0 for period in periods)
         self.centres, self.widths = (tuple(map(float, each)) for each in (centres, widths))
+        if self._is_shared:
+            self.centres, self.widths = _evened(np.array(self.centres), np.array(self.widths))
         count = len(self._orders())
         self.parameters = jnp.asarray(np.zeros(count) if parameters is None else parameters[:count], float)
+
+    @property
+    def _is_shared(self) -> bool:
+        size, count, _ = self._lengths()
+        return size * count > MAX_PARAMETERS
 
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates that count: those on a circle, and those on a line."""
@@ -77,7 +94,7 @@ class SeriesPotential(Potential):
     def _orders(self) -> np.ndarray:
         """How quickly each term oscillates. That is 0 for those of a quadratic form."""
         (circles, lines), count = map(len, self._groups()), self._lengths()[1]
-        places = np.arange(count)
+        places, (circles, lines) = np.arange(count), (min(n, 1) if self._is_shared else n for n in (circles, lines))
         orders = np.column_stack([places // 2 + 1] * circles + [places % (count - 1)] * lines or [[]]).ravel()
         return np.r_[orders, sum(orders[factor] for factor in self._pairs())]
 
@@ -90,9 +107,10 @@ class SeriesPotential(Potential):
 
         series = [_harmonics(part(circles) * (2 * np.pi / periods[circles]), count)] if len(circles) else []
         series += [_chebyshev((part(lines) - centres[lines]) / widths[lines], count)] if len(lines) else []
-        singles, total, start = self.parameters[: count * size].reshape(count, size), jnp.zeros(()), 0
-        for terms in series:
-            own, start = singles[:, start : start + len(terms[0])], start + len(terms[0])
+        columns = [1 if self._is_shared else len(terms[0]) for terms in series]
+        singles, total, start = self.parameters[: count * sum(columns)].reshape(count, sum(columns)), jnp.zeros(()), 0
+        for terms, width in zip(series, columns, strict=True):
+            own, start = singles[:, start : start + width], start + width
             total += jnp.sum(sum(own[order] * term for order, term in enumerate(terms)))
         if shared:
             factors = jnp.concatenate([terms[order] for order in range(shared) for terms in series])

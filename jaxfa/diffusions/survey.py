@@ -1,23 +1,29 @@
-"""A first look at a diffusion: how fast it moves, where it can be, and whether its functions are sound there."""
+"""A first look at a diffusion: how fast it moves, where it can be, and whether its functions are sound there.
 
-import math
+It is made in float64, and holds no length or time of its own, so a change of units only rescales what it finds.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfa.compilation import SOON_COMPILED, Compiled, jit_unoptimised
-from jaxfa.diffusions.integrator import random_numbers, take_step
-from jaxfa.diffusions.model import FUNCTIONS, Equation
-from jaxfa.errors import ModelError, RunError
+from jaxfa.compilation import float64_on_cpu, jit_unoptimised
+from jaxfa.core.steadiness import LEGS, LONGER, ages, drifting
+from jaxfa.diffusions import checks, phases
+from jaxfa.diffusions.checks import RUNAWAY, rates_at, shown, terms_at
+from jaxfa.diffusions.model import Equation
+from jaxfa.diffusions.walks import PER_SWEEP, Walk, setting_out, walk
+from jaxfa.errors import ModelError
 
-WALKERS = 256
-MOVES = 512  # in each of four stages: two with the model's own noise, a hot one, and one that cools
-PER_SWEEP = 16  # moves in which the model's fastest function forgets its value
+FEWEST_WALKERS, MOST_WALKERS, COORDINATES = 16, 256, 2**16  # the last of all walkers together
 HOTTEST = 4.0  # the factor on the noise of the hottest walker
-RUNAWAY = 1e3  # times the usual spread of a coordinate, beyond which a clone is taken to have flown off
+SLOPES = 32  # coordinates up to which a step can afford the slope of each one's noise, which costs their square
 
 
 class Survey(NamedTuple):
@@ -28,139 +34,121 @@ class Survey(NamedTuple):
     roamed: Any  # others, from beyond its barriers too, in rising order of the rate at which they add to A
     reach: Any  # [with the hot walkers or without, least or most, coordinate]
     centres: Any
-    widths: Any  # 0 for a coordinate on which none of the model's functions depends
-
-
-def _adapted(equation: Equation, s: Array, step: Array, change: Array, variance: Array, values: Array) -> Array:
-    """A step in which no function changes by much of its spread, whatever its units, and nor does a weight."""
-    size = len(equation.periods)
-    noise, increments, integrand = values[:, size : 2 * size], values[:, 2 * size : -1], values[:, -1]
-    forgotten = jnp.max(change / (2 * variance + (1e-4 * values.mean(axis=0)) ** 2 + 1e-30))
-    weighing = step * (jnp.abs(s) * integrand.std() + jnp.mean((s * noise * increments) ** 2, axis=0).max()) / 4
-    pace = jnp.nan_to_num(PER_SWEEP * jnp.maximum(forgotten, weighing), nan=jnp.inf)
-    better = step * jnp.clip(pace**-0.25, 0.5, 1.25)
-    # Functions that never change set no scale of time.
-    return jnp.where(pace < 1e-2, jnp.minimum(better, jnp.maximum(step, 1)), better)
-
-
-def _walk(equation: Equation, s: Array, starts: Array) -> tuple[Array, Array]:
-    """The walkers after each stage, and the steps that they took in it."""
-    size, places = starts.shape[1], jnp.arange(starts.size).reshape(starts.shape)
-    heats = jnp.geomspace(1, HOTTEST, WALKERS)[:, None]
-
-    def move(carry: tuple, count: Array) -> tuple[tuple, Array]:
-        x, values, step, mean, variance = carry
-        heat = jnp.where(count // MOVES == 2, heats, 1)
-        normal, signs = (heat * each for each in random_numbers(jax.random.key(0), places, count))
-        moved = jax.vmap(lambda x, normal, signs: take_step(equation, x, step, lambda _: normal, signs)[0])
-        proposed = jax.vmap(equation.wrapped)(x + moved(x, normal, signs))
-        new = jax.vmap(equation.values)(proposed)
-        is_finite = jnp.isfinite(jnp.sum(new**2, axis=1) + jnp.sum(proposed**2, axis=1))[:, None]
-        changes = jnp.where(is_finite, new - values, 0) ** 2
-        # A walker whose drift changes as much as all the others' is about to blow up. It waits for a shorter step.
-        is_taken = (
-            is_finite & jnp.all(changes <= changes.sum(axis=0) / 2, 1, where=jnp.arange(new.shape[1]) < size)[:, None]
-        )
-        x, values = jnp.where(is_taken, proposed, x), jnp.where(is_taken, new, values)
-        # The spread is over time too, since all walkers may share a clock.
-        spread = jnp.mean((values - mean) ** 2, axis=0)
-        mean, variance = mean + (values.mean(axis=0) - mean) / 32, jnp.maximum(spread, variance * (31 / 32))
-        better = _adapted(equation, s, step, changes.mean(axis=0), variance, values)
-        return (x, values, jnp.where(is_finite.mean() < 0.9, step / 2, better), mean, variance), step
-
-    def stage(carry: tuple, counts: Array) -> tuple[tuple, tuple[Array, Array]]:
-        carry, steps = lax.scan(move, carry, counts)
-        return carry, (carry[0], steps)
-
-    values = jax.vmap(equation.values)(starts)
-    first = starts, values, jnp.asarray(2.0**-40, starts.dtype), values.mean(axis=0), values.var(axis=0)
-    return lax.scan(stage, first, jnp.arange(4 * MOVES).reshape(4, MOVES))[1]
-
-
-_walked = Compiled(_walk, SOON_COMPILED)
-_values = jit_unoptimised(lambda equation, configs: jax.vmap(equation.values)(configs))
-_flow = jit_unoptimised(lambda equation, configs: jax.vmap(equation.flow)(configs))
+    widths: Any  # 0 for a coordinate that never moves, or on which none of the model's functions depends
+    drifts: Any  # whether each coordinate is never drawn back
+    ages: Any  # whether the functions change for good as those drift
 
 
 @jit_unoptimised
-def _starts(equation: Equation) -> Array:
-    keys = jax.random.split(jax.random.key(0), WALKERS)
+def _starts(equation: Equation, count: int) -> Array:
+    keys = jax.random.split(jax.random.key(0), count)
     return jax.vmap(lambda key: equation.wrapped(jnp.asarray(equation.model.initial(key), float)))(keys)
 
 
-def _values_at(equation: Equation, configs: np.ndarray) -> np.ndarray:
-    """In batches of one size, which need one compilation."""
-    batches = np.resize(configs, (math.ceil(len(configs) / WALKERS), WALKERS, configs.shape[1]))
-    return np.concatenate([_values(equation, batch) for batch in batches])[: len(configs)]
-
-
-def _function(equation: Equation, entry: Any) -> str:
-    return FUNCTIONS[entry // len(equation.periods)]
-
-
-def _shown(config: np.ndarray) -> str:
-    return np.array2string(config, precision=4, threshold=8, separator=", ")
-
-
-def check_finite(equation: Equation, configs: np.ndarray, survey: Survey | None = None) -> None:
-    """Raise `ModelError` if a function is not finite at one of these, or `RunError` if that one has flown off."""
-    title, configs = type(equation.model).__name__, np.asarray(configs)
-    faults, distances = ~np.isfinite(_values_at(equation, configs)), np.zeros(len(configs))
-    if survey is not None:
-        widths = np.asarray(survey.widths, float)
-        distances = np.max(np.abs(configs - np.asarray(survey.centres)) / np.where(widths, widths, np.inf), axis=1)
-    if np.any(flown := distances > np.where(faults.any(axis=1), RUNAWAY, RUNAWAY**2)):
-        raise RunError(f"blow-up: a clone of {title} flew off to x = {_shown(configs[flown][0])}")
-    for clone, entry in np.argwhere(faults)[:1]:
-        raise ModelError(f"{title}: the {_function(equation, entry)} is not finite at x = {_shown(configs[clone])}")
-
-
-def _matters(equation: Equation, configs: np.ndarray, coordinate: int) -> bool:
-    """Whether any function depends on this coordinate. It raises `ModelError` if one lacks its period."""
-    period, unit = equation.periods[coordinate], np.eye(1, configs.shape[1], coordinate, configs.dtype)
-    spread = period if period < math.inf else 1 + 4 * configs[:, coordinate].std()
-    elsewhere = configs + unit * np.linspace(-spread, spread, len(configs), dtype=configs.dtype)[:, None] / 2**0.5
-    values = _values_at(equation, elsewhere)
-    if period < math.inf:
-        misses = np.abs(_values_at(equation, elsewhere + unit * period) - values)
-        # One point may lie on a discontinuity.
-        for entry in np.flatnonzero(np.sum(misses > 3e-4 * np.fmax.reduce(np.abs(values)), axis=0) > 1):
-            cause = f"the {_function(equation, entry)} is not periodic in its box: it changes by"
-            change = f"{np.nanmax(misses[:, entry]):.2g} when coordinate {coordinate} moves by its period, {period:g}"
-            raise ModelError(f"{type(equation.model).__name__}: {cause} {change}")
-    return not np.array_equal(values, _values_at(equation, configs))
-
-
-def _rounded(values: np.ndarray) -> np.ndarray:
+def _rounded(values: Any) -> Any:
     """To powers of two, so that round-off on another machine seldom changes what a checkpoint began with."""
     return 2.0 ** np.round(np.log2(values))
 
 
-def survey_of(equation: Equation, s: float, step: float = 0.0) -> Survey:
-    """For fields up to `s` in size. The configurations are safe starts for half a sweep, or for `step`."""
-    title, starts = type(equation.model).__name__, np.asarray(_starts(equation))
-    if not np.isfinite(starts).all():
-        raise ModelError(f"{title}: initial gives coordinates that are not finite")
-    check_finite(equation, starts)
-    if not np.isfinite(_flow(equation, starts)[0]).all():
-        raise ModelError(f"{title}: the noise has no finite derivative at the start, x = {_shown(starts[0])}")
-    (early, typical, hot, cooled), steps = jax.device_get(_walked(equation, np.asarray(s, starts.dtype), starts))
-    with np.errstate(all="ignore"):  # walkers that have run off are refused just below
-        matters = np.array([_matters(equation, hot, coordinate) for coordinate in range(starts.shape[1])])
-    is_line, extents = np.isinf(equation.periods), [np.abs(x - starts).max(axis=0) for x in (early, typical)]
-    if np.any(matters & is_line & ((extents[1] > RUNAWAY * extents[0]) | (extents[1] > RUNAWAY**5))):
-        raise ModelError(f"{title} has no steady state: it runs off to infinity. If it is periodic, give it a box")
-    if (sweep_time := PER_SWEEP * float(np.median(steps[[1, 3], MOVES // 2 :], axis=1).min())) < 2.0**-40:
-        raise ModelError(f"{title}: no step is short enough near x = {_shown(typical[0])}; is a force infinite there?")
-    sweep_time = float(_rounded(np.array(sweep_time)))
+def _widths(settled: np.ndarray, everywhere: np.ndarray) -> np.ndarray:
+    """A coordinate that has come to rest gets a small share of the way that it went."""
+    return _rounded(np.maximum((settled - settled[0]).std(axis=0), 1e-4 * np.ptp(everywhere, axis=0)))
 
-    drift = np.asarray(_flow(equation, hot)[0])
-    later = _flow(equation, hot + max(sweep_time / 2, step) * drift)[0]
-    is_kept = np.linalg.norm(np.asarray(later, float) - drift, axis=1) <= np.linalg.norm(drift, axis=1) / 2
-    roamed = np.where((is_kept & (np.arange(WALKERS) % 2 == 0))[:, None], hot, cooled)
-    roamed = roamed[np.argsort(_flow(equation, roamed)[1], kind="stable")]
-    settled, everywhere = np.r_[typical, cooled].astype(float), np.r_[starts, typical, hot, cooled]
-    widths = _rounded(np.maximum(settled.std(axis=0), 1e-4 * np.abs(settled).max(axis=0) + 1e-12))
-    centres = widths * np.round(settled.mean(axis=0) / widths) + 0.0
-    reach = [(each.min(axis=0), each.max(axis=0)) for each in (everywhere, settled)]
-    return Survey(np.asarray(sweep_time), typical, roamed, np.array(reach), centres, widths * matters)
+
+def _require_steady(equation: Equation, starts: np.ndarray, early: Walk, usual: Walk, is_read: np.ndarray) -> None:
+    title, (drift, noise, *_) = type(equation.model).__name__, terms_at(equation, starts)
+    longest = float(early.walkers.longest)
+    extents = [np.abs(each.samples[-1] - starts).max(axis=0) for each in (early, usual)]
+    stride = np.max(longest * np.abs(drift) + np.sqrt(longest) * np.abs(noise), axis=0)
+    has_run_off = (extents[1] > RUNAWAY * extents[0]) | (extents[1] > RUNAWAY**5 * np.where(stride, stride, np.inf))
+    if np.any(is_read & np.isinf(equation.periods) & has_run_off):
+        raise ModelError(f"{title} has no steady state: it runs off to infinity. If it is periodic, give it a box")
+    if usual.step < longest / RUNAWAY**4:
+        near = shown(usual.samples[-1, 0])
+        raise ModelError(f"{title}: no step is short enough near x = {near}; is a force infinite there?")
+
+
+def _require_digits(equation: Equation, centres: np.ndarray, widths: np.ndarray) -> None:
+    for place in np.flatnonzero((widths > 0) & (np.abs(centres) > 2.0**40 * widths))[:1]:
+        cause = f"coordinate {place} moves by about {widths[place]:.1g} around {centres[place]:.3g}"
+        raise ModelError(f"{type(equation.model).__name__}: {cause}, which float64 cannot follow; shift its origin")
+
+
+def _drifts(equation: Equation, last: Walk, longer: Callable[[], Walk]) -> np.ndarray:
+    is_line, typical = np.isinf(equation.periods), last.samples[-1]
+    # The mean height of a large interface moves too slowly to be seen, but no function notices a change in it.
+    lift = is_line * np.ptp(typical, axis=0).max(initial=0, where=is_line)
+    values, lifted = (checks.values_at(equation, x) for x in (typical, typical + lift))
+    if lift.any() and np.all(np.abs(lifted - values) <= 1e-9 * np.abs(values).max(axis=0)):
+        return is_line
+    return is_line & drifting(longer().samples) if np.any(is_line & drifting(last.samples)) else is_line & False
+
+
+def _is_safe(equation: Equation, configs: np.ndarray, widths: np.ndarray, step: float) -> np.ndarray:
+    """Whether the drift changes little over a step of this length."""
+    drift, scales = terms_at(equation, configs).drift, 1 / np.where(widths, widths, np.inf)
+    change = terms_at(equation, configs + step * drift).drift - drift
+    return np.linalg.norm(change * scales, axis=1) <= np.linalg.norm(drift * scales, axis=1) / 2
+
+
+def _spread_over(places: np.ndarray, count: int) -> np.ndarray:
+    """Copies of places that are in order of their rates of A. The two ends, which a bias favours, get the most."""
+    return places[np.round(np.linspace(-1 / 2, 3 / 2, count).clip(0, 1) * (len(places) - 1)).astype(int)]
+
+
+def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], object]) -> tuple[Equation, Survey]:
+    size = len(equation.periods)
+    count = int(np.clip(COORDINATES // size // 8 * 8, FEWEST_WALKERS, MOST_WALKERS))
+    if not np.isfinite(starts := np.asarray(_starts(equation, count))).all():
+        raise ModelError(f"{type(equation.model).__name__}: initial gives coordinates that are not finite")
+    checks.check_finite(equation, starts)
+
+    early = walk(equation, s, setting_out(equation, np.float64(s), starts), tick, spreading=LEGS // 2)
+    usual = walk(equation, s, early.walkers, tick)
+    # Walkers that lie far apart add to A at very different rates, which says nothing about the step that a run needs.
+    onward = functools.partial(walk, equation, 0.0, tick=tick)
+    hot = onward(usual.walkers, heats=np.geomspace(1, HOTTEST, count)[:, None])
+    cooled = onward(hot.walkers)
+    typical, heated, settled = (each.samples[-1] for each in (usual, hot, cooled))
+    everywhere = np.r_[starts, typical, heated, settled]
+    is_read = checks.read_coordinates(equation, heated, 2 * np.ptp(everywhere, axis=0))
+    _require_steady(equation, starts, early, usual, is_read)
+    length = int(np.clip(LONGER * COORDINATES // starts.size // 2, 2, LONGER))
+    drifts = _drifts(equation, cooled, lambda: onward(cooled.walkers, length=length))
+    is_ageing = drifts.any() and ages(functools.partial(checks.values_at, equation), starts, typical, drifts)
+
+    sweep_time, seen = PER_SWEEP * min(usual.step, cooled.step), usual.samples[LEGS // 2 :].reshape(-1, size)
+    home = phases.Home(seen, np.r_[seen, settled], _widths(seen, everywhere) * (is_read & ~drifts), sweep_time)
+    held = phases.held_places(equation, home, s, count) if s and home.widths.any() else starts[:0]
+    if home.widths.any() and len(found := phases.attractors(equation, home, max(count, 32), tick)):
+        # The walkers there may need a shorter step.
+        there = onward(setting_out(equation, np.float64(s), _spread_over(found, count)), spreading=LEGS // 4)
+        sweep_time, settled = min(sweep_time, PER_SWEEP * there.step), np.r_[settled, there.samples[-1]]
+    sweep_time = float(_rounded(sweep_time))
+
+    is_hot = _is_safe(equation, heated, home.widths, max(sweep_time / 2, step)) & (np.arange(count) % 2 == 0)
+    others = np.r_[settled[count:], _spread_over(held, count) if len(held) else held]
+    roamed = np.r_[np.where(is_hot[:, None], heated, settled[:count]), others]
+    settled, everywhere = np.r_[typical, settled[:count], others], np.r_[everywhere, others]
+    widths = _widths(settled, everywhere) * is_read
+    centres = np.where(widths, widths * np.round(settled.mean(axis=0) / widths) + 0.0, settled[0])
+    _require_digits(equation, centres, np.where(drifts, 0, widths))
+    reach = np.array([(each.min(axis=0), each.max(axis=0)) for each in (everywhere, settled)])
+    roamed = roamed[np.argsort(rates_at(equation, roamed), kind="stable")]
+    survey = Survey(np.asarray(sweep_time), typical, roamed, reach, centres, widths, drifts, np.asarray(is_ageing))
+
+    is_smooth = size <= SLOPES and "noise" not in equation.piecewise
+    is_smooth = is_smooth and not checks.has_steep_noise(equation, np.r_[seen, roamed], sweep_time / PER_SWEEP**2)
+    return dataclasses.replace(equation, has_slopes=is_smooth), survey
+
+
+def survey_of(
+    equation: Equation, s: float, step: float = 0.0, tick: Callable[[], object] = lambda: None
+) -> tuple[Equation, Survey]:
+    """The equation, with the slopes of its noise if a step can use them, and its survey for fields up to `s` in size.
+
+    The configurations are safe starts for half a sweep, or for `step`. `tick` is called now and then.
+    """
+    # Walkers that have run off are refused, or left out.
+    with float64_on_cpu(), np.errstate(all="ignore"):
+        return _surveyed(dataclasses.replace(equation, has_slopes=False), s, step, tick)

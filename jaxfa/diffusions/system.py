@@ -1,6 +1,7 @@
 """A diffusion as a `System`."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,12 +12,16 @@ from jax import Array
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Potential, flatten
-from jaxfa.core.system import Events, System, Workload
+from jaxfa.core.steadiness import LEGS
+from jaxfa.core.system import Events, Gauges, System, Workload
+from jaxfa.core.zero import ZeroPotential
+from jaxfa.diffusions.checks import check_finite
 from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.integrator import Integrator
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of, weight_rate
 from jaxfa.diffusions.series import SeriesPotential
-from jaxfa.diffusions.survey import MOVES, PER_SWEEP, WALKERS, Survey, check_finite, survey_of
+from jaxfa.diffusions.survey import Survey, survey_of
+from jaxfa.diffusions.walks import MOVES, PER_SWEEP
 from jaxfa.errors import SettingError
 
 
@@ -31,6 +36,11 @@ class SteppedSystem(System):
     def require_finite_scgf(self, s: float) -> None:
         """Raise `RunError` if G can be shown to be infinite before any run."""
 
+    @property
+    def least_order(self) -> float:
+        """The power of the step with which its bias is sure to fall."""
+        return 1.0
+
     def with_step(self, step: float) -> Self:
         return eqx.tree_at(lambda system: system.step, self, np.asarray(step, float))
 
@@ -38,13 +48,15 @@ class SteppedSystem(System):
         if d is not None:
             raise SettingError("d", "is the range of a control on a lattice, and has no meaning for a diffusion")
         default = self.default_control()
-        if isinstance(given, Potential) and given.kind != default.kind:
+        if isinstance(given, Potential) and given.kind not in (default.kind, ZeroPotential.kind):
             raise SettingError("control", f"{given.kind} is a control for another kind of model")
         if given is not None and not isinstance(given, str):
             return given
-        if given not in (None, "off", default.kind):
-            raise SettingError("control", f"must be off, {default.kind} or a potential for a diffusion, not {given!r}")
-        return None if given == "off" else default
+        named = {None: default, "off": None, ZeroPotential.kind: ZeroPotential(), default.kind: default}
+        if given not in named:
+            names = f"off, zero, {default.kind} or a potential"
+            raise SettingError("control", f"must be {names} for a diffusion, not {given!r}")
+        return named[given]
 
     def clock(self, s: Array) -> Clock:
         return Clock(1 / self.step)
@@ -62,23 +74,46 @@ class DiffusionSystem(SteppedSystem):
     survey: Survey
 
     @classmethod
-    def of(cls, model: Diffusion, s: float, step: float | None = None) -> "DiffusionSystem":
+    def of(cls, model: Diffusion, s: float, step: float | None, tick: Callable[[], object]) -> "DiffusionSystem":
         """For fields up to `s` in size. The step is by default about the longest that is stable."""
-        equation = equation_of(model)
-        survey = survey_of(equation, s, step or 0.0)
+        equation, survey = survey_of(equation_of(model), s, step or 0.0, tick)
         return cls(model, np.asarray(step or survey.sweep_time / 2, float), equation, survey)
 
     def blank(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
 
     def check(self, configs: np.ndarray) -> None:
-        check_finite(self.equation, configs, self.survey)
+        check_finite(self.equation, configs, self.survey.centres, self._settled_widths)
 
     def require_finite_scgf(self, s: float) -> None:
         require_finite_scgf(self.equation, self.survey, s)
 
     def default_control(self) -> Potential:
-        return SeriesPotential(self.equation.periods, self.survey.centres, self.survey.widths)
+        return SeriesPotential(self.equation.periods, self.survey.centres, self._settled_widths)
+
+    @property
+    def _settled_widths(self) -> np.ndarray:
+        """A coordinate that drifts has none. A slope of U along it would be a bias of its own, and would change G."""
+        return np.where(self.survey.drifts, 0, self.survey.widths)
+
+    @property
+    def least_order(self) -> float:
+        """Noise or increments that jump are misjudged within the root of a step from there."""
+        is_rough = not self.equation.has_slopes and "noise" not in self.equation.constants
+        return 1 / 2 if is_rough or "increments" in self.equation.piecewise else 1.0
+
+    @property
+    def needs_float64(self) -> bool:
+        """A coordinate that drifts for ever uses up its digits."""
+        return bool(np.any(self.survey.drifts & (self.survey.widths > 0)))
+
+    @property
+    def ages(self) -> bool:
+        return bool(self.survey.ages)
+
+    def gauges(self, config: Array) -> Gauges:
+        scales = jnp.append(self.survey.widths, self.survey.sweep_time)
+        return Gauges(0.0, 0.0, 0.0, jnp.concatenate([self.equation.values(config), scales]))
 
     def workload(self, control: Control | None) -> Workload:
         size, parameters = len(self.equation.periods), 0 if control is None else flatten(control)[0].size
@@ -90,12 +125,12 @@ class DiffusionSystem(SteppedSystem):
 
     def start(self, key: Array, extent: Array) -> Array:
         """Those of the least extent add to A the most slowly."""
-        place = jax.random.randint(key, (), 0, WALKERS)
-        roamed = self.survey.roamed[((7 * jnp.nan_to_num(extent) * WALKERS + place) / 8).astype(int)]
-        return jnp.where(jnp.isnan(extent), self.survey.typical[place], roamed)
+        typical, roamed, share = self.survey.typical, self.survey.roamed, jax.random.uniform(key, (), jnp.float32)
+        place = ((7 * jnp.nan_to_num(extent) + share) / 8 * len(roamed)).astype(int)
+        return jnp.where(jnp.isnan(extent), typical[(share * len(typical)).astype(int)], roamed[place])
 
     def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
-        return self.survey.roamed[(jnp.arange(len(configs)) * (WALKERS / len(configs))).astype(int)]
+        return self.survey.roamed[np.linspace(0, len(self.survey.roamed) - 1, len(configs)).astype(int)]
 
     def order(self, config: Array) -> Array:
         return self.equation.flow(config)[1]
@@ -111,4 +146,4 @@ class DiffusionSystem(SteppedSystem):
 
     @property
     def longest_crossing(self) -> float:
-        return MOVES / PER_SWEEP  # a stage of the survey
+        return LEGS * MOVES / PER_SWEEP  # a walk of the survey

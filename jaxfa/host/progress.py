@@ -8,10 +8,11 @@ import jax
 from tqdm.auto import tqdm
 
 
-def progress_bar(is_shown: bool) -> tqdm:
+def progress_bar(is_shown: bool, stage: str = "") -> tqdm:
     """A log file gets a line now and then, and a terminal or a notebook a live bar."""
     return tqdm(
         total=1,
+        desc=stage,
         disable=not is_shown or jax.process_index() > 0,
         delay=2,
         leave=False,

@@ -11,12 +11,13 @@ from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
 from jaxfa.core.identity import model_program
+from jaxfa.core.steadiness import ages
 from jaxfa.core.system import Outgrown, Workload
+from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import ModelError, SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.counts import ALL_KNOTS, FEW_ENTRIES, CountPotential
 from jaxfa.jumps.controls.table import TabulatedPotential
-from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.exact.doob import doob_transform
 from jaxfa.jumps.exact.evaluation import widened
 from jaxfa.jumps.exact.search import search
@@ -40,14 +41,27 @@ class PlainSystem(JumpSystem):
     headroom: Any
 
     @classmethod
-    def of(cls, model: Model) -> "PlainSystem":
+    def of(cls, model: Model, s: float = 0.0) -> "PlainSystem":
         model_program(JumpSystem(model))  # drops the compiled walks, if the model's code has changed since
-        return cls(model, explore(model, not isinstance(model, Chain)), np.asarray(HEADROOM))
+        found = explore(model, not isinstance(model, Chain))
+        # An integrand that the walks never met is allowed to weigh as much as the jumps do. With no bias it is free.
+        rate, integrand = found.bounds
+        integrand = integrand or (rate / abs(s) if s else float(np.finfo(np.float32).max) / MOST_HEADROOM**2)
+        return cls(model, found._replace(bounds=np.array([rate, integrand])), np.asarray(HEADROOM))
 
     @property
     def bounds(self) -> Any:
-        """On the escape rate and on |integrand|. One that the walks never met is taken to be of order 1."""
-        return self.headroom * (self.found.bounds + (self.found.bounds == 0))
+        """On the escape rate and on |integrand|."""
+        return self.headroom * self.found.bounds
+
+    @property
+    def ages(self) -> bool:
+        def values_at(configs: np.ndarray) -> np.ndarray:
+            with float64_on_cpu():
+                return np.asarray(_sizes(self.model, configs))
+
+        found = self.found
+        return bool(found.drifts.any()) and ages(values_at, found.starts, found.typical, found.drifts)
 
     def enlarged(self) -> Self | None:
         is_found = self.model.max_rate is None or self.model.max_integrand is None

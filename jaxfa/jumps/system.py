@@ -12,14 +12,14 @@ from jax import Array
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
-from jaxfa.core.system import Events, System, Workload
+from jaxfa.core.system import Events, Gauges, System, Workload
+from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.catalogue import named_control, richer_control
 from jaxfa.jumps.controls.pair import local_form
 from jaxfa.jumps.controls.rates import potential_changes, weight_rate
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.controls.window_rules import window_update
-from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.kernels.kernel import GeneralKernel
 from jaxfa.jumps.kernels.process import Process, clock_rate_of, kernel_for, make_process
 from jaxfa.jumps.kernels.step import BURST
@@ -97,6 +97,15 @@ class JumpSystem(System):
         parts = jnp.log(rates), jnp.where(rates > 0, model.increments(config), 0), model.integrand(config), after
         parts += model.absorbing, *(0 if x is None else x for x in (model.max_rate, model.max_integrand))
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+
+    def gauges(self, config: Array) -> Gauges:
+        rates, increments = self.model.rates(config), self.model.increments(config)
+        largest = jnp.where(rates > 0, jnp.abs(increments), 0).max()
+        return Gauges(largest, rates.sum(), self.model.integrand(config), jnp.zeros(0))
+
+    @property
+    def usual_amounts(self) -> tuple[float, float]:
+        return float(not self.model._integrates), 1.0
 
     @property
     def named(self) -> Model:

@@ -4,12 +4,14 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.diffusions.model import Diffusion, equation_of
 from jaxfa.errors import SettingError
 from jaxfa.result import Result
 from jaxfa.runs.trajectory import Trajectory
 
 
+@float64_on_cpu()
 def _drifts(model: Diffusion, result: Result, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The model's own drift, and what the control adds to it: -noise² (∇U/2 + s increments)."""
     terms = jax.vmap(equation_of(model).terms)(jax.numpy.asarray(points))

@@ -169,7 +169,7 @@ class Engine:
         values = np.asarray(_sample(*self.arguments[:2], self.settings.measures, self.words(label), configs))
         if not np.isfinite(values).all():
             raise RunError("invalid-measure: a measured function is not finite on one of the clones")
-        return values.astype(np.float32)
+        return values
 
     def longest_call(self, events_per_step: float, clones: int) -> int:
         """The most steps that one call of `run` should take."""

@@ -35,7 +35,7 @@ def examine(engine: Engine, state: Measuring, changes: np.ndarray | None = None)
     # An entry that every population has seen change, and forget itself, has been weighed.
     if np.any(is_still := (remembered > 0) | (np.ptp(state.lineages.values[:, -1], axis=1) == 0).any(axis=0)):
         remembered = np.maximum(remembered, is_still * unweighed(engine, clones))
-    found = estimate_from(series, settings.shapes, remembered)
+    found = estimate_from(series, settings.shapes, remembered, settings.scales.amount)
     events = engine.events(clones) if settings.control is None else None
     unfinished = state.time if settings.time and len(series.ages) < state.blocks else None
     moved = energies(engine, state.population) - state.attempt.energy

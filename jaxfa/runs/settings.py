@@ -15,8 +15,16 @@ from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.identity import function_program
 from jaxfa.core.measures import NAMED, Measure, measures_of
+from jaxfa.core.scales import MOST_EXPONENT, Scales
 from jaxfa.core.system import Order, System, Workload, own_order
-from jaxfa.errors import SettingError, require_finite, require_integer, require_positive, require_times
+from jaxfa.errors import (
+    SettingError,
+    require_finite,
+    require_integer,
+    require_positive,
+    require_steady_start,
+    require_times,
+)
 from jaxfa.host.memory import available_bytes
 from jaxfa.learning.parameters import MAX_PARAMETERS
 from jaxfa.learning.rules import UPDATES
@@ -25,7 +33,6 @@ POPULATIONS = 4  # in a run
 SHARE = 1 / 8  # of a run, which a pilot or a burn-in takes at most
 USUAL_CLONES, MAX_CLONES, FEWEST_LEARNERS = 400, 2**22, 32
 FEWEST_UNWEIGHTED = 8  # clones, which fill one vector of a CPU
-MAX_FIELD = 20.0  # the slowest controlled rates go as exp(-2s), and must stay within float32
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds the memory
 CALL_WORK = 3e9  # of one call: a few seconds, so that checkpoints are timely
@@ -55,6 +62,7 @@ class Settings:
     is_brief: bool = False  # whether the job takes less time than compiling it
     order: Order = own_order  # along which strata lie
     relaxed: Any = None  # [population, clone]: where to go on from, in place of the starts that have settled
+    scales: Scales = Scales()
 
     @property
     def shapes(self) -> dict[str, list[int]]:
@@ -125,11 +133,11 @@ def usual_clones(platform: str, size: int, work: Workload) -> int:
     return max(2 ** (2**20 // max(size, 64)).bit_length() // 2, USUAL_CLONES)
 
 
-def check_field(s: Any) -> float:
-    """`s` as a float, if cloning can work at that field."""
-    if abs(value := require_finite("s", s)) > MAX_FIELD:
-        raise SettingError("s", f"cloning needs |s| ≤ {MAX_FIELD:g} to keep its rates within float32, not {value:g}")
-    return value
+def check_field(scales: Scales, s: float) -> None:
+    if abs(s) > scales.strongest:
+        cause = f"cloning needs |s| times the largest increment to be at most {MOST_EXPONENT:g}"
+        cause += ", to keep its rates within float32"
+        raise SettingError("s", f"{cause}. Here that is |s| ≤ {scales.strongest:g}, not {s:g}")
 
 
 def key_data_of(key: Any) -> np.ndarray:
@@ -182,6 +190,7 @@ def resolve(
     system: System,
     platform: str = "cpu",
     chosen: Mapping[str, Any] | None = None,
+    scales: Scales = Scales(),
     *,
     clones: Any = None,
     time: Any = None,
@@ -209,6 +218,7 @@ def resolve(
     goals = {"time": time, "error": error, "max_seconds": max_seconds}
     time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in goals.items())
     times = () if times is None else require_times(times, system.is_mortal)
+    require_steady_start(bool(times) and system.ages)
     if times and max_seconds is not None:
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
     if (control := system.control(chosen["control"] if control is None else control, d)) is not None:
@@ -218,4 +228,6 @@ def resolve(
         if name in NAMED and name not in system.named_measures:
             raise SettingError("measure", f"{name} has no meaning for this model; give a function of the configuration")
     wishes = error, max_seconds, measures, times, tuple(left_open)
-    return Settings(system, config.size, system.workload(control), clones, time, control, *learning, *wishes)
+    return Settings(
+        system, config.size, system.workload(control), clones, time, control, *learning, *wishes, scales=scales
+    )

@@ -140,8 +140,10 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     """The model is checked first. While the loop compiles, `meanwhile` may compile other code for typical clones."""
     settings, clones, plain = engine.settings, engine.settings.learners, unbiased(engine)
     settings.system.check(configs := engine.starts((Stream.START, 1), np.full(clones, np.nan)))
-    if not 1e-12 < (rate := tilted_rates(engine, configs).sum(axis=1).mean()) < 1e25:
-        raise SettingError("s", f"at s = {engine.s:g} this model moves at rate {rate:.3g}, beyond the reach of float32")
+    rate, floats = tilted_rates(engine, configs).sum(axis=1).mean(), np.finfo(engine.arguments[1].dtype)
+    if not floats.tiny ** (1 / 3) < rate < floats.max ** (2 / 3):
+        cause = f"at s = {engine.s:g} this model moves at rate {rate:.3g}, beyond the reach of {floats.dtype}"
+        raise SettingError("s", cause)
     compiled, arguments = plain.call(configs, (), Schedule(0, 0))
     with compiling(compiled.lower(*arguments)):
         meanwhile(configs)

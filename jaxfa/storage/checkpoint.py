@@ -19,8 +19,8 @@ from jaxfa.host.atomic import remove_leftovers, require_writable
 from jaxfa.host.hosts import failing_together, from_every_host
 from jaxfa.host.journal import Journal
 from jaxfa.host.signals import Interrupted, on_stop_signals
-from jaxfa.storage.checkpoint_file import FILE_NAME, FORMAT_VERSION, Contents, read_checkpoint, write_checkpoint
-from jaxfa.storage.migrations import EARLIER, carried_on, migrated
+from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
+from jaxfa.storage.migrations import EARLIER, carried_on, explored_anew, migrated
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
@@ -124,9 +124,11 @@ def open_checkpoint(directory: str | os.PathLike | None, identity: dict, setting
             if writes:
                 stack.enter_context(_claimed(directory))
             if (saved := read_checkpoint(directory)) is not None:
+                if saved.version == 3:
+                    saved = explored_anew(saved, identity, settings)
                 _require_same(directory, saved.identity, identity)
-                if saved.version < FORMAT_VERSION:
-                    saved = Contents(saved.run_id, identity, migrated(saved, settings))
+                entries = migrated(saved, settings) if saved.version < 3 else saved.entries
+                saved = Contents(saved.run_id, identity, entries)
         if len(set(from_every_host("" if saved is None else saved.run_id))) > 1:
             raise FileError(f"{directory} is not the same on all hosts; put it on a shared file system")
         if writes:
@@ -152,4 +154,5 @@ def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]
         return {}
     # These two were once the defaults of runs that now begin with a richer control.
     control = saved.identity["control"]
-    return {"clones": saved.identity["clones"], "control": control if control in ("off", "domain") else None}
+    kept = {name: saved.identity[name] for name in ("clones", "dtype") if name in saved.identity}
+    return kept | {"control": control if control in ("off", "domain") else None}

@@ -15,7 +15,7 @@ from jaxfa.host.journal import Entry
 from jaxfa.storage.parsing import reading, require_known
 
 FILE_NAME = "checkpoint.zip"
-FORMAT, FORMAT_VERSION = "jaxfa checkpoint", 3
+FORMAT, FORMAT_VERSION = "jaxfa checkpoint", 4
 
 
 class Contents(NamedTuple):

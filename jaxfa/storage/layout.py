@@ -130,7 +130,8 @@ def _series_from(row: dict[str, Any], version: int) -> Series | None:
     if (given := json.loads(row["series"])) is None:
         return None
     given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS if name in given}
-    given["samples"], shape = given["samples"].astype(np.float32), given["shape"]
+    shape = given["shape"]
+    given["samples"] = given["samples"].astype(np.float32 if shape["epsilon"] > np.finfo(float).eps else float)
     if version == 2:
         found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
         return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)

@@ -18,6 +18,8 @@ from jaxfa.core.strata import Strata
 from jaxfa.errors import FileError
 from jaxfa.host.journal import Entry, stacked, to_entry
 from jaxfa.jumps.controls.domain import count_knots, gap_knots
+from jaxfa.jumps.plain import PlainSystem
+from jaxfa.runs.engine import clock_at
 from jaxfa.runs.learning import Learned
 from jaxfa.runs.measuring import FEWEST_BLOCKS, Measuring
 from jaxfa.runs.point import Outcome
@@ -180,3 +182,33 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
     if earlier := new.get(name := f"extension/measuring/{EARLIER}"):
         new[f"extension/{EARLIER}"] = earlier if "extension/scales" in entries else new.pop(name)
     return new
+
+
+def _has_its_clock(saved: Contents, settings: Settings) -> bool:
+    """Whether its steps were those of today. The bounds on unbounded counts could differ in format 3."""
+    system = settings.system
+    if not (isinstance(system, PlainSystem) and system.enlarged() and (system.found.is_open or system.has_excess)):
+        return True
+    rates = {name: entry.get("series.shape.clock.rate") for name, entry in saved.entries.items() if "#" in name}
+    pairs = [(rate, clock_at(system, float(name.partition("#")[0])).rate) for name, rate in rates.items() if rate]
+    return bool(pairs) and all(math.isclose(*pair, rel_tol=1e-5) for pair in pairs)
+
+
+def explored_anew(saved: Contents, identity: dict[str, Any], settings: Settings) -> Contents:
+    """A checkpoint of format 3, for what today's walks have found out about a diffusion or a plain model.
+
+    That format did not record the shape of the default control, nor the bounds. If they have changed, the finished
+    points keep their numbers and the others begin again.
+    """
+    name = "starting control"
+    is_reshaped = (
+        saved.identity.get("control") in ("series", "counts", "array") and saved.identity[name] != identity[name]
+    )
+    is_reshaped = is_reshaped and not np.any(flatten(settings.control)[0])
+    if not is_reshaped and _has_its_clock(saved, settings):
+        return saved
+    entries = {name: entry for name, entry in saved.entries.items() if name == "identity" or "summary" in entry}
+    for entry in (point for point in entries if is_reshaped and point != "identity"):
+        zeros = dict.fromkeys(("parameters", "learned.parameters"), np.asarray(flatten(settings.control)[0]))
+        entries[entry] = {k: v for k, v in entries[entry].items() if not k.startswith("series.")} | zeros
+    return saved._replace(identity=saved.identity | ({name: identity[name]} if is_reshaped else {}), entries=entries)

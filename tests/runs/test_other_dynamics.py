@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.propagator import Clones, Moved, Propagator
-from jaxfa.core.system import Events, System, Workload
+from jaxfa.core.system import Events, Gauges, System, Workload
 from jaxfa.errors import RunError
 from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine
@@ -71,6 +71,9 @@ class OrnsteinUhlenbeck(System):
 
     def roam(self, configs, key, moves):
         return configs + 3 * jax.random.normal(key, configs.shape)
+
+    def gauges(self, config):
+        return Gauges(0.0, 0.0, 0.0, config)
 
     def order(self, config):
         return config[0]

@@ -9,7 +9,7 @@ import jaxfa
 from jaxfa import Lattice, exact
 from jaxfa.core import population
 from jaxfa.core.propagator import Clones
-from jaxfa.jumps.controls.zero import ZeroPotential
+from jaxfa.core.zero import ZeroPotential
 from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.jumps.kernels.process import make_process
 from jaxfa.runs.engine import Engine, Stream

@@ -18,8 +18,8 @@ from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
 from jaxfa.core.system import Workload
+from jaxfa.core.zero import ZeroPotential
 from jaxfa.host import sharing
-from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
 from jaxfa.runs.learning import row_steps

@@ -52,7 +52,7 @@ class Forces(eqx.Module):
             return jnp.vectorize(lambda *x: jnp.asarray(self.model.pair_energy(*x), r.dtype))(r, pair.a, pair.b)
 
         is_near = pair.square < by_species(np.square(self.geometry.cutoffs), pair.a, pair.b)
-        r = jnp.sqrt(pair.square + jnp.finfo(pair.square.dtype).eps ** 2)
+        r = jnp.sqrt(pair.square + (jnp.finfo(pair.square.dtype).eps * self.geometry.size) ** 2)
         pull = stored(jnp.where(is_near, jnp.clip(derivative(energy)(r), -most, most) / r, 0))
         own = jnp.where(is_near, energy(r) - by_species(self.offsets, pair.a, pair.b), 0)
         curvature = jnp.where(is_near, derivative(derivative(energy))(r), 0) + (len(self.geometry.box) - 1) * pull

@@ -156,7 +156,7 @@ def geometry_of(model: Particles) -> tuple[Geometry, Potentials]:
     for i, j, place in np.argwhere(~np.isfinite(energies + curvatures) & ~(rises > CLOSEST))[:1]:
         raise _refuse(model, f"pair_energy or its force is not finite at r = {cutoffs[i, j] * shares[place]:.4g}")
     for i, j in itertools.combinations(range(len(cutoffs)), 2):
-        if not np.allclose(energies[i, j], energies[j, i], equal_nan=True):
+        if not np.allclose(*(energies[at] / model.temperature for at in ((i, j), (j, i))), equal_nan=True):
             raise _refuse(model, f"pair_energy changes when the species {i} and {j} are exchanged")
 
     def share(rise: float) -> np.ndarray:

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfa.compilation import jit_unoptimised
+from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.control import Control, Potential
-from jaxfa.core.system import Workload
+from jaxfa.core.system import Gauges, Workload
 from jaxfa.diffusions.model import Terms, weight_rate
 from jaxfa.diffusions.particles.control import ParticlePotential
 from jaxfa.diffusions.particles.forces import Forces, Motion
@@ -76,7 +76,8 @@ class ParticleSystem(SteppedSystem):
         """The step is by default about the longest that is stable."""
         geometry, potentials = geometry_of(model)
         forces = Forces(model, geometry, tuple(map(tuple, potentials.offsets.tolist())))
-        motions = _checked_starts(forces, potentials.overlaps)
+        with float64_on_cpu():
+            motions = _checked_starts(forces, potentials.overlaps)
         diffusion, mobility = float(model.mobility * model.temperature), float(model.mobility)
         speed = max(abs(float(model.propulsion)), float(np.abs(motions.velocities.mean(axis=1)).max()))
 
@@ -125,10 +126,29 @@ class ParticleSystem(SteppedSystem):
         return self.forces.wrapped(jnp.where(extent < 1 / 4, slab, self.model.initial(key)).T[..., None])[..., 0].T
 
     def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
-        """Angles can take long to align, so half of the clones are given one for all their particles."""
-        if not self.forces.geometry.is_oriented:
-            return configs
-        return configs.at[::2, :, -1].set(configs[::2, :1, -1])
+        """Arrangements that the particles might never reach, however high the barriers on the way.
+
+        Half of the clones are moved as a whole, into any other well of an outer field. Some have their species sorted
+        along an axis, some have all their angles alike, and some are spread over the box or over half of it.
+        """
+        geometry, numbers = self.forces.geometry, np.arange(len(configs))[:, None, None]
+        axes, keys = len(geometry.box), jax.random.split(key, len(configs))
+        ranks = np.argsort(np.argsort(geometry.species, kind="stable"))
+
+        def spread(points: np.ndarray) -> Array:
+            return jax.vmap(lambda key: scattered(key, points, self.model.rotational_diffusion))(keys)
+
+        moved = jnp.where(numbers % 16 == 3, spread(lattice(geometry.particles, geometry.box)), configs)
+        moved = jnp.where(numbers % 16 == 11, spread(_slab(geometry)), moved)
+        # Only particles of one size can change places.
+        if len(set(geometry.species)) > 1 and np.ptp(geometry.cutoffs) == 0:
+            moved = jnp.where(numbers % 8 >= 6, jax.vmap(lambda x: x[jnp.argsort(x[:, 0])[ranks]])(moved), moved)
+        shifts = jax.random.uniform(key, (len(configs), 1, axes)) * np.array(geometry.box) * (numbers % 4 >= 2)
+        moved = self.forces.wrapped(moved.at[..., :axes].add(shifts).T).T
+        # A particle that has landed in a wall would be thrown across the box.
+        speeds = lax.map(lambda x: jnp.abs(self.forces.alone(x).velocities).max(), moved)
+        configs = jnp.where((speeds * self.step < geometry.size)[:, None, None], moved, configs)
+        return configs.at[::2, :, -1].set(configs[::2, :1, -1]) if geometry.is_oriented else configs
 
     def order(self, config: Array) -> Array:
         """The square of the longest density wave, less that of the polarisation."""
@@ -156,6 +176,14 @@ class ParticleSystem(SteppedSystem):
             self.forces.geometry.box,
         ]
         return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+
+    def gauges(self, config: Array) -> Gauges:
+        """Forces cancel on a lattice, so only their scale is given. An energy shows once two particles touch."""
+        geometry, model = self.forces.geometry, self.model
+        touching = config.at[1].set(config[0].at[0].add(0.99 * geometry.size))
+        motion, force = self.forces.alone(touching), model.temperature / geometry.size
+        scales = geometry.size, self.sweep_time, model.temperature, model.mobility, force
+        return Gauges(0.0, 0.0, 0.0, jnp.array([*scales, jnp.abs(motion.increments).max(), motion.integrand], float))
 
     @property
     def named_measures(self) -> tuple[str, ...]:

@@ -1,12 +1,12 @@
 """The controls by name."""
 
 from jaxfa.core.control import Control
+from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.domain import DomainPotential
 from jaxfa.jumps.controls.edge import DEPTH, EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential
 from jaxfa.jumps.controls.window import WindowPotential
-from jaxfa.jumps.controls.zero import ZeroPotential
 from jaxfa.jumps.models.base import Model
 
 # A run begins with the first that suits the model, or with one that is richer.

@@ -9,13 +9,12 @@ from scipy.special import logsumexp
 
 from jaxfa.errors import SettingError, require_finite
 from jaxfa.jumps.exact.lumping import Lumps
-from jaxfa.jumps.exact.perron import Tilted, is_determined, log_eigenvector, versions_of
+from jaxfa.jumps.exact.perron import Tilted, head_start, is_determined, log_eigenvector, versions_of
 from jaxfa.jumps.exact.poisson import Resolvent, Unresolved
 from jaxfa.jumps.exact.states import States
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.hamiltonian import Hamiltonian
 
-MAX_FIELD = 100.0
 # Products of two tilted rates must stay within float64.
 _MAX_EXPONENT = 300.0
 
@@ -56,11 +55,11 @@ def unresolved(model: Model, what: str, s: float) -> SettingError:
     return SettingError("s", f"{cause} at s = {s:g}, where the biased dynamics relaxes too slowly. {advice}")
 
 
-def require_field(s: float) -> float:
-    """Return `s` as a float if the solver accepts it, and raise otherwise."""
-    s = require_finite("s", s)
-    if abs(s) > MAX_FIELD:
-        raise SettingError("s", f"must be from {-MAX_FIELD:g} to {MAX_FIELD:g}, not {s:g}")
+def require_field(s: float, increment: float) -> float:
+    """Return `s` as a float if the solver accepts it for increments up to this size, and raise otherwise."""
+    if abs(s := require_finite("s", s)) * increment > _MAX_EXPONENT:
+        cause, most = f"|s| times the largest increment may be at most {_MAX_EXPONENT:g}", _MAX_EXPONENT / increment
+        raise SettingError("s", f"must be from {-most:g} to {most:g}, not {s:g}, since {cause}")
     return s
 
 
@@ -83,17 +82,18 @@ def doob_transform(
 ) -> Doob:
     """Solve the eigenproblem at `s`, starting from a `guess` for `log_right`."""
     lumps = states.lumps
-    if (exponent := abs(s) * np.abs(lumps.increment).max()) > _MAX_EXPONENT:
-        raise SettingError("s", f"|s| times the largest increment is {exponent:g}, above {_MAX_EXPONENT:g}")
+    require_field(s, np.abs(lumps.increment).max())
     operator = Tilted(lumps.graph, lumps.rate, -s * lumps.increment, -s * lumps.integrand - lumps.death)
     with resolving(states.model, "the top eigenvalue", s):
-        scgf, right = log_eigenvector(operator, None if guess is None else guess[lumps.first], tick)
+        right = head_start(operator, np.zeros(lumps.graph.size)) if guess is None else guess[lumps.first]
+        scgf, right = log_eigenvector(operator, right, tick)
         if not np.isfinite(scgf):
             raise Unresolved
         rights = versions_of(operator, right, tick)
         if lumps.log_weight is None:
             transposed = operator.transposed()
-            lefts = versions_of(transposed, log_eigenvector(transposed, np.log(lumps.multiplicity), tick).psi, tick)
+            left = head_start(transposed, np.log(lumps.multiplicity), scgf)
+            lefts = versions_of(transposed, log_eigenvector(transposed, left, tick).psi, tick)
         else:
             lefts = rights + lumps.log_weight
         lefts = lefts - logsumexp(lefts, axis=1, keepdims=True)

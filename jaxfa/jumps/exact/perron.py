@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
 
-from jaxfa.jumps.exact.poisson import Resolvent, Unresolved
+from jaxfa.jumps.exact.poisson import Resolvent, Unresolved, is_thin
 from jaxfa.jumps.exact.space import Graph
 
 _EPSILON = float(np.finfo(float).eps)
@@ -24,6 +26,9 @@ _MAX_ERROR = 1e-7
 _MAX_WIDTH = 1e-10
 # Multiples of its rounding error by which the operator is shaken. The iteration would not notice far fewer.
 _SHAKE = 64
+_SMALLEST = 1e-280
+_NEAR = 2.0**-10  # share of the slowest escape rate, to which a head start brackets the eigenvalue
+_FEW_STATES = 2**10  # on which steps are too cheap to be worth saving
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +115,52 @@ def log_eigenvector(
         last_step = np.ptp(step)
         tick()
     return Eigenvector((lowest + highest) / 2 if lingered else np.nan, np.full(graph.size, np.nan))
+
+
+def _inverse_iterate(operator: Tilted, psi: np.ndarray, shift: float) -> np.ndarray | None:
+    """ψ after steps of inverse iteration that share their factors, or None if the shift is below the eigenvalue."""
+    graph, loss = operator.graph, operator.graph.total(operator.rate) - operator.potential + shift
+    for _ in range(_MAX_RESCALINGS):
+        matrix = sparse.csc_array(sparse.diags_array(loss) - graph.matrix(operator.controlled(psi)[0]))
+        try:
+            # With the pivots on the diagonal nothing cancels, so small entries keep their digits.
+            factors = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        except RuntimeError:
+            return None
+        # A start in one state leaves no weight in the far corners that would have to die away first.
+        found = np.eye(1, graph.size, int(np.argmin(loss)))[0]
+        for _ in range(_MAX_RESCALINGS):
+            if not np.all(((found := factors.solve(found * loss.min())) >= 0) & (found < np.inf)):
+                return None
+            found /= found.max()
+        psi = psi + np.log(np.maximum(found, _SMALLEST))
+        if found.min() > _SMALLEST:
+            return psi
+    return None
+
+
+def head_start(operator: Tilted, psi: np.ndarray, value: float | None = None) -> np.ndarray:
+    """A better ψ, if the graph is large and yet can be factorised. The eigenvalue may be known.
+
+    Noda's iteration gains only a few decades in a step, and the far corners of a box of counts lie hundreds away. A
+    solve with a shift just above the eigenvalue reaches them all.
+    """
+    if operator.graph.size < _FEW_STATES or not is_thin(operator.graph):
+        return psi
+    escape, growth = operator.graph.total(operator.rate), operator.controlled(psi)[1]
+    if value is not None:
+        return psi if (found := _inverse_iterate(operator, psi, value + _NEAR**2 * escape.min())) is None else found
+    low, high, gap = np.max(operator.potential - escape), growth.max(), escape.min()
+    # The shift climbs from below until it has passed the eigenvalue, and is then bisected.
+    while high - low > _NEAR * escape.min() and np.ptp(growth) > 0:
+        shift, gap = min(low + gap, (low + high) / 2), 4 * gap
+        if not low < shift < high:
+            break
+        if (found := _inverse_iterate(operator, psi, shift)) is None:
+            low = shift
+        else:
+            high, psi = shift, found
+    return psi
 
 
 def _ceiling(values: np.ndarray, rounding: np.ndarray) -> float:

@@ -16,10 +16,10 @@ from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.identity import function_program
 from jaxfa.core.integers import real_valued
 from jaxfa.core.measures import FINAL, measures_of, profile
-from jaxfa.errors import SettingError
+from jaxfa.errors import SettingError, require_finite
 from jaxfa.jumps.controls.table import TabulatedPotential
 from jaxfa.jumps.exact import spectrum
-from jaxfa.jumps.exact.doob import Doob, doob_transform, require_field, unresolved
+from jaxfa.jumps.exact.doob import Doob, doob_transform, unresolved
 from jaxfa.jumps.exact.evaluation import batches, map_configs, widened
 from jaxfa.jumps.exact.perron import is_determined
 from jaxfa.jumps.exact.states import States, Unbounded, states_of
@@ -183,7 +183,7 @@ def solve(model: Model, s: float, *, symmetry: bool = True, progress: bool = Fal
 
 def solutions(model: Model, fields: list[float], symmetry: bool = True, progress: bool = False) -> list[Solution]:
     """`solve` at each field, on the same states."""
-    fields = [require_field(s) for s in fields]
+    fields = [require_finite("s", s) for s in fields]
     try:
         states: States | Unbounded = states_of(model, progress, symmetry)
     except Unbounded as unbounded:

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfa.compilation import SOON_COMPILED, Compiled
+from jaxfa.compilation import SOON_COMPILED, Compiled, float64_on_cpu
+from jaxfa.core.steadiness import LEGS, LONGER, drifting
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.validation import check_model, check_shapes, starts_and_rates
 
-LEGS = 16  # of a walk, with a sample after each
 WORK = 2**21  # the jumps of one walker, times the moves and the entries that each has to look at
-FURTHER = 16  # times as long a walk for an entry that has not settled, and times as far a push as the typical size
+FURTHER = 16  # times as far a push as the typical size
 
 
 class Exploration(NamedTuple):
     """The first axis of each set of configurations is the walker."""
 
+    starts: np.ndarray
     typical: np.ndarray
     far: np.ndarray  # where walkers ended that ignored the rates. With unbounded counts, that were pushed and let go
     low: np.ndarray  # of each entry, in all that was seen
@@ -55,7 +56,7 @@ def _walk(model: Model, configs: Any, seed: Any, jumps: Any, power: Any, pushes:
 
     def leg(configs: Array, key: Array) -> tuple[Array, Array]:
         def step(number: Array, configs: Array) -> Array:
-            uniforms = jax.random.uniform(jax.random.fold_in(key, number), (len(configs), 2))
+            uniforms = jax.random.uniform(jax.random.fold_in(key, number), (len(configs), 2), jnp.float32)
             return jax.vmap(move_on)(configs, pushes, uniforms)
 
         return (lax.fori_loop(0, jumps, step, configs),) * 2
@@ -77,15 +78,8 @@ def sizes(model: Model, configs: Any) -> Array:
 _walked = Compiled(_walk, SOON_COMPILED)
 
 
-def _drifts(samples: np.ndarray) -> np.ndarray:
-    """An entry that diffuses gets over twice as far in eight legs as in one. One that has settled gets no further."""
-    late = samples[LEGS // 2 - 1 :].astype(float)
-    near, far = (np.abs(late[lag:] - late[:-lag]).mean(axis=(0, 1)) for lag in (1, LEGS // 2))
-    return (far > 2 * near) & (far > 1)
-
-
 def _is_open(usual: np.ndarray, pushed: np.ndarray, met: np.ndarray, jumps: int) -> bool:
-    """Whether pushed walkers got far out and were still going. Or they stuck there, as when n³ overflows an int32."""
+    """Whether pushed walkers got far out and were still going. Or they stuck there, where a rate is not finite."""
     totals = np.abs(pushed).reshape(*pushed.shape[:2], -1).sum(axis=-1, dtype=float)
     is_going = (totals[-1] - totals[LEGS // 2] > jumps / 4) | ~np.isfinite(met[-1, :, 0])
     return bool(np.mean(is_going) > 1 / 2 and np.abs(pushed).max() > np.abs(usual).max() + FURTHER)
@@ -95,11 +89,25 @@ def _last_sound(before: np.ndarray, samples: np.ndarray, met: np.ndarray) -> np.
     return np.array([before, *samples])[np.isfinite(met[..., 0]).sum(axis=0), np.arange(len(before))]
 
 
+def _has_come_to_rest(released: list[np.ndarray], ends: list[np.ndarray], drifts: np.ndarray) -> np.ndarray:
+    """Whether two walkers that were let go at different distances have met, as they do in any steady state.
+
+    Those that are on a slow way home keep their distance. Fast moves that undo each other can use up all their jumps.
+    """
+    before, after = (np.abs(np.subtract(*x) * ~drifts).reshape(len(x[0]), -1).sum(axis=1) for x in (released, ends))
+    return after <= before / 2
+
+
 def explore(model: Model, may_be_open: bool = True) -> Exploration:
     """The same for every run of a model. This raises `ModelError` if the walks meet a fault."""
     (blank, moves), starts = check_shapes(model), np.asarray(starts_and_rates(model)[0], np.int32)
+    with float64_on_cpu():
+        return _explored(model, starts, blank.size, moves, may_be_open)
+
+
+def _explored(model: Model, starts: np.ndarray, size: int, moves: int, may_be_open: bool) -> Exploration:
     check_model(model, starts)
-    jumps = int(np.clip(WORK // (moves + blank.size), 4 * blank.size, 2**14)) // LEGS + 1
+    jumps = int(np.clip(WORK // (moves + size), 4 * size, 2**14)) // LEGS + 1
 
     def walk(configs: np.ndarray, seed: int, jumps: int, power: float = 1, pushes: Any = 0) -> Any:
         given = np.uint32(seed), np.int32(jumps), np.float32(power), pushes + 0 * starts
@@ -107,8 +115,9 @@ def explore(model: Model, may_be_open: bool = True) -> Exploration:
         return samples, np.asarray(met, float)
 
     usual = walk(starts, 0, jumps)
-    if _drifts(usual[0]).any():
-        usual = walk(usual[0][-1], 1, FURTHER * jumps)
+    if drifting(usual[0], 1).any():
+        usual = walk(usual[0][-1], 1, LONGER * jumps)
+    drifts = drifting(usual[0], 1)
     check_model(model, typical := usual[0][-1])
     # Every second walker pushes all of its entries up, and the others only some.
     ways = np.where(np.random.default_rng(0).random(starts.shape) < 1 / 2, np.int32(1), np.int32(-1))
@@ -116,14 +125,20 @@ def explore(model: Model, may_be_open: bool = True) -> Exploration:
     pushed, outward = walk(typical, 2, jumps, 0, ways)
     if is_open := may_be_open and _is_open(usual[0], pushed[:, ::2], outward[:, ::2], jumps):
         # Another steady state may lie far above or below the first, behind a barrier.
-        push = int(min(FURTHER * (blank.size + np.abs(usual[0]).max(axis=(0, 1)).sum()), 2**16)) // LEGS + 1
-        wide = walk(walk(_last_sound(typical, *walk(typical, 3, push, 0, ways)), 4, jumps)[0][-1], 5, jumps)
+        push = int(min(FURTHER * (size + np.abs(usual[0]).max(axis=(0, 1)).sum()), 2**16)) // LEGS + 1
+        way_out = walk(typical, 3, push, 0, ways)
+        released = [_last_sound(typical, *(x[:legs] for x in way_out)) for legs in (LEGS, 3 * LEGS // 4)]
+        wide, twin = (walk(walk(configs, 4, jumps)[0][-1], 5, jumps) for configs in released)
+        is_lost = ~_has_come_to_rest(released, [wide[0][-1], twin[0][-1]], drifts)
+        wide = [np.array(part) for part in wide]
+        for part, home in zip(wide, usual, strict=True):
+            part[:, is_lost] = home[:, is_lost]
     else:
         wide = walk(typical, 3, jumps, 0)
     check_model(model, wide[0][-1])
     seen = np.concatenate([starts, *usual[0], *wide[0]])
-    ranges = seen.min(axis=0), seen.max(axis=0), _drifts(usual[0]), usual[0][LEGS // 2 :].var(axis=0).mean(axis=0)
+    ranges = seen.min(axis=0), seen.max(axis=0), drifts, usual[0][LEGS // 2 :].var(axis=0).mean(axis=0)
     met = np.concatenate([walk(starts, 0, 0)[1], usual[1], wide[1]])
     counts = np.abs(met).max(axis=(0, 1)), len(np.unique(seen, axis=0)), is_open
     stages = outward[[LEGS // 4 - 1, LEGS // 2 - 1, LEGS - 1]]
-    return Exploration._make(map(np.asarray, (typical, wide[0][-1], *ranges, *counts, stages)))
+    return Exploration._make(map(np.asarray, (starts, typical, wide[0][-1], *ranges, *counts, stages)))

@@ -11,7 +11,7 @@ from jaxfa.analysis.peak import MISFIT, NO_PEAK, Peak, fit_peak, outline, peak_f
 from jaxfa.errors import RunError
 from jaxfa.result import Result, Transition
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD, SHARE
+from jaxfa.runs.settings import SHARE
 
 POINTS = 9  # in each pass across the peak, and at most in any search for it
 PASSES = 4  # across the peak. On the way to an error, later ones are each twice as long
@@ -47,7 +47,7 @@ def _search(session: Session, search: Search) -> list[Result]:
     add(0.0)
     s, unbiased = search.first, points[0].mean
     while abs(points[-1 if s > 0 else 0].mean - unbiased) < search.change:
-        if abs(s) > MAX_FIELD:
+        if abs(s) > session.settings.scales.furthest:
             raise RunError(f"no-peak: the mean does not reach a second phase for any s from 0 to {s / 2:g}")
         add(s)
         s *= 2

@@ -14,7 +14,7 @@ from jaxfa.errors import RunError
 from jaxfa.result import History, Result, Transition
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD, POPULATIONS
+from jaxfa.runs.settings import POPULATIONS
 from jaxfa.runs.starts import first_interval
 from jaxfa.runs.transitions.direct import POINTS, WANTED
 from jaxfa.runs.transitions.sampler import ROWS, Sampler
@@ -59,7 +59,7 @@ class Sampling(NamedTuple):
 
 def _tangent_step(session: Session, sampler: Sampler, state: Tangents) -> Tangents | None:
     """Run each phase with a wall half way to the other, and go to where the tangents of the two G cross."""
-    if state.odds < 2 or state.made > POINTS or not abs(state.s) <= MAX_FIELD:
+    if state.odds < 2 or state.made > POINTS or not abs(state.s) <= session.settings.scales.furthest:
         return None
 
     def alone(engine: Engine, phase: int) -> tuple[tuple[float, float], float]:
@@ -131,7 +131,7 @@ def _sample(session: Session, sampler: Sampler, error: float | None, state: Samp
     if (done := len(state.replicas.fields)) < state.due:
         return state
     s = coexistence.crossing(state.near, sampler.spans[0]).s_c
-    state = state._replace(s=s if abs(s) <= MAX_FIELD else state.s)
+    state = state._replace(s=s if abs(s) <= session.settings.scales.furthest else state.s)
     if not is_suited(sampler, state) or (needed := _needed(sampler, state, error)) <= done:
         return state._replace(due=0)
     return state._replace(due=done + math.ceil(np.clip(needed - done, POPULATIONS, done)))

@@ -15,7 +15,7 @@ from jaxfa.result import Transition
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.learning import learn
 from jaxfa.runs.session import Session
-from jaxfa.runs.settings import MAX_FIELD, POPULATIONS
+from jaxfa.runs.settings import POPULATIONS
 from jaxfa.runs.starts import Starts, find_starts, starts_from
 from jaxfa.runs.transitions.direct import WANTED, Search, scan_peak
 from jaxfa.runs.transitions.equilibrium import Equilibrium, find_equilibrium
@@ -59,10 +59,12 @@ def _sampler(session: Session, engine: Engine, side: str, error: float | None) -
 
 def _direct(engine: Engine, starts: Starts, rough: float) -> Search:
     """The mean falls as s rises, so a second phase with a higher mean lies at s < 0."""
-    events = [engine.at(1.0).events(end) for end in starts.configs[:2]]
-    second, typical = (-np.mean(np.sum(x.rates * (x.log_gains + 1), axis=1) + x.bound) for x in events)
-    guess = math.copysign(1 / engine.settings.size, typical - second)
-    return Search(rough / 2 if rough / guess > 0 and abs(rough) < MAX_FIELD else guess, abs(typical - second) / 2)
+    scales = engine.settings.scales
+    unit = scales.amount or 1
+    events = [engine.at(1 / unit).events(end) for end in starts.configs[:2]]
+    second, typical = (-unit * np.mean(np.sum(x.rates * (x.log_gains + 1), axis=1) + x.bound) for x in events)
+    guess = math.copysign(1 / (unit * engine.settings.size), typical - second)
+    return Search(rough / 2 if rough / guess > 0 and abs(rough) < scales.furthest else guess, abs(typical - second) / 2)
 
 
 def _by_replicas(session: Session, engine: Engine, side: str, error: float | None) -> Transition | Search:
@@ -71,7 +73,7 @@ def _by_replicas(session: Session, engine: Engine, side: str, error: float | Non
         return Search(0.0, 0.0)
     if sampler.equilibrium.is_known:
         rough = find_tangents(session, sampler, f"{side}one-way tangents")
-        if abs(rough.s) <= MAX_FIELD:
+        if abs(rough.s) <= engine.settings.scales.furthest:
             sampler = dataclasses.replace(sampler, engine=sampler.engine.at(rough.s))
             if is_suited(sampler, state := sample(session, sampler, rough, error, f"{side}one-way replicas")):
                 return transition_from(session, sampler, state)
@@ -79,7 +81,10 @@ def _by_replicas(session: Session, engine: Engine, side: str, error: float | Non
                 return _direct(engine, sampler.starts, rough.s)
     engine, starts = engine.at(order=sampler.engine.settings.order), sampler.starts
     starts = starts._replace(configs=np.array([starts.of(n, engine.settings.learners) for n in range(POPULATIONS)]))
-    if abs((rough := find_tangents(session, Sampler(engine, starts), f"{side}tangents")).s) <= MAX_FIELD:
+    if (
+        abs((rough := find_tangents(session, Sampler(engine, starts), f"{side}tangents")).s)
+        <= engine.settings.scales.furthest
+    ):
         engine, strata = engine.at(rough.s), starts.strata(engine.settings.learners)
         sampler = Sampler(engine.under(learn(engine, starts, session.journal, f"{side}control", strata)[0]), starts)
         if is_suited(sampler, state := sample(session, sampler, rough, error, f"{side}replicas")):

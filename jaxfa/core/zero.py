@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxfa.core.control import Potential, Vectors
 from jaxfa.errors import SettingError
-from jaxfa.jumps.models.base import Model
 
 
 class ZeroPotential(Potential):
@@ -17,11 +16,11 @@ class ZeroPotential(Potential):
     layout: ClassVar = {}
 
     @staticmethod
-    def objection(model: Model) -> None:
+    def objection(model: Any) -> None:
         return None
 
     @classmethod
-    def for_model(cls, model: Model, d: int | None) -> "ZeroPotential":
+    def for_model(cls, model: Any, d: int | None) -> "ZeroPotential":
         if d is not None:
             raise SettingError("d", "has no meaning without a window or domain control")
         return cls()
@@ -29,7 +28,7 @@ class ZeroPotential(Potential):
     def __call__(self, config: Array) -> Array:
         return jnp.zeros(())
 
-    def changes(self, model: Model, config: Array) -> Array:
+    def changes(self, model: Any, config: Array) -> Array:
         return jnp.zeros(())
 
     def stored(self) -> tuple[dict[str, Any], Vectors]:
