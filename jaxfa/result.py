@@ -123,6 +123,11 @@ class GroundState(Result):
     def energy_error(self) -> float:
         return self.scgf_error
 
+    @property
+    def withheld(self) -> tuple[str, ...]:
+        """The derivatives of G mean nothing here, so it does not matter whether they are known."""
+        return tuple(name for name in super().withheld if name not in ("mean", "variance"))
+
     def _lines(self) -> list[str]:
         return [f"energy = {with_error(self.energy, self.energy_error)}"]
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxfa.analysis import coexistence
 from jaxfa.analysis.coexistence import FEWEST_REPLICAS, Replicas, errors_of, jackknife
 from jaxfa.analysis.diagnosis import EVERYTHING, Caution
+from jaxfa.analysis.estimators import RELAXED
 from jaxfa.analysis.pooling import critical
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
@@ -39,9 +40,9 @@ class Probe(NamedTuple):
 
 
 def _is_ruled_out(engine: Engine, probe: Probe, scgf: float) -> bool:
-    """Whether the phases take turns, as the run would have seen, or this one clearly grows more slowly."""
-    if probe.returned > 1 / 2 or not np.isfinite(probe.rows).all():
-        return probe.returned > 1 / 2
+    """Whether this phase clearly grows more slowly. That lineages come back to it says nothing: the run's may not."""
+    if not np.isfinite(probe.rows).all():
+        return False
     steps, growth = np.diff(probe.rows[len(probe.rows) // BATCHES - 1 :: len(probe.rows) // BATCHES], axis=0).T
     # The logarithm of a noisy weight errs low.
     most = growth.mean() + growth.var() / 2 + critical(len(growth) - 1) * growth.std(ddof=1) / math.sqrt(len(growth))
@@ -62,7 +63,7 @@ def _probe(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: 
     strata = starts.strata(clones)._replace(count=math.isqrt(clones))
 
     def step(probe: Probe) -> Probe | None:
-        if len(probe.rows) and (probe.rows[-1, 0] > POPULATIONS * crossing or not probe.stayed.any()):
+        if len(probe.rows) and (probe.rows[-1, 0] > POPULATIONS * crossing or not np.isfinite(probe.rows).all()):
             return None
         if len(probe.rows) and _is_ruled_out(engine, probe, scgf):
             return None
@@ -92,7 +93,8 @@ def turn_time(engine: Engine, starts: Starts, scgf: float, journal: Journal, nam
     """Roughly how long a second phase that may grow as fast as this takes to come back, or 0 if there is none."""
     if (probe := _probe(engine, starts, scgf, journal, name)) is None:
         return 0.0
-    return probe.rows[-1, 0] / engine.clock.rate / math.sqrt(max(probe.returned, 1e-300))
+    time = probe.rows[-1, 0] / engine.clock.rate
+    return time / math.sqrt(max(probe.returned, 1e-300)) if probe.returned <= 1 / 2 else 0.0
 
 
 def _measured(sampler: Sampler, replicas: Replicas) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +103,9 @@ def _measured(sampler: Sampler, replicas: Replicas) -> tuple[np.ndarray, np.ndar
     return values, np.hypot(errors_of(jackknife(replicas, sampler.spans[0], coexistence.alone)), later - values)
 
 
-def _on_its_own(engine: Engine, starts: Starts, scgf: float, journal: Journal, name: str) -> tuple[np.ndarray, ...]:
-    """From replicas with a wall half way to the other phase. Fewer do if it clearly loses."""
-    sampler = Sampler(engine.uncontrolled(), starts, escapes=True)
+def _on_its_own(sampler: Sampler, scgf: float, is_walled: bool, journal: Journal, name: str) -> tuple[np.ndarray, ...]:
+    """From replicas that start and end in the phase, with or without a wall half way. Fewer do if it clearly loses."""
+    engine = sampler.engine
 
     def step(replicas: Replicas) -> Replicas | None:
         if (done := len(replicas.fields)) >= FEWEST_REPLICAS // 4:
@@ -112,7 +114,7 @@ def _on_its_own(engine: Engine, starts: Starts, scgf: float, journal: Journal, n
             if loses or done >= FEWEST_REPLICAS or engine.deadline.left() < 0:
                 return None
         engine.report("measuring a second phase", 1)
-        rows = sampler.run(engine.s, 0, (Stream.ALONE, 3, done), 1, is_walled=True)
+        rows = sampler.run(engine.s, 0, (Stream.ALONE, 4 - is_walled, done), 1, is_walled=is_walled)
         arrays = sampler.summary(engine.s, rows)[..., :1, None]
         return replicas.join(Replicas(np.full(arrays.shape[1], engine.s), *arrays))
 
@@ -124,14 +126,35 @@ def _warns(summary: dict[str, Any], *codes: str) -> bool:
     return any(code in codes for code, _ in summary["warnings"])
 
 
-def _may_hide(engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any]) -> bool:
-    """Whether some clones are in the typical phase, and the run has not seen them take turns with another."""
+def _beside_the_run(engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any]) -> Starts | None:
+    """The starts, with the run's own clones for the typical ones, so that a wall half way cannot cut through those.
+
+    It gives None unless some clones are in the typical phase, and the run has not seen them take turns with another.
+    """
     is_long = "time" in engine.settings.open or summary["settings"]["time"] > POPULATIONS * starts.crossing_time
     is_slow = summary["relaxation_time"] > starts.crossing_time
     has_taken_turns = is_slow and not _warns(summary, "run-too-short", "runs-disagree")
     if not is_long or has_taken_turns or math.isnan(summary["scgf"][0]):
-        return False
-    return any(starts.way(engine.order(x).mean()) > 1 / 2 for x in drawn(state.population, starts.configs.shape[1]))
+        return None
+    orders = np.array([engine.order(x).mean() for x in drawn(state.population, starts.configs.shape[1])])
+    if (way := starts.way(orders).max()) <= 1 / 2:
+        return None
+    least, typical, *others = starts.orders
+    return starts._replace(orders=np.array([least, least + min(way, 1) * (typical - least), *others]))
+
+
+def _in_the_wrong_phase(engine: Engine, summary: dict[str, Any], bound: float) -> dict[str, Any]:
+    """The numbers stay if the user has fixed the clones."""
+    message = (
+        f"the clones stayed in the active phase, but a second one gives G ≥ {bound:.6g}, and the two take turns; "
+        "`transition` measures this point, and otherwise use more clones, or the default control"
+    )
+    summary = summary | {"warnings": [*summary["warnings"], Caution("wrong-phase", message)]}
+    if "clones" not in engine.settings.open:
+        return summary
+    averages = {name: (np.array(pair) * math.nan).tolist() for name, pair in summary["averages"].items()}
+    settings = summary["settings"] | {"withheld values": [*EVERYTHING[:3], *averages]}
+    return summary | dict.fromkeys(EVERYTHING[:3], [math.nan] * 2) | {"averages": averages, "settings": settings}
 
 
 def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, time: float, returned: float) -> dict:
@@ -139,9 +162,9 @@ def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, tim
     lead, jump, noise = values[0] - scgf, abs(values[1] - mean), math.hypot(errors[0], scgf_error)
     limit = critical(FEWEST_REPLICAS - 1)
     differs = jump > limit * math.hypot(errors[1], mean_error) or _warns(summary, "runs-disagree")
-    if not (lead > -limit * noise and differs):
+    if not ((wins := lead > limit * noise) or lead > -limit * noise and differs):
         return summary
-    if wins := lead > limit * noise:
+    if wins:
         # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
         mixed = min(returned * max(1, lead * time) / (lead * time) ** 2, 1 / 2)
         errors = np.hypot(errors, mixed * np.array([lead, jump, 2 * jump**2 / lead]))
@@ -162,16 +185,29 @@ def with_second_phase(
     engine: Engine, starts: Starts, state: Measuring, summary: dict[str, Any], journal: Journal, name: str
 ) -> dict[str, Any]:
     """The summary of a run, which is the same one unless such a phase wins or may win."""
-    if not _may_hide(engine, starts, state, summary):
+    if (near := _beside_the_run(engine, starts, state, summary)) is None:
         return summary
-    scgf = summary["scgf"][0]
-    if (probe := _probe(engine, starts, scgf, journal, f"{name}/probe")) is None:
+    (scgf, scgf_error), limit = summary["scgf"], critical(FEWEST_REPLICAS - 1)
+    sampler = Sampler(engine.uncontrolled(), near, escapes=True)
+    # A wall takes away the lineages that would have come back, about once in a crossing time. The default control makes
+    # them come back in the run itself, but under any other a phase that loses by so little may yet win.
+    margin = 0 if "control" in engine.settings.open else 1 / (near.crossing_time or math.inf)
+    if (probe := _probe(engine, near, scgf - margin, journal, f"{name}/probe")) is None:
         return summary
     try:
-        values, errors = _on_its_own(engine, starts, scgf, journal, f"{name}/replicas")
+        values, errors = _on_its_own(sampler, scgf - margin, True, journal, f"{name}/replicas")
     except RunError:  # no clone stayed, so this is no phase
         return summary
-    found = _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned)
+    found, lead = (
+        _joined(summary, values, errors, probe.rows[-1, 0] / engine.clock.rate, probe.returned),
+        values[0] - scgf,
+    )
+    if lead * sampler.duration < -RELAXED:
+        return summary  # replicas that cannot tell so large a lead from none are too noisy to show a tie
+    if lead * sampler.duration < RELAXED and (found is not summary or lead > -margin):
+        (free, *_), (doubt, *_) = _on_its_own(sampler, scgf, False, journal, f"{name}/free replicas")
+        if free - limit * doubt > max(values[0] + errors[0], scgf + scgf_error):
+            return _in_the_wrong_phase(engine, summary, free - limit * doubt)
     if found is not summary and (error := found["scgf"][1]) > (goal := engine.settings.error or math.inf):
         cause = f"the error is {error:.2g}, and {goal:g} was asked for; merge runs with other seeds"
         found["warnings"].append(Caution("target-missed", cause))
