@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.integers import equations_in
 from jaxfa.core.members import Members
 from jaxfa.errors import ModelError
@@ -167,6 +168,7 @@ def _periods(model: Diffusion, size: int) -> tuple[float, ...]:
     return tuple(periods.tolist())
 
 
+@float64_on_cpu()
 def equation_of(model: Diffusion) -> Equation:
     """This raises `ModelError` if a function cannot be traced or has the wrong shape. It compiles nothing."""
     title, shape = type(model).__name__, _traced(model, "initial", jax.random.key(0)).shape

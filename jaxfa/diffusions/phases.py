@@ -107,6 +107,15 @@ def _reachable(equation: Equation, home: Home, places: np.ndarray, most: int) ->
     return places[[is_open(equation, origin, origin + way, home.widths) for way in ways]]
 
 
+def has_passed_a_wall(equation: Equation, home: Home, walkers: np.ndarray) -> bool:
+    """Whether any of those that went the furthest has done so, as a hot one can in a long step."""
+    new = walkers[_is_new(equation, home, walkers)]
+    ways = _offsets(equation, new, home.configs[0])
+    ranks = np.argsort(-np.linalg.norm(ways / np.where(home.widths, home.widths, np.inf), axis=1))
+    furthest = ways[ranks[: max(1, len(walkers) // 64)]]
+    return not all(is_open(equation, home.configs[0], home.configs[0] + way, home.widths) for way in furthest)
+
+
 def attractors(equation: Equation, home: Home, count: int, tick: Callable[[], object]) -> np.ndarray:
     """Points of the fixed points and cycles that so many throws find, and that the walkers have not reached.
 

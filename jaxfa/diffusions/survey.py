@@ -117,8 +117,13 @@ def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], obje
     drifts = _drifts(equation, cooled, lambda: onward(cooled.walkers, length=length))
     is_ageing = drifts.any() and ages(functools.partial(checks.values_at, equation), starts, typical, drifts)
 
-    sweep_time, seen = PER_SWEEP * min(usual.step, cooled.step), usual.samples[LEGS // 2 :].reshape(-1, size)
-    home = phases.Home(seen, np.r_[seen, settled], _widths(seen, everywhere) * (is_read & ~drifts), sweep_time)
+    sweep_time, seen = PER_SWEEP * usual.step, usual.samples[LEGS // 2 :].reshape(-1, size)
+    home = phases.Home(seen, seen, _widths(seen, everywhere) * (is_read & ~drifts), sweep_time)
+    if any(phases.has_passed_a_wall(equation, home, walkers) for walkers in (settled, heated)):
+        heated, settled, everywhere = typical, typical, np.r_[starts, typical]
+    else:
+        sweep_time = min(sweep_time, PER_SWEEP * cooled.step)
+    home = home._replace(known=np.r_[seen, settled], sweep_time=sweep_time)
     held = phases.held_places(equation, home, s, count) if s and home.widths.any() else starts[:0]
     if home.widths.any() and len(found := phases.attractors(equation, home, max(count, 32), tick)):
         # The walkers there may need a shorter step.

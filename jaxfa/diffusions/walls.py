@@ -25,7 +25,7 @@ def is_open(equation: Equation, start: np.ndarray, end: np.ndarray, widths: np.n
     shares = np.geomspace(RUNAWAY**-2, 1, POINTS)
     if not np.isfinite(found := heights(shares)).all():
         return False
-    for kind, height in enumerate(found):
+    for kind, height in enumerate(found[: 1 if "noise" in equation.constants else 2]):
         spikes = np.nan_to_num(-np.diff(height, 2) / height[1:-1], posinf=0)
         places = np.argsort(spikes)[-SPIKES:]
         low, high, tops = shares[places], shares[places + 2], []
