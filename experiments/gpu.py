@@ -18,6 +18,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,7 +85,7 @@ def loop(args: argparse.Namespace) -> None:
         print(*events_per_second(args.loop, args.backend, factor), flush=True)
 
 
-def speeds(args: argparse.Namespace, name: str, **environment: str) -> list[list[float]]:
+def speeds(args: argparse.Namespace, name: str, **environment: Any) -> list[list[float]]:
     lines = child(
         "--inside", "loop", "--loop", name, "--backend", args.backend, "--factors", *args.factors, **environment
     )

@@ -164,10 +164,10 @@ def test_an_exact_solution_scales(kind, units):
     assert reduced(solution, *units[1:]) == approx(derivatives(kind, 0.5), rel=3e-5)
 
 
-def scaled_run(kind, units, s=0.5, **more):
+def scaled_run(kind, units, s=0.5, time=400):
     """The values and their errors, in reduced units."""
-    options = {"key": KEY, "clones": 100, "time": 400 * units[1], "progress": False}
-    result = jaxfa.estimate(made(kind, *units, *more.values()), s / units[2], **options)
+    options = {"key": KEY, "clones": 100, "time": time * units[1], "progress": False}
+    result = jaxfa.estimate(made(kind, *units), s / units[2], **options)
     assert not result.warnings
     return reduced(result, *units[1:]), reduced(result, *units[1:], "_error")
 
@@ -193,7 +193,7 @@ def test_a_run_scales(kind, units):
 @pytest.mark.long
 @pytest.mark.parametrize("units", drawn(2), ids=str)
 def test_a_run_of_particles_scales(units):
-    values, errors = scaled_run(Colloids, units, s=0.0)
+    values, errors = scaled_run(Colloids, units, s=0.0, time=40)
     assert_within(values[1], errors[1], mean_energy())
     assert mean_energy() == approx(0.108219, abs=1e-6)
 

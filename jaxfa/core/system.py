@@ -129,6 +129,14 @@ class System(eqx.Module):
         """The system with which to begin again after `Outgrown`, if there is one."""
         return None
 
+    def known_bound(self, s: float) -> float:
+        """A lower bound on G that needs no run."""
+        return -math.inf
+
+    def head_start(self, s: float, control: Control) -> Control:
+        """The control with which learning should begin in place of this one. It has the same shape."""
+        return control
+
     def diverges(self, s: float) -> bool:
         """Whether G can be shown to be infinite before any run."""
         return False

@@ -36,9 +36,8 @@ def _integrated(function: Callable[[np.ndarray], np.ndarray], corners: np.ndarra
             function(corners[cells, None] + (shares + length * OVERLAP)[..., None] * side), posinf=0, neginf=0
         )
         if found is None:
-            found = Cells(
-                *np.zeros((2, len(corners), values.shape[-1])), np.zeros((len(corners), values.shape[-1]), bool)
-            )
+            zeros = np.zeros((len(corners), values.shape[-1]))
+            found = Cells(zeros, zeros.copy(), zeros.astype(bool))
             tolerance = 1e-9 * np.ptp(values, axis=(0, 1)) + 1e-13 * np.abs(values).max(axis=(0, 1))
         bends = np.abs(FOURTH @ values) > tolerance
         is_done = ~bends.any(axis=1) | (depth == DEEPEST) | (len(cells) > 8 * PIECES and depth >= SMOOTH)

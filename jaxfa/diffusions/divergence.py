@@ -61,10 +61,15 @@ def require_finite_scgf(equation: Equation, survey: Survey, s: float) -> None:
         for is_slow, (frequency, shape) in zip((True, False), orbits, strict=False):
             orbit, rates = RUNAWAY * phases * (shape / np.abs(shape).max()) @ spread, []
             for size in (1, 4, 16):
-                found = gains(equation, centre + size * orbit.real, -size * frequency * orbit.imag, size * leeway, s)
                 # On a slow orbit x may as well rest at the best point.
+                speeds = 0 if is_slow else -size * frequency * orbit.imag
+                found = gains(equation, centre + size * orbit.real, speeds, size * leeway, s)
                 rates.append(found.max() if is_slow else found.mean())
             end = centre + orbit.real[np.argmax(found)]
-            if 0 < 2 * rates[0] < rates[1] < rates[2] / 2 and is_open(equation, centre, end, widths):
+            if (
+                0 < 2 * rates[0] < rates[1] < rates[2] / 2
+                and rates[2] > pace
+                and is_open(equation, centre, end, widths)
+            ):
                 cause = "trajectories gain ever more weight the further out they go"
                 raise RunError(f"infinite-scgf: G of {type(equation.model).__name__} is infinite at s = {s:g}: {cause}")

@@ -100,7 +100,7 @@ class Equation(eqx.Module):
     def parts(self, values: Any) -> Terms:
         """The inverse of `values`, along the last axis."""
         size = len(self.periods)
-        return Terms(*(values[..., n * size : (n + 1) * size] for n in range(3)), values[..., -1])
+        return Terms._make((*(values[..., n * size : (n + 1) * size] for n in range(3)), values[..., -1]))
 
     @property
     def is_frozen_in_a_step(self) -> bool:

@@ -140,7 +140,7 @@ def attractors(equation: Equation, home: Home, count: int, tick: Callable[[], ob
     return _reachable(equation, home, places[is_new & holds], max(4, count // 8))
 
 
-def gains(equation: Equation, configs: np.ndarray, speeds: Any, leeway: np.ndarray, s: Any) -> np.ndarray:
+def gains(equation: Equation, configs: np.ndarray, speeds: Any, leeway: Any, s: Any) -> np.ndarray:
     """The rate at which a path gains log weight at each point, less the cost of the noise that keeps x on it.
 
     A coordinate that has no noise must follow its drift, within `leeway`.
@@ -171,3 +171,29 @@ def held_places(equation: Equation, home: Home, s: float, count: int) -> np.ndar
         found.append(points[1:-1][is_held & (gain[1:-1] > valleys + 1 / sweep_time)])
     places = np.concatenate(found)
     return _reachable(equation, home, places[_is_new(equation, home, places)], max(4, count // 8))
+
+
+class Spring(NamedTuple):
+    """A force that makes x relax to `place` in this `time`, and the lower bound on G that holding x there gives."""
+
+    bound: float
+    place: np.ndarray
+    time: float
+
+
+def best_spring(equation: Equation, places: np.ndarray, sweep_time: float, s: float) -> Spring | None:
+    """The bound is what x gains, less the cost of the force (Donsker and Varadhan, 1975).
+
+    It needs constant noise in every coordinate. Under the spring x is then Gaussian, and carries no current.
+    """
+    if not len(places) or "noise" not in equation.constants or not (noise := terms_at(equation, places[0]).noise).all():
+        return None
+    count, times = int(np.clip(WORK / 32 // places.size, 16, 4096)), sweep_time * 2.0 ** np.arange(-6, 9)[:, None, None]
+    normal = np.random.default_rng(0).normal(size=(count, 1, 1, len(noise)))
+    offsets = noise * np.sqrt(times / 2) * np.array([normal, -normal])
+    costs = -gains(equation, places + offsets, -offsets / times, np.inf, 0.0).mean(axis=0)
+    found = -s * terms_at(equation, places + offsets).integrand.mean(axis=0) - costs
+    # The last term leaves room for the bias of a time step.
+    bounds = np.nan_to_num(found.mean(0) - 5 * found.std(0) / count**0.5 - costs.mean(0) / 128, nan=-np.inf)
+    time, place = np.unravel_index(bounds.argmax(), bounds.shape)
+    return Spring(float(bounds.max()), places[place], times[time].item())

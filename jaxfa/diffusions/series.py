@@ -120,6 +120,17 @@ class SeriesPotential(Potential):
             total += jnp.sum(factors * jnp.matmul(form, factors, precision="highest"))
         return total
 
+    def quadratic(self, place: np.ndarray, slopes: Any, curvatures: Any) -> "SeriesPotential":
+        """One of this shape, with these derivatives at this place along each line. It is flat along a circle."""
+        (circles, lines), (size, count, _) = self._groups(), self._lengths()
+        if self._is_shared:
+            return self
+        singles, widths = np.zeros((count, size)), np.array(self.widths)
+        singles[0, len(circles) :] = (widths * (slopes + curvatures * (self.centres - place)))[lines]
+        singles[-1, len(circles) :] = (widths**2 * curvatures / 2)[lines]
+        parameters = np.r_[singles.ravel(), np.zeros(len(self.parameters))]
+        return SeriesPotential(self.periods, self.centres, self.widths, parameters)
+
     def roughness(self) -> Array:
         return self.parameters * (STIFFNESS * self._orders())
 

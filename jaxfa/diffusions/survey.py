@@ -32,6 +32,7 @@ class Survey(NamedTuple):
     sweep_time: Any  # in which the fastest of the model's functions forgets its value
     typical: Any  # configurations that the model's own start leads to
     roamed: Any  # others, from beyond its barriers too, in rising order of the rate at which they add to A
+    places: Any  # of the phases that the walkers could not reach
     reach: Any  # [with the hot walkers or without, least or most, coordinate]
     centres: Any
     widths: Any  # 0 for a coordinate that never moves, or on which none of the model's functions depends
@@ -125,11 +126,13 @@ def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], obje
         sweep_time = min(sweep_time, PER_SWEEP * cooled.step)
     home = home._replace(known=np.r_[seen, settled], sweep_time=sweep_time)
     held = phases.held_places(equation, home, s, count) if s and home.widths.any() else starts[:0]
-    if home.widths.any() and len(found := phases.attractors(equation, home, max(count, 32), tick)):
+    if len(found := phases.attractors(equation, home, max(count, 32), tick) if home.widths.any() else starts[:0]):
         # The walkers there may need a shorter step.
         there = onward(setting_out(equation, np.float64(s), _spread_over(found, count)), spreading=LEGS // 4)
         sweep_time, settled = min(sweep_time, PER_SWEEP * there.step), np.r_[settled, there.samples[-1]]
-    sweep_time = float(_rounded(sweep_time))
+    # A step must not let the drift carry x out of a place where the bias holds it.
+    costs = -phases.gains(equation, held, 0, np.inf, 0.0) if len(held) else 0.0
+    sweep_time = float(_rounded(min(sweep_time, 1 / np.max(costs, initial=1 / sweep_time))))
 
     is_hot = _is_safe(equation, heated, home.widths, max(sweep_time / 2, step)) & (np.arange(count) % 2 == 0)
     others = np.r_[settled[count:], _spread_over(held, count) if len(held) else held]
@@ -140,7 +143,8 @@ def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], obje
     _require_digits(equation, centres, np.where(drifts, 0, widths))
     reach = np.array([(each.min(axis=0), each.max(axis=0)) for each in (everywhere, settled)])
     roamed = roamed[np.argsort(rates_at(equation, roamed), kind="stable")]
-    survey = Survey(np.asarray(sweep_time), typical, roamed, reach, centres, widths, drifts, np.asarray(is_ageing))
+    shape = reach, centres, widths, drifts, np.asarray(is_ageing)
+    survey = Survey(np.asarray(sweep_time), typical, roamed, np.r_[found, held], *shape)
 
     is_smooth = size <= SLOPES and "noise" not in equation.piecewise
     is_smooth = is_smooth and not checks.has_steep_noise(equation, np.r_[seen, roamed], sweep_time / PER_SWEEP**2)

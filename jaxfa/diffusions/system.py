@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.steadiness import LEGS
 from jaxfa.core.system import Events, Gauges, System, Workload
 from jaxfa.core.zero import ZeroPotential
-from jaxfa.diffusions.checks import check_finite
+from jaxfa.diffusions.checks import check_finite, terms_at
 from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.integrator import Integrator
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of, weight_rate
+from jaxfa.diffusions.phases import Spring, best_spring
 from jaxfa.diffusions.series import SeriesPotential
 from jaxfa.diffusions.survey import Survey, survey_of
 from jaxfa.diffusions.walks import MOVES, PER_SWEEP
@@ -87,6 +89,29 @@ class DiffusionSystem(SteppedSystem):
 
     def require_finite_scgf(self, s: float) -> None:
         require_finite_scgf(self.equation, self.survey, s)
+
+    def _spring(self, places: np.ndarray, s: float) -> Spring | None:
+        with float64_on_cpu(), np.errstate(all="ignore"):
+            return best_spring(self.equation, places, float(self.survey.sweep_time), s)
+
+    def known_bound(self, s: float) -> float:
+        """Where there are several phases, a control that holds the clones in one hides the others, home included."""
+        places = np.r_[self.survey.places, self.survey.typical[: 8 * bool(len(self.survey.places))]]
+        return spring.bound if (spring := self._spring(places, s)) else -np.inf
+
+    def head_start(self, s: float, control: Control) -> Control:
+        """Clones slide out of a place that only the bias holds, before they can teach the control to keep them."""
+        if (spring := self._spring(self.survey.places, s) if isinstance(control, SeriesPotential) else None) is None:
+            return control
+        with float64_on_cpu():
+            drift, noise, *_ = terms_at(self.equation, spring.place)
+        # Where the drift holds x by itself, learning needs no help. The bound is too low by a small part of the cost.
+        cost, home = np.sum((drift / noise) ** 2) / 2, self._spring(self.survey.typical[:8], s) or spring
+        if 2 * cost * spring.time < 1 or spring.bound + cost / 8 <= home.bound:
+            return control
+        return cast(SeriesPotential, control).quadratic(
+            spring.place, 2 * drift / noise**2, 2 / (spring.time * noise**2)
+        )
 
     def default_control(self) -> Potential:
         return SeriesPotential(self.equation.periods, self.survey.centres, self._settled_widths)

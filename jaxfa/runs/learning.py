@@ -159,7 +159,8 @@ def learn(engine: Engine, starts: Starts, journal: Journal, name: str, strata: S
     is_linear = as_potential(engine.settings.control).is_linear(starts.configs[1, 0])
 
     def start() -> Learning:
-        state = fresh_state(engine, starts)
+        first = flatten(engine.settings.system.head_start(engine.s, engine.settings.control))[0]
+        state = fresh_state(engine.under(np.asarray(first)), starts)
         if rule_of(engine).hold:
             return state
         # Counts need a steady state, which in a large system the starts take many rounds to reach.

@@ -26,6 +26,8 @@ from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROWS, SHARE
 from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call
 from jaxfa.runs.underrated import underrated
 
+QUIETER = 16.0  # a ratio of variances, so of 4 in the errors, which the noise of a short run does not explain
+
 
 class Settling(NamedTuple):
     """The first axis of each array is the kind of start."""
@@ -54,6 +56,7 @@ class _Verdict(NamedTuple):
     is_on_its_way: bool  # whether the least active start is still spreading, with some of its weight left behind
     bound: float
     ceiling: float  # the growth rate that the winner does not exceed
+    noise: float  # the variance of its log growth in a step
 
     @property
     def is_final(self) -> bool:
@@ -83,8 +86,8 @@ def _verdict(engine: Engine, state: Settling) -> _Verdict:
     if _duration(engine, state) < RELAXED * engine.settings.system.memory:
         # A start can outgrow G for as long as it is remembered, by a factor that is exponential in the system's size.
         bound = -np.inf
-    sources = np.where(lost, best, np.arange(len(lost)))
-    return _Verdict(sources, bool(np.any(apart & ~lost)), bool(is_on_its_way), bound, ceiling)
+    sources, noise = np.where(lost, best, np.arange(len(lost))), float(rates[best].var() * steps[best].mean())
+    return _Verdict(sources, bool(np.any(apart & ~lost)), bool(is_on_its_way), bound, ceiling, noise)
 
 
 def _settle(engine: Engine, starts: Starts, journal: Journal, name: str, most_rounds: float) -> Settling:
@@ -156,7 +159,7 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
     state = _settle(engine, starts, journal, f"{name}/learned", PATIENCE)
     verdict = _verdict(engine, state)
     bound = max(verdict.bound, *(engine.events(kind).bound.max() for kind in starts.configs))
-    lift, missed = 1.0, Underrated()
+    bound, lift, missed = max(bound, settings.system.known_bound(engine.s)), 1.0, Underrated()
     if len(learned.history) and settings.iterations is None and as_potential(engine.settings.control).neutral():
         neutral = engine.under(0 * learned.parameters)
         try:
@@ -167,7 +170,8 @@ def settle(engine: Engine, starts: Starts, learned: Learned, journal: Journal, n
         except RunError:  # as when every clone of an absorbing model dies, or one outgrows the bounds
             rival = verdict
         bound = max(bound, rival.bound)
-        if rival.bound > verdict.ceiling:
+        is_quieter = QUIETER * rival.noise < verdict.noise and rival.ceiling > verdict.bound
+        if rival.bound > verdict.ceiling or is_quieter:
             engine, state = neutral, _settle(neutral, starts, journal, f"{name}/neutral", PATIENCE)
             verdict, lift, missed = _verdict(engine, state), 1.0, Underrated()
     time, sources = _duration(engine, state), verdict.sources

@@ -68,6 +68,19 @@ def test_a_run_is_right(model, s):
     assert_agrees(run(model, s), *truth(model, s))
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("s", [-0.68, -0.85])
+def test_a_place_that_the_bias_barely_holds_is_found(s):
+    assert 0 < system_of(model := hard.Bump(), s).known_bound(s) < model.scgf(s)
+    assert_agrees(run(model, s), *truth(model, s))
+
+
+@pytest.mark.long
+def test_a_place_that_the_bias_holds_and_that_loses_is_left():
+    result = run(hard.Bump(), -0.62)
+    assert_within(1 + result.scgf, result.scgf_error, 1 + hard.Bump().scgf(-0.62))
+
+
 def test_a_well_behind_a_cusp_wins_on_the_grid():
     assert exact.solve(hard.FarParabola(), -0.3).scgf == approx(0.3, rel=1e-6)
 

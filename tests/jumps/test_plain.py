@@ -17,7 +17,7 @@ from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.storage.controls import decode, encode
 from jaxfa.systems import system_of
 from tests.jumps.models.examples import OpenTASEP, Queue, SquareFA
-from tests.jumps.models.networks import COUNTED, TIMED, Gene, Schloegl, Server, Walker
+from tests.jumps.models.networks import COUNTED, TIMED, Brusselator, Gene, Schloegl, Server, Walker
 from tests.statistics import assert_agrees, assert_mean, assert_within
 
 KEY = jax.random.key(0)
@@ -59,6 +59,41 @@ def test_walks_find_both_steady_states_though_a_rate_overflows_far_out():
     found = system_of(WholeSchloegl(100.0)).found
     # The steady states lie at 50 and 300.
     assert found.is_open and np.median(found.typical) < 100 and found.far.min() < 100 < 200 < found.far.max() < 500
+
+
+def test_walkers_that_are_still_on_their_way_home_set_no_bound():
+    # Far out, two fast reactions undo each other, and use up a walker's jumps.
+    found = system_of(Brusselator()).found
+    assert found.is_open and found.far.max() < 2 * found.typical.max() and found.high.max() < 200
+
+
+@pytest.mark.long
+def test_the_entropy_production_of_the_brusselator():
+    model = jaxfa.entropy_production(Brusselator())
+    solution, result = exact.solve(model, 0), jaxfa.estimate(model, 0, key=KEY)
+    assert (solution.mean, solution.variance) == pytest.approx((21.8033, 216.10), rel=2e-5)
+    assert_within(result.mean, result.mean_error, 21.8033)
+    # By bisection on the signs of the pivots of G - W, in boxes of 60 × 400 to 120 × 500. One of 60 × 200 is too small.
+    assert exact.solve(model, 0.2).scgf == pytest.approx(-0.3093399, abs=1e-7)
+
+
+class Timer(Walker):
+    """The second entry counts the ticks of a clock, and the first flips faster once three have passed."""
+
+    def initial(self, key):
+        return jnp.zeros(2, int)
+
+    def rates(self, config):
+        return jnp.stack([1.0 + (config[1] > 2), 1.0])
+
+    def apply(self, config, move):
+        return jnp.where(move == 0, config ^ jnp.array([1, 0]), config + jnp.array([0, 1]))
+
+
+def test_a_count_that_drifts_rules_out_finite_times_only_if_it_is_a_clock():
+    assert system_of(Walker()).found.drifts.all() and not system_of(Walker()).ages
+    with pytest.raises(SettingError, match="times: .* this model has none"):
+        jaxfa.estimate(Timer(), 0.5, key=KEY, times=[1.0])
 
 
 def test_a_process_needs_bounds_from_somewhere():

@@ -1,7 +1,9 @@
 """Ground states, against matrices built from Pauli matrices."""
 
+import dataclasses
 import functools
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -116,3 +118,18 @@ def test_a_wide_magnetisation_is_learned_with_no_trap_beyond_it():
     )
     assert_within(found.energy, np.hypot(found.energy_error, 0.008), -1272.788)
     assert not found.warnings
+
+
+@pytest.mark.long
+def test_the_classical_state_within_an_antiferromagnet_is_no_second_phase():
+    # The seconds run out before the replicas of that state have been made, which leaves them as noisy as they can be.
+    hamiltonian = jaxfa.Heisenberg(jaxfa.Lattice((10, 10), open=True))
+    found = jaxfa.ground_state(hamiltonian, key=jax.random.key(0), error=0.0075, max_seconds=60, progress=False)
+    assert_within(found.energy, found.energy_error, -251.462)
+    assert found.energy_error < 0.2 and "two-phases" not in dict(found.warnings)
+
+
+def test_a_ground_state_does_not_miss_the_derivatives_of_g():
+    found = jaxfa.load(Path(__file__).parents[1] / "files" / "5483d58" / "ground.nc")[0]
+    settings = found.settings | {"withheld values": ["variance", "profile"]}
+    assert dataclasses.replace(found, settings=settings).withheld == ("profile",)

@@ -85,6 +85,15 @@ def test_every_seed_is_right_or_warns(name):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("seed", range(5))
+def test_clones_that_never_come_back_to_the_winning_phase_keep_their_numbers_and_say_so(seed):
+    # The default control gives G = -0.08412 and a mean of 4.3.
+    model = jaxfa.FredricksonAndersen(32, 0.45)
+    result = jaxfa.estimate(model, 0.2 / 32, key=jax.random.key(seed), control="off", clones=100)
+    assert "wrong-phase" in dict(result.warnings) and result.scgf < -0.0855 and not result.withheld
+
+
+@pytest.mark.long
 def test_a_move_that_is_never_sampled_is_named_and_the_control_finds_it():
     model = jaxfa.Exclusion(6, 3, left=1e-6, observable="current")
     for seed in SEEDS:

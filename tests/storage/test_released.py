@@ -15,10 +15,11 @@ from jaxfa.core.identity import digest
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.settings import resolve
 from jaxfa.storage.checkpoint import Checkpoint
-from jaxfa.storage.checkpoint_file import FILE_NAME, read_checkpoint
+from jaxfa.storage.checkpoint_file import FILE_NAME, FORMAT_VERSION, read_checkpoint, write_checkpoint
 from jaxfa.storage.migrations import EARLIER, doubted, migrated
 from jaxfa.systems import built_in_model, system_of
 from tests.commands import MODEL, call, small_scan
+from tests.diffusions.models import Spring
 from tests.statistics import assert_agrees, assert_within
 from tests.storage.models import STAR, queue
 
@@ -69,7 +70,7 @@ def made(calls, s, stream):
     return [each[2:] for each in calls if each[:2] == (s, stream)]
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", RELEASED + [f"8c2a794/{x}" for x in ("scan", "finite", "discs", "transition")])
 def test_a_result_file_shows_what_its_run_printed_and_so_does_its_copy(name, tmp_path):
     jaxfa.save(tmp_path / "copy.nc", jaxfa.load(FILES / f"{name}.nc"))
     for path in (FILES / f"{name}.nc", tmp_path / "copy.nc"):
@@ -111,6 +112,31 @@ def test_a_checkpoint_is_finished_with_its_control_and_its_blocks(release, stage
     assert_within(result.variance, result.variance_error, solution.variance)
 
 
+@pytest.mark.long
+def test_a_checkpoint_of_format_3_is_finished_with_its_blocks(tmp_path, calls):
+    saved = copied(f"8c2a794/checkpoint/{FILE_NAME}", tmp_path)["-0.2#0/measuring"]["series.log_growth"]
+    done = call(f"{(FILES / '8c2a794' / 'command.txt').read_text()} --checkpoint {tmp_path} --out {tmp_path}/a.nc")
+    assert done.status == 0, done.err
+    (result,) = jaxfa.load(tmp_path / "a.nc")
+    assert saved.size and result.series.log_growth[:, : saved.shape[1]].tolist() == saved.tolist()
+    assert not made(calls, result.s, Stream.LEARNING)
+    assert_right(result, built_in_model(result.model_identity))
+
+
+@pytest.mark.parametrize("is_reshaped", [False, True])
+def test_a_diffusion_of_format_3_keeps_its_points_even_if_its_control_would_now_differ(is_reshaped, tmp_path, calls):
+    copied("spring-v3.zip", tmp_path)
+    if is_reshaped:
+        saved = read_checkpoint(tmp_path)
+        write_checkpoint(tmp_path, saved._replace(identity=saved.identity | {"starting control": "another survey's"}))
+    options = {"key": jax.random.key(0), "clones": 100, "time": 200, "step": 0.02, "progress": False}
+    results = jaxfa.scan(Spring(), [0.5, 0.8], checkpoint=tmp_path, **options)
+    for result, row in zip(results, printed("spring-v3"), strict=True):
+        assert (result.scgf, result.scgf_error, result.mean) == (row["scgf"], row["scgf_error"], row["mean"])
+        assert (result.series is None) == is_reshaped != bool(result.control.parameters.any())
+    assert not calls
+
+
 def test_a_checkpoint_of_format_1_carries_on_from_every_stage(tmp_path, calls):
     # Its first field is finished, and each of the others was stopped in a different stage.
     saved = copied("checkpoint-v1.zip", tmp_path)
@@ -142,7 +168,7 @@ def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_sa
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Checkpoint, "changed", lambda _: 1 / 0)
         resume_queue(tmp_path)
-    assert read_checkpoint(tmp_path).version == 3
+    assert read_checkpoint(tmp_path).version == FORMAT_VERSION
     result = resume_queue(tmp_path)
     assert result.control is None
     assert_blocks_kept(result, saved["-0.3#0/0/measuring"])

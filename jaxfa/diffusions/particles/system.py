@@ -101,7 +101,7 @@ class ParticleSystem(SteppedSystem):
         if not np.isfinite(configs).all():
             raise RunError(f"blow-up: a force of {title} is not finite, or its driving is not")
         for tree in map(geometry.tree, configs if geometry.has_lists else ()):
-            if tree.query_ball_point(tree.data, geometry.reach, return_length=True).max() > geometry.capacity:
+            if tree.query_ball_point(tree.data, geometry.reach, return_length=True).max() - 1 > geometry.capacity:
                 cause = f"a particle of {title} has over {geometry.capacity} others within {geometry.reach:.3g}"
                 raise RunError(f"neighbour-overflow: {cause}, so they have collapsed; give them a harder core")
         for first in range(0, min(len(configs), 32), 4):

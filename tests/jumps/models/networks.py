@@ -80,6 +80,20 @@ class Schloegl(jaxfa.Model):
         return config[0].astype(float)
 
 
+class Brusselator(jaxfa.Model):
+    """∅ ⇌ X, ∅ ⇌ Y and 2X + Y ⇌ 3X, by mass action in a volume of 10."""
+
+    def initial(self, key):
+        return jnp.array([10, 10])
+
+    def rates(self, config):
+        x, y = config * 1.0
+        return jnp.stack([1.0, x, 3.0, 0.01 * y, x * (x - 1) * y / 100, 0.1 * x * (x - 1) * (x - 2) / 100])
+
+    def apply(self, config, move):
+        return config + jnp.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, -1], [-1, 1]])[move]
+
+
 class Walker(jaxfa.Model):
     """A current on the endless line, whose rates alternate from site to site."""
 
