@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
-from jaxfa.core.measures import measures_of
 from jaxfa.core.scales import Scales, scales_of
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
@@ -64,7 +63,7 @@ def _session(
     found = find_devices(backend, devices)
     with progress_bar(progress, "exploring the model") as bar:
         system = system_of(model, abs(strongest), step, functools.partial(bar.update, 0))
-    scales = scales_of(system, measures_of(options.get("measure"), system.blank()), strongest)
+    scales = scales_of(system, options.get("measure"), strongest)
     check_field(scales, strongest)
     chosen = chosen_in(checkpoint, type(system.named).__name__)
     with _precision(scales, chosen.pop("dtype", dtype), found[0].platform):

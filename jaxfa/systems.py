@@ -21,7 +21,7 @@ def system_of(
 ) -> System:
     """For fields up to `s` in size. `step` fixes the time step of a diffusion, whose survey calls `tick` now and then.
 
-    The model is explored in float64, since it is not yet known whether float32 can hold its numbers.
+    A model is explored in float64, since it is not yet known whether float32 can hold its numbers.
     """
     step = None if step is None else require_positive("step", step)
     if isinstance(model, jaxfa.Diffusion):

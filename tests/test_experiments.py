@@ -33,8 +33,10 @@ def script(monkeypatch, capsys):
 def test_feedback_prints_a_table_and_saves_a_plot(script, tmp_path):
     done = script("feedback.py", f"--backend cpu --L 12 --sL 0.1296 --time 2000 --out {tmp_path}/plot.png")
     assert done.status == 0, done.err
-    rows = re.findall(r"0\.1296 +(\S+) +(\S+)", done.out)
-    assert len(rows) == 3 and all(abs(float(scgf) + 0.029796444) < 4 * float(error) for scgf, error in rows)
+    *paper, (scgf, _, error, _) = [[float(x) for x in row.split()] for row in re.findall(r"0\.1296 (.*)", done.out)]
+    assert abs(scgf + 0.029796444) < 4 * error
+    # The paper's estimator has no error bar. With 100 clones and this time, its noise is about 1% with no control.
+    assert [row[0] for row in paper] == pytest.approx([-0.029796444] * 3, rel=0.04)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

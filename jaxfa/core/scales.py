@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.identity import far_and_wide, is_own
-from jaxfa.core.measures import Measure
+from jaxfa.core.measures import Measure, measures_of
 from jaxfa.core.system import Gauges, System
 
 # The loop multiplies several of a model's numbers, and float32 holds a product of six that lie within this factor of 1.
@@ -57,16 +57,20 @@ def _table(system: System, measures: tuple[Measure, ...], configs: np.ndarray) -
     return np.column_stack(jax.device_get(_gauges(system, measures, configs))).astype(float)
 
 
-def scales_of(system: System, measures: tuple[Measure, ...], s: float) -> Scales:
+def scales_of(system: System, measure: Any, s: float) -> Scales:
     """For fields up to `s` in size. Those of a built-in model follow from its fields, which saves compiling."""
-    if not is_own(system, measures):
-        fields = [getattr(system.named, field.name) for field in dataclasses.fields(system.named)]
-        reals = [x for x in jax.tree.leaves(fields) if isinstance(x, numbers.Real)]
-        return Scales(*system.usual_amounts, is_in_range(s, reals))
     with float64_on_cpu():
+        measures = () if measure is None else measures_of(measure, system.blank())
+        if not is_own(system, measures):
+            fields = [getattr(system.named, field.name) for field in dataclasses.fields(system.named)]
+            reals = [x for x in jax.tree.leaves(fields) if isinstance(x, numbers.Real)]
+            return Scales(*system.usual_amounts, is_in_range(s, reals))
         wide = _table(system, measures, configs := far_and_wide(system))
-    with float64_on_cpu(), jax.enable_x64(False), np.errstate(all="ignore"):
-        narrow = _table(system, measures, configs)
+        try:
+            with jax.enable_x64(False), np.errstate(all="ignore"):
+                narrow = _table(system, measures, configs)
+        except OverflowError:  # a whole number in the model has more than 32 bits
+            narrow = np.nan * wide
     # A value that is not finite in float64 is a fault, which the checks of the model name.
     wide, narrow = (np.where(np.isfinite(wide), each, 0) for each in (wide, narrow))
     sizes = np.abs(wide).max(axis=0)

@@ -83,10 +83,11 @@ def _first_axes(equation: Equation, survey: Survey, solver: Solver) -> tuple[Axi
 def _floors(equation: Equation, survey: Survey, s: float) -> np.ndarray:
     """Changes in G, G' and G'' that are negligible even if the value itself is 0."""
     with float64_on_cpu():
-        (_, noise, increments, _), rates = terms_at(equation, survey.roamed), rates_at(equation, survey.roamed)
+        (_, noise, increments, _), rates = terms_at(equation, survey.typical), rates_at(equation, survey.typical)
+        highest = np.abs(rates_at(equation, survey.roamed)).max()
     time = float(survey.sweep_time)
     variance = rates.var() * time + np.mean(np.sum((noise * increments) ** 2, axis=1))
-    speed = np.sqrt(variance / time) + 1e-6 * np.abs(rates).max()
+    speed = np.sqrt(variance / time) + 1e-6 * highest
     return np.array([1e-3 * abs(s) * speed + 1e-5 / time, 1e-3 * speed, 1e-3 * speed**2 * time])
 
 

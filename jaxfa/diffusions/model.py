@@ -120,6 +120,11 @@ class Equation(eqx.Module):
             drift -= noise * self.slopes("noise", x) / 2
         return drift, integrand + jnp.sum(increments * drift)
 
+    def way(self, start: Any, end: Any) -> Any:
+        """The shortest one, which may pass the edge of the box."""
+        periods = np.array(self.periods)
+        return end - start - np.where(np.isinf(periods), 0, periods) * ((end - start) / periods).round()
+
     def wrapped(self, x: Array) -> Array:
         """The same point, with each periodic coordinate between 0 and its period."""
         periods = np.array(self.periods)

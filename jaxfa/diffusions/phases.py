@@ -32,12 +32,6 @@ class Home(NamedTuple):
     sweep_time: float
 
 
-def _offsets(equation: Equation, x: Any, origins: Any, xp: Any = np) -> Any:
-    """The shortest way from the origins to x."""
-    periods = np.array(equation.periods)
-    return x - origins - np.where(np.isinf(periods), 0, periods) * xp.round((x - origins) / periods)
-
-
 def _relax(
     equation: Equation, x: Array, origins: Array, scales: Array, step: Array, steps: Array
 ) -> tuple[Array, Array]:
@@ -59,7 +53,7 @@ def _relax(
             error, length = (jnp.max(jnp.abs(each) * scales) for each in (step * (slopes[-1] - slopes[0]), moved))
             is_taken = error < 1 / 64 + length / 2
             x, counts = jnp.where(is_taken, x + moved, x), is_taken * (number >= steps // 2) * step
-            square = jnp.sum((_offsets(equation, x, origin, jnp) * scales) ** 2)
+            square = jnp.sum((equation.way(origin, x) * scales) ** 2)
             # A walker that is exactly at rest must not let its step overflow.
             growth = jnp.where(is_taken, jnp.where(length > 0, 1.25, 1), 1 / 4)
             return x, step * growth, squares + counts * square, time + counts
@@ -80,7 +74,7 @@ def _directions(equation: Equation, home: Home, count: int) -> np.ndarray:
     kind keeps to a conserved sum, which a noisy coordinate cannot enter.
     """
     rng, rates = np.random.default_rng(0), rates_at(equation, home.configs)
-    offsets, is_noisy = _offsets(equation, home.configs, home.configs[0]), terms_at(equation, home.configs).noise.any(0)
+    offsets, is_noisy = equation.way(home.configs[0], home.configs), terms_at(equation, home.configs).noise.any(0)
     response = (rates - rates.mean()) @ (offsets - offsets.mean(axis=0))
     found = np.subtract(*offsets[rng.integers(len(offsets), size=(2, count // 2))])
     found[::4], found[2::8], found[6::8] = response, *(is_noisy * home.widths * x for x in (np.sign(response), 1))
@@ -90,7 +84,7 @@ def _directions(equation: Equation, home: Home, count: int) -> np.ndarray:
 
 
 def _is_new(equation: Equation, home: Home, places: np.ndarray) -> np.ndarray:
-    known, found = (_offsets(equation, x, home.known[0]) for x in (home.known, places))
+    known, found = (equation.way(home.known[0], x) for x in (home.known, places))
     beyond = np.maximum(found - known.max(axis=0), known.min(axis=0) - found) > APART * home.widths
     return np.isfinite(places).all(axis=1) & np.any(beyond & (home.widths > 0), axis=1)
 
@@ -103,14 +97,14 @@ def _reachable(equation: Equation, home: Home, places: np.ndarray, most: int) ->
     places = places[np.unique(cells, axis=0, return_index=True)[1]]
     ranks = np.unique(np.linspace(0, len(places) - 1, most).round().astype(int))
     places = places[np.argsort(rates_at(equation, places), kind="stable")[ranks]]
-    ways = _offsets(equation, places, origin)
+    ways = equation.way(origin, places)
     return places[[is_open(equation, origin, origin + way, home.widths) for way in ways]]
 
 
 def has_passed_a_wall(equation: Equation, home: Home, walkers: np.ndarray) -> bool:
     """Whether any of those that went the furthest has done so, as a hot one can in a long step."""
     new = walkers[_is_new(equation, home, walkers)]
-    ways = _offsets(equation, new, home.configs[0])
+    ways = equation.way(home.configs[0], new)
     ranks = np.argsort(-np.linalg.norm(ways / np.where(home.widths, home.widths, np.inf), axis=1))
     furthest = ways[ranks[: max(1, len(walkers) // 64)]]
     return not all(is_open(equation, home.configs[0], home.configs[0] + way, home.widths) for way in furthest)
@@ -134,7 +128,7 @@ def attractors(equation: Equation, home: Home, count: int, tick: Callable[[], ob
     places, distances = relaxed(origins + lengths * _directions(equation, home, count))
     is_new, holds = _is_new(equation, home, places), np.zeros(count, bool)
     for pull in PULLS if is_new.any() else ():
-        way = pull * _offsets(equation, places, origins)
+        way = pull * equation.way(origins, places)
         misses = [np.abs(relaxed(places + sign * way)[1] - distances) for sign in (-1, 1)]
         holds |= np.max(misses, axis=0) < pull / 4 * distances
     return _reachable(equation, home, places[is_new & holds], max(4, count // 8))
@@ -157,7 +151,7 @@ def held_places(equation: Equation, home: Home, s: float, count: int) -> np.ndar
     Where the gain rises all the way, selection leads the clones there by itself.
     """
     size, sweep_time = len(home.widths), home.sweep_time
-    centre = home.configs[0] + _offsets(equation, home.configs, home.configs[0]).mean(axis=0)
+    centre = home.configs[0] + equation.way(home.configs[0], home.configs).mean(axis=0)
     axes = np.diag(home.widths) if size <= count // 8 else np.zeros((0, size))
     rays, found = np.r_[axes, -axes, _directions(equation, home, count)], [np.zeros((0, size))]
     rays = np.unique(rays, axis=0)

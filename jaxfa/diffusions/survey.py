@@ -108,7 +108,9 @@ def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], obje
     usual = walk(equation, s, early.walkers, tick)
     # Walkers that lie far apart add to A at very different rates, which says nothing about the step that a run needs.
     onward = functools.partial(walk, equation, 0.0, tick=tick)
-    hot = onward(usual.walkers, heats=np.geomspace(1, HOTTEST, count)[:, None])
+    # If only the bias confines x, the step and the spread of the walkers would otherwise raise each other without end.
+    limit = jnp.maximum(usual.walkers.longest, PER_SWEEP * usual.step)
+    hot = onward(usual.walkers._replace(limit=limit), heats=np.geomspace(1, HOTTEST, count)[:, None])
     cooled = onward(hot.walkers)
     typical, heated, settled = (each.samples[-1] for each in (usual, hot, cooled))
     everywhere = np.r_[starts, typical, heated, settled]
@@ -119,7 +121,8 @@ def _surveyed(equation: Equation, s: float, step: float, tick: Callable[[], obje
     is_ageing = drifts.any() and ages(functools.partial(checks.values_at, equation), starts, typical, drifts)
 
     sweep_time, seen = PER_SWEEP * usual.step, usual.samples[LEGS // 2 :].reshape(-1, size)
-    home = phases.Home(seen, seen, _widths(seen, everywhere) * (is_read & ~drifts), sweep_time)
+    spreads = _widths(*(equation.way(seen[0], x) for x in (seen, everywhere)))
+    home = phases.Home(seen, seen, spreads * (is_read & ~drifts), sweep_time)
     if any(phases.has_passed_a_wall(equation, home, walkers) for walkers in (settled, heated)):
         heated, settled, everywhere = typical, typical, np.r_[starts, typical]
     else:

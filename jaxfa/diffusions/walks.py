@@ -26,6 +26,7 @@ class Walkers(NamedTuple):
     variance: Any
     moves: Any  # so far, which picks the random numbers
     longest: Any  # the step beyond which the start was not followed accurately
+    limit: Any  # of the step
 
 
 def _proposal(equation: Equation, walkers: Walkers, heats: Any) -> tuple[Array, Array]:
@@ -56,7 +57,9 @@ def _roughness(equation: Equation, walkers: Walkers, squared_changes: Array) -> 
 
 def _first_step(equation: Equation, s: Array, x: Array) -> Walkers:
     values = jax.vmap(equation.values)(x)
-    blank = Walkers(x, values, 0.0, values.mean(axis=0), values.var(axis=0), jnp.int32(0), 0.0)
+    blank = Walkers(
+        x, values, 0.0, values.mean(axis=0), values.var(axis=0), jnp.int32(0), 0.0, jnp.asarray(np.float64(np.inf))
+    )
 
     def is_accurate(step: Array) -> Array:
         new = _proposal(equation, walkers := blank._replace(step=step), 1.0)[1]
@@ -96,8 +99,8 @@ def _leg(equation: Equation, s: Array, walkers: Walkers, heats: Array, is_spread
         better = step * jnp.clip(pace**-0.25, 0.5, 1.25)
         # Functions that never change set no scale of time.
         better = jnp.where(pace < 1e-2, jnp.minimum(better, jnp.maximum(step, walkers.longest)), better)
-        better = jnp.where(is_finite.mean() < 0.9, step / 2, better)
-        return Walkers(x, values, better, mean, variance, walkers.moves + 1, walkers.longest), step
+        better = jnp.where(is_finite.mean() < 0.9, step / 2, jnp.minimum(better, walkers.limit))
+        return Walkers(x, values, better, mean, variance, walkers.moves + 1, walkers.longest, walkers.limit), step
 
     return lax.scan(move, walkers, length=MOVES)
 

@@ -41,6 +41,7 @@ class PlainSystem(JumpSystem):
     headroom: Any
 
     @classmethod
+    @float64_on_cpu()
     def of(cls, model: Model, s: float = 0.0) -> "PlainSystem":
         model_program(JumpSystem(model))  # drops the compiled walks, if the model's code has changed since
         found = explore(model, not isinstance(model, Chain))

@@ -101,7 +101,7 @@ class Heaps(jaxfa.LatticeModel):
         return [jaxfa.Move(150.0 * (site.state < 300), jnp.minimum(site.state + 1, 300)), loss]
 
 
-CASES = [(Hill(), 0.1), (Hill(100.0), 0.1), (Hill(300.0, 9), 0.1), (Tetramers(), 1e-8)]
+CASES = [(Hill(), 0.1), (Hill(100.0), 0.1), (Hill(300), 0.1), (Hill(300.0, 9), 0.1), (Tetramers(), 1e-8)]
 
 
 @pytest.mark.parametrize(("model", "s"), CASES)

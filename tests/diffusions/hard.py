@@ -306,3 +306,19 @@ class Springs(jaxfa.Diffusion):
 
     def scgf(self, s):
         return self.count * (1 - math.sqrt(1 + 4 * s)) / 2
+
+
+class Notches(Line):
+    """Five deep wells on a ring. The first lies across the edge of the box."""
+
+    box = (2 * math.pi,)
+    ends = 3.3, 4.2  # round the well that wins at s > 0
+
+    def drift(self, x):
+        return -jnp.sin(5 * x)
+
+    def noise(self, x):
+        return 0.05
+
+    def integrand(self, x):
+        return jnp.cos(x - 0.3)

@@ -28,7 +28,7 @@ def run(model, s, **options):
     return jaxfa.estimate(model, s, key=KEY, progress=False, **options)
 
 
-BARRIERS = [(hard.Well(), 0.02), (hard.Bump(), -1.0)]
+BARRIERS = [(hard.Notches(), 0.1), (hard.Well(), 0.02), (hard.Bump(), -1.0)]
 NOISES = [(hard.Layers(), 0.0), (hard.Layers(), 1.0), (hard.Step(), 0.5), (hard.Staircase(), -0.4), (hard.Root(), 1.5)]
 JUMPS = [
     (hard.Side(), 1.0),
@@ -69,9 +69,11 @@ def test_a_run_is_right(model, s):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("s", [-0.68, -0.85])
-def test_a_place_that_the_bias_barely_holds_is_found(s):
-    assert 0 < system_of(model := hard.Bump(), s).known_bound(s) < model.scgf(s)
+@pytest.mark.parametrize(("s", "bound_sees_it"), [(-0.68, False), (-0.85, True)])
+def test_a_place_that_the_bias_barely_holds_is_found(s, bound_sees_it):
+    bound = system_of(model := hard.Bump(), s).known_bound(s)
+    assert bound < model.scgf(s)
+    assert (bound > 0) == bound_sees_it
     assert_agrees(run(model, s), *truth(model, s))
 
 

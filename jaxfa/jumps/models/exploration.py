@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfa.compilation import SOON_COMPILED, Compiled, float64_on_cpu
+from jaxfa.compilation import SOON_COMPILED, Compiled, jit_unoptimised
 from jaxfa.core.steadiness import LEGS, LONGER, drifting
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.validation import check_model, check_shapes, starts_and_rates
+from jaxfa.jumps.models.validation import check_model, check_shapes
 
+WALKERS = 32
 WORK = 2**21  # the jumps of one walker, times the moves and the entries that each has to look at
 FURTHER = 16  # times as far a push as the typical size
 
@@ -98,16 +99,20 @@ def _has_come_to_rest(released: list[np.ndarray], ends: list[np.ndarray], drifts
     return after <= before / 2
 
 
+_initial = jit_unoptimised(lambda model: jax.vmap(model.initial)(jax.random.split(jax.random.key(0), WALKERS)))
+
+
+@jax.enable_x64(False)
+def _starts(model: Model) -> np.ndarray:
+    """A key draws other integers in 64 bits, and the bounds that a checkpoint began with must not depend on that."""
+    return np.asarray(_initial(model), np.int32)
+
+
 def explore(model: Model, may_be_open: bool = True) -> Exploration:
     """The same for every run of a model. This raises `ModelError` if the walks meet a fault."""
-    (blank, moves), starts = check_shapes(model), np.asarray(starts_and_rates(model)[0], np.int32)
-    with float64_on_cpu():
-        return _explored(model, starts, blank.size, moves, may_be_open)
-
-
-def _explored(model: Model, starts: np.ndarray, size: int, moves: int, may_be_open: bool) -> Exploration:
+    (blank, moves), starts = check_shapes(model), _starts(model)
     check_model(model, starts)
-    jumps = int(np.clip(WORK // (moves + size), 4 * size, 2**14)) // LEGS + 1
+    jumps = int(np.clip(WORK // (moves + blank.size), 4 * blank.size, 2**14)) // LEGS + 1
 
     def walk(configs: np.ndarray, seed: int, jumps: int, power: float = 1, pushes: Any = 0) -> Any:
         given = np.uint32(seed), np.int32(jumps), np.float32(power), pushes + 0 * starts
@@ -125,7 +130,7 @@ def _explored(model: Model, starts: np.ndarray, size: int, moves: int, may_be_op
     pushed, outward = walk(typical, 2, jumps, 0, ways)
     if is_open := may_be_open and _is_open(usual[0], pushed[:, ::2], outward[:, ::2], jumps):
         # Another steady state may lie far above or below the first, behind a barrier.
-        push = int(min(FURTHER * (size + np.abs(usual[0]).max(axis=(0, 1)).sum()), 2**16)) // LEGS + 1
+        push = int(min(FURTHER * (blank.size + np.abs(usual[0]).max(axis=(0, 1)).sum()), 2**16)) // LEGS + 1
         way_out = walk(typical, 3, push, 0, ways)
         released = [_last_sound(typical, *(x[:legs] for x in way_out)) for legs in (LEGS, 3 * LEGS // 4)]
         wide, twin = (walk(walk(configs, 4, jumps)[0][-1], 5, jumps) for configs in released)

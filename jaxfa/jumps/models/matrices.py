@@ -16,7 +16,7 @@ def _as_table(given: Any) -> Any:
         from pandas import Series  # which is slow to import
 
         return Series(given)
-    given = given.to_pandas() if hasattr(given, "to_pandas") else given
+    given = given.to_pandas() if hasattr(given, "coords") and hasattr(given, "to_pandas") else given  # xarray
     return given if hasattr(given, "iloc") else None
 
 
