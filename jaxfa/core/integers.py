@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 PRODUCTS = {"mul", "square", "integer_pow", "reduce_prod", "cumprod", "dot_general", "shift_left"}
@@ -65,6 +65,10 @@ def equations_in(program: Any) -> Iterator[Any]:
             yield from equations_in(inner)
 
 
+def _multiplies(program: Any) -> bool:
+    return any(map(_is_product, equations_in(program)))
+
+
 def _bound(equation: Any, operands: list, **changes: Any) -> list:
     found = equation.primitive.bind(*operands, **equation.params | changes)
     return found if equation.primitive.multiple_results else [found]
@@ -76,12 +80,48 @@ def _in_reals(equation: Any, operands: list) -> list:
     return _bound(equation, operands, **dict.fromkeys(equation.params.keys() & {"preferred_element_type", "out_dtype"}))
 
 
+def _paired(values: Any) -> list:
+    """Every integer with its real copy, since all branches and all turns of a loop must give the same structure."""
+    is_plain = [not isinstance(x, _Product) and jnp.issubdtype(jnp.result_type(x), jnp.signedinteger) for x in values]
+    return [_Product(x, _rough(x)) if plain else x for x, plain in zip(values, is_plain, strict=True)]
+
+
+def _cond(operands: list, branches: Any, **_: Any) -> list:
+    choices = [lambda branch=branch: _paired(_evaluated(branch, operands[1:])) for branch in branches]
+    return lax.switch(_wrapped(operands[0]), choices)
+
+
+def _while(operands: list, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list:
+    fixed = cond_nconsts + body_nconsts
+    return lax.while_loop(
+        lambda carry: _evaluated(cond_jaxpr, operands[:cond_nconsts] + carry)[0],
+        lambda carry: _paired(_evaluated(body_jaxpr, operands[cond_nconsts:fixed] + carry)),
+        _paired(operands[fixed:]),
+    )
+
+
+def _scan(operands: list, jaxpr: Any, num_consts: int, num_carry: int, length: int, reverse: bool, **_: Any) -> list:
+    def turn(carry: list, inputs: list) -> tuple[list, list]:
+        found = _paired(_evaluated(jaxpr, operands[:num_consts] + carry + inputs))
+        return found[:num_carry], found[num_carry:]
+
+    first, inputs = _paired(operands[num_consts:][:num_carry]), operands[num_consts + num_carry :]
+    last, outputs = lax.scan(turn, first, inputs, length, reverse)
+    return last + outputs
+
+
+FLOWS = {"cond": _cond, "while": _while, "scan": _scan}
+
+
 def _applied(equation: Any, operands: list) -> list:
     name, plain = equation.primitive.name, [_wrapped(x) for x in operands]
     if name in CALLS:
         return _evaluated(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+    has_product = any(isinstance(x, _Product) for x in operands)
+    if name in FLOWS and (has_product or any(map(_multiplies, jaxprs_in_params(equation.params)))):
+        return FLOWS[name](operands, **equation.params)
     found = _bound(equation, plain)
-    if not (_is_product(equation) or any(isinstance(x, _Product) for x in operands)):
+    if not (has_product or _is_product(equation)):
         return found
     if name == "convert_element_type":
         (value,), whole = operands, found[0]
@@ -114,13 +154,11 @@ def _evaluated(closed: Any, arguments: list) -> list:
 def without_overflow(function: Callable, *arguments: Any) -> Any:
     """`function(*arguments)`, in which a product of integers is right if it ends as a real number or in a comparison.
 
-    The bodies of `lax` loops and conditionals are left as they are.
-
     >>> float(without_overflow(lambda n: n**8 / 1e20, jnp.array(1000)).round())
     10000.0
     """
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    if not any(map(_is_product, equations_in(closed.jaxpr))):
+    if not _multiplies(closed.jaxpr):
         return function(*arguments)
     found = _evaluated(closed, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(_wrapped(x)) for x in found])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from scipy import linalg, stats
 
 import jaxfa
@@ -31,6 +32,21 @@ def test_a_formula_has_the_value_that_it_has_with_unlimited_integers(name):
     found = jax.jit(jax.vmap(lambda n: without_overflow(lambda n: FORMULAS[name](jnp, n), n)))(counts)
     np.testing.assert_allclose(found, expected, 1e-5)
     assert not np.allclose(jax.vmap(lambda n: FORMULAS[name](jnp, n))(counts), expected, 1e-3, 0)
+
+
+FLOWS = {
+    "cond": (lambda n: lax.cond(n > 5, lambda: n**5, lambda: n), 1e15),
+    "switch on a power": (lambda n: lax.switch(n // 500, [jnp.negative, jnp.abs], n**5), 1e15),
+    "fori_loop": (lambda n: lax.fori_loop(0, 4, lambda k, found: found * (n - k), 1), 1000 * 999 * 998 * 997),
+    "while_loop": (lambda n: lax.while_loop(lambda found: found < 1e14, lambda found: found * n, 1), 1e15),
+    "scan": (lambda n: lax.scan(lambda a, b: (a * b, a), n, n * jnp.arange(1, 5), reverse=True)[1][0], 24e12),
+}
+
+
+@pytest.mark.parametrize(("function", "expected"), FLOWS.values(), ids=FLOWS)
+def test_a_product_is_right_in_a_loop_or_a_branch(function, expected):
+    found = jax.jit(jax.vmap(lambda n: without_overflow(lambda n: function(n) / 1, n)))(jnp.array([1000]))
+    assert found == pytest.approx(expected, 1e-6)
 
 
 @pytest.mark.parametrize(
