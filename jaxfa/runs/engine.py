@@ -84,7 +84,7 @@ class Engine:
     @functools.cached_property
     def arguments(self) -> tuple[System, Array, Any]:
         """The system, the field and the control, on the device."""
-        return placed((self.settings.system, np.asarray(self.s), self.settings.control))
+        return placed((self.settings.system, np.asarray(self.s, float), self.settings.control))
 
     @functools.cached_property
     def clock(self) -> Clock:

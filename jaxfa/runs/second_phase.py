@@ -162,7 +162,8 @@ def _joined(summary: dict[str, Any], values: np.ndarray, errors: np.ndarray, tim
     lead, jump, noise = values[0] - scgf, abs(values[1] - mean), math.hypot(errors[0], scgf_error)
     limit = critical(FEWEST_REPLICAS - 1)
     differs = jump > limit * math.hypot(errors[1], mean_error) or _warns(summary, "runs-disagree")
-    if not ((wins := lead > limit * noise) or lead > -limit * noise and differs):
+    ties = lead > -limit * noise and differs and returned <= 1 / 2  # phases that take turns are the run's to measure
+    if not ((wins := lead > limit * noise) or ties):
         return summary
     if wins:
         # The weight that returned to the core shows the coupling t, and the losing phase has the share (t / lead)².
