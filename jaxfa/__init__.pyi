@@ -40,11 +40,11 @@ from .jumps.models.lattice import Lattice as Lattice
 from .jumps.models.local import LatticeModel as LatticeModel, Move as Move, Site as Site
 from .jumps.models.ring import RingModel as RingModel
 from .jumps.models.zero_range import ZeroRange as ZeroRange
+from .merging import merge as merge
 from .plotting import (
     plot_diffusion as plot_diffusion,
     plot_particles as plot_particles,
     plot_trajectory as plot_trajectory,
 )
 from .result import Result as Result, Transition as Transition
-from .step_bias import merge as merge
 from .storage import load as load, save as save, save_trajectory as save_trajectory

@@ -1,7 +1,9 @@
 """The verbs that run the cloning algorithm."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
@@ -15,23 +17,21 @@ from jaxfa.core.identity import identify
 from jaxfa.core.scales import Scales, scales_of
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
-from jaxfa.diffusions.system import SteppedSystem
 from jaxfa.errors import SettingError, require_finite, require_fraction, require_integer
+from jaxfa.host.deadline import Deadline
 from jaxfa.host.devices import find_devices
 from jaxfa.host.memory import make_room_for_code
 from jaxfa.host.progress import progress_bar
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
 from jaxfa.result import STEP, GroundState, Result, Transition
-from jaxfa.runs.choice import for_job
-from jaxfa.runs.extension import options_for
-from jaxfa.runs.point import run_point
-from jaxfa.runs.repairs import MARGIN
+from jaxfa.runs.engine import clock_at
+from jaxfa.runs.extension import extended, options_for
+from jaxfa.runs.planning import MARGIN
 from jaxfa.runs.session import Session, open_session
-from jaxfa.runs.settings import check_field, resolve
+from jaxfa.runs.settings import CALL_WORK, RATIO, Settings, check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
 from jaxfa.runs.transitions.merging import further_key, merged_transitions
 from jaxfa.runs.transitions.search import find_transition, judged
-from jaxfa.stepping import at_chosen_step, at_given_step, extended_at_its_step
 from jaxfa.storage.checkpoint import chosen_in, open_checkpoint
 from jaxfa.systems import built_in_model, system_of
 
@@ -43,6 +43,20 @@ def _precision(scales: Scales, earlier: str | None, platform: str) -> Any:
         cause = "a TPU has no float64, and this model's numbers are too large, too small or too close for float32"
         raise SettingError("backend", f"{cause}; write it in units that make them of order 1, or use a CPU or a GPU")
     return jax.enable_x64(is_needed or jax.enable_x64.value)
+
+
+def for_job(settings: Settings, fields: list[float], may_enrich: bool) -> Settings:
+    """A job that is shorter than its compilation is compiled quickly. Any other may get a richer control."""
+    if settings.time and not settings.error and not settings.times:
+        # A random clock ticks faster than any clone jumps. A diffusion's step, and so its work, is not yet known.
+        clocks = [clock_at(settings.system, s) for s in fields]
+        work = settings.time * settings.clones * settings.work.event
+        if all(clock.is_random and clock.rate * work < 2 * CALL_WORK for clock in clocks):
+            return dataclasses.replace(settings, is_brief=True)
+    is_open = may_enrich and "control" in settings.open
+    if not (is_open and (richer := settings.system.richer(settings.control, max(fields, default=0)))):
+        return settings
+    return dataclasses.replace(settings, control=richer, work=settings.system.workload(richer))
 
 
 @contextlib.contextmanager
@@ -59,22 +73,26 @@ def _session(
     dtype: str | None = None,
     **options: Any,
 ) -> Iterator[Session]:
+    began = Deadline()
     make_room_for_code()
     found = find_devices(backend, devices)
     with progress_bar(progress, "exploring the model") as bar:
         system = system_of(model, abs(strongest), step, functools.partial(bar.update, 0))
+    is_chosen = bool(system.time_step) and step is None
+    # The longest step that is stable is that of the twin.
+    system = system.with_step(system.time_step / RATIO) if is_chosen else system
     scales = scales_of(system, options.get("measure"), strongest)
     check_field(scales, strongest)
     chosen = chosen_in(checkpoint, type(system.named).__name__)
     with _precision(scales, chosen.pop("dtype", dtype), found[0].platform):
         settings = resolve(system, found[0].platform, chosen, scales, **options)
+        settings = settings.with_chosen_step() if is_chosen else settings
         if isinstance(task.get("s"), list):
             settings = for_job(settings, task["s"], may_enrich=not chosen.get("control"))
         journal = functools.partial(open_checkpoint, checkpoint, settings=settings)
         task = task if step is None else task | {STEP: float(step)}
-        stepped = at_chosen_step if step is None else at_given_step
-        point = stepped if isinstance(system, SteppedSystem) else run_point
-        with open_session(settings, task, key, found, devices is not None, journal, progress, point) as session:
+        deadline = dataclasses.replace(began, seconds=settings.max_seconds or math.inf)
+        with open_session(settings, task, key, found, devices is not None, journal, progress, deadline) as session:
             yield session
 
 
@@ -172,7 +190,7 @@ def scan(
                 on_result(result)
 
     with _session(model, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress, **options) as session:
-        return session.run(fields, on_result=report)
+        return session.run(fields, on_result=report, on_stop=report)
 
 
 def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> GroundState:
@@ -236,7 +254,7 @@ def extend(
         _require_model_of(result, session, "model")
         # The jumps so far give each extension random numbers of its own.
         with session.engine(result.s, result.jumps + 1) as engine:
-            return extended_at_its_step(engine, result, session.described, session.journal)
+            return extended(engine, result, session.described, session.journal)
 
 
 def trajectory(

@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.series import Series
 from jaxfa.core.identity import Identity, model_fields
 
 # Settings of a diffusion. If its step was chosen, the second holds what each error allows for the step's bias.
 STEP, BIAS = "time step", "step bias"
+
+
+class Average(NamedTuple):
+    """An average over the biased trajectories, and its standard error."""
+
+    value: Any
+    error: Any
 
 
 class History(NamedTuple):
@@ -77,7 +82,7 @@ class Result:
     finite_time: tuple[FiniteTime, ...] = ()  # for each of `times`
     # With the control, these are all that is needed to go on.
     population: np.ndarray | None = None  # the clones of all populations at the end, equally weighted
-    series: Series | None = None
+    series: dict[str, np.ndarray] | None = None
     identity: Identity | None = None
 
     @property

@@ -67,8 +67,8 @@ class System(eqx.Module):
     def control(self, given: Any, d: int | None) -> Control | None:
         """The checked control to begin with, for a name, a potential, or None for the default."""
 
-    def richer(self, control: Control) -> Control | None:
-        """The U = 0 of a dearer control whose `simpler` one is like this, if there is one."""
+    def richer(self, control: Control, s: float) -> Control | None:
+        """The U = 0 of a dearer control whose `simpler` one is like this, if one pays at fields up to `s`."""
         return None
 
     @abc.abstractmethod
@@ -109,6 +109,23 @@ class System(eqx.Module):
 
     @abc.abstractmethod
     def gauges(self, config: Array) -> Gauges: ...
+
+    def local_work(self, control: Any) -> float:
+        """The work of `trial.local_values` for one snapshot. It is infinite if `weight_rate` is not the whole truth."""
+        return math.inf
+
+    @property
+    def time_step(self) -> float:
+        """That of an integrator, or 0."""
+        return 0.0
+
+    def with_step(self, step: float) -> "System":
+        return self
+
+    @property
+    def least_order(self) -> float:
+        """The power of the time step with which its bias is sure to fall."""
+        return 1.0
 
     @property
     def usual_amounts(self) -> tuple[float, float]:

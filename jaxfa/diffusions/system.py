@@ -35,13 +35,9 @@ class SteppedSystem(System):
     @abc.abstractmethod
     def default_control(self) -> Potential: ...
 
-    def require_finite_scgf(self, s: float) -> None:
-        """Raise `RunError` if G can be shown to be infinite before any run."""
-
     @property
-    def least_order(self) -> float:
-        """The power of the step with which its bias is sure to fall."""
-        return 1.0
+    def time_step(self) -> float:
+        return float(self.step)
 
     def with_step(self, step: float) -> Self:
         return eqx.tree_at(lambda system: system.step, self, np.asarray(step, float))
@@ -87,8 +83,15 @@ class DiffusionSystem(SteppedSystem):
     def check(self, configs: np.ndarray) -> None:
         check_finite(self.equation, configs, self.survey.centres, self._settled_widths)
 
-    def require_finite_scgf(self, s: float) -> None:
+    def diverges(self, s: float) -> bool:
+        """It raises `RunError` in place of saying so."""
         require_finite_scgf(self.equation, self.survey, s)
+        return False
+
+    def local_work(self, control: Any) -> float:
+        """E has second derivatives, which miss a kink in U or a jump in the increments."""
+        is_smooth = isinstance(control, SeriesPotential | ZeroPotential) and "increments" not in self.equation.piecewise
+        return 2 * len(self.equation.periods) * self.workload(control).event if is_smooth else np.inf
 
     def _spring(self, places: np.ndarray, s: float) -> Spring | None:
         with float64_on_cpu(), np.errstate(all="ignore"):
@@ -123,9 +126,12 @@ class DiffusionSystem(SteppedSystem):
 
     @property
     def least_order(self) -> float:
-        """Noise or increments that jump are misjudged within the root of a step from there."""
+        """Noise or increments that jump are misjudged within the root of a step from there.
+
+        For smooth functions the order is 2, but the twin's step may be too long to show all of it.
+        """
         is_rough = not self.equation.has_slopes and "noise" not in self.equation.constants
-        return 1 / 2 if is_rough or "increments" in self.equation.piecewise else 1.0
+        return 1 / 2 if is_rough or "increments" in self.equation.piecewise else 1 if self.equation.piecewise else 3 / 2
 
     @property
     def needs_float64(self) -> bool:

@@ -19,28 +19,31 @@ def stacked(states: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.array(parts), *states)
 
 
-def unstacked(state: Any, place: int) -> Any:
+def unstacked(state: Any, place: Any) -> Any:
     return jax.tree.map(lambda part: part[place], state)
 
 
 def to_entry(state: Any, prefix: str = "") -> Entry:
     """A field that is None is left out."""
     entry = {}
-    for field, value in state._asdict().items():
-        if isinstance(value, tuple):
+    for field, value in (state if isinstance(state, dict) else state._asdict()).items():
+        if isinstance(value, tuple | dict):
             entry |= to_entry(value, f"{prefix}{field}.")
         elif value is not None:
             entry[prefix + field] = np.asarray(value, order="C")
     return entry
 
 
-def _from_entry(kind: Any, entry: Entry, prefix: str = "") -> Any:
+def from_entry(kind: Any, entry: Entry, prefix: str = "") -> Any:
+    if kind == Entry:
+        return {name.removeprefix(prefix): value for name, value in entry.items() if name.startswith(prefix)}
+
     def field_value(field: str) -> Any:
         name, annotation = prefix + field, kind.__annotations__[field]
         if name in entry:
             return entry[name].item() if entry[name].ndim == 0 else entry[name]
         if any(other.startswith(f"{name}.") for other in entry):
-            return _from_entry(next(iter(get_args(annotation)), annotation), entry, f"{name}.")
+            return from_entry(next(iter(get_args(annotation)), annotation), entry, f"{name}.")
         if NoneType not in get_args(annotation):
             raise FileError(
                 f"the checkpoint has no {name}, so another version of jaxfa made it; "
@@ -79,19 +82,19 @@ class Journal:
         if self.cancelled:
             raise InterruptedError("another point of the scan has stopped")
         # Scalar types and memory layout affect rounding, so go on from just what a resumed run would read.
-        return _from_entry(type(state), entry)
+        return from_entry(type(state), entry)
 
     def once(self, name: str, kind: type[State], compute: Callable[[], State]) -> State:
         """The result of `compute`, which then replaces all the entries below `name/`."""
         if name in self.entries:
-            return _from_entry(kind, self.entries[name])
+            return from_entry(kind, self.entries[name])
         return self._put(name, compute())
 
     def loop(
         self, name: str, kind: type[State], start: Callable[[], State], step: Callable[[State], State | None]
     ) -> State:
         """Apply `step` until it gives None, beginning with the last state recorded or else with `start()`."""
-        state = _from_entry(kind, self.entries[name]) if name in self.entries else start()
+        state = from_entry(kind, self.entries[name]) if name in self.entries else start()
         while (following := step(state)) is not None:
             state = self._put(name, following)
         return state

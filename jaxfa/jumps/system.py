@@ -1,6 +1,7 @@
 """A jump model as a `System`."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -15,6 +16,7 @@ from jaxfa.core.control import Control
 from jaxfa.core.system import Events, Gauges, System, Workload
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import SettingError
+from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.catalogue import named_control, richer_control
 from jaxfa.jumps.controls.pair import local_form
 from jaxfa.jumps.controls.rates import potential_changes, weight_rate
@@ -50,8 +52,9 @@ class JumpSystem(System):
             raise SettingError("d", "cannot change the range of a control that is given")
         return given
 
-    def richer(self, control: Control) -> Control | None:
-        return richer_control(self.model, control)
+    def richer(self, control: Control, s: float) -> Control | None:
+        """The edge control describes an inactive domain, which only s > 0 favours."""
+        return richer_control(self.model, control) if s > 0 else None
 
     def workload(self, control: Control | None) -> Workload:
         config, moves = check_shapes(self.model)
@@ -60,6 +63,15 @@ class JumpSystem(System):
         jump, roaming = kernel.cost(config.size, moves, is_steered), GeneralKernel.cost(config.size, moves, False)
         interval = max(BURST, kernel.idle_cost(config.size, moves) / jump)
         return Workload(jump, config.size, interval, roaming, 48 * max(config.size, moves))
+
+    def local_work(self, control: Any) -> float:
+        """V leaves out the deaths of an absorbing model, and the array control only guesses its own changes."""
+        if self.is_mortal or self.is_ground_state or isinstance(control, ArrayPotential):
+            return math.inf
+        config, moves = check_shapes(self.model)
+        if kernel_for(self.model, control) is GeneralKernel:
+            return 3 * GeneralKernel.cost(config.size, moves, not isinstance(control, ZeroPotential))
+        return 200 + 20 * moves
 
     def clock(self, s: Array) -> Clock:
         return Clock(clock_rate_of(self.model, s), is_random=True)
@@ -159,6 +171,8 @@ class JumpSystem(System):
         return self.model._integrates
 
     def excess(self, s: Array, clock: Clock, config: Array) -> Array:
+        if not self.has_excess:
+            return jnp.zeros(())
         integrand = self.model.integrand(config)
         return integrand**2 / (clock.rate - self.model.rates(config).sum() - s * integrand)
 

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfa.analysis.estimators import Average
-from jaxfa.result import GroundState, Result
+from jaxfa.result import Average, GroundState, Result
 
 TITLES = {"profile": "Profile", "final_profile": "Profile at the end", "structure_factor": "Structure factor"}
 MOST_FIELDS = 6  # that are drawn for one average, spread over the scan

@@ -18,46 +18,41 @@ from jaxfa.core.clock import Clock
 from jaxfa.core.control import flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.fusion import CPU_OPTIONS
-from jaxfa.core.measures import measured
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Rows, Schedule, follow
 from jaxfa.core.system import Events, System, own_order
+from jaxfa.core.tally import MEASURED, ORDER, amounts_at
 from jaxfa.errors import RunError
 from jaxfa.host.deadline import Deadline
 from jaxfa.host.sharing import side_by_side
-from jaxfa.runs.settings import CALL_WORK, POPULATIONS, Settings
+from jaxfa.runs.settings import CALL_WORK, Settings
 
 # Each stage draws its random numbers from a stream of its own. A call's label is its stream and some counters.
-Stream = enum.IntEnum("Stream", "START SEARCH LEARNING SETTLING BURN_IN MEASURING SAMPLING ALONE REPLICAS FINITE")
+Stream = enum.IntEnum("Stream", "START SEARCH LEARNING SCOUTING PROBING MEASURING SAMPLING ALONE REPLICAS FINITE")
 Label = tuple[int, ...]
 T = TypeVar("T")
+INVALID_MEASURE = "invalid-measure: a measured function is not finite on one of the clones"
 
 
-def _key(words: Array) -> Array:
+def key_of(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @jit_unoptimised
 def _starts(system: System, words: Any, extents: Any) -> Array:
-    return jax.vmap(system.start)(jax.random.split(_key(words), len(extents)), extents)
+    return jax.vmap(system.start)(jax.random.split(key_of(words), len(extents)), extents)
 
 
-@Compiled
-def _sample(system: System, s: Array, measures: tuple, words: Any, configs: Any) -> Array:
-    def one(key: Array, config: Array) -> Array:
-        values = jax.vmap(lambda image: measured(measures, image))(system.images(key, config)).mean(axis=0)
-        return jnp.append(values, system.excess(s, system.clock(s), config)) if system.has_excess else values
-
-    return jax.vmap(one)(jax.random.split(_key(words), len(configs)), configs)
+_amounts = jit_unoptimised(lambda system, s, measures, words, x: amounts_at(system, s, measures, key_of(words), x))
 
 
 def _follow(system: System, s: Array, control: Any, population: Population, words: Any, *rest: Any) -> Rows:
-    return follow(system, s, control, population, _key(words), *rest)
+    return follow(system, s, control, population, key_of(words), *rest)
 
 
 _follow_on_cpu = {False: Compiled(_follow, CPU_OPTIONS), True: Compiled(_follow, CPU_OPTIONS | BRIEF)}
 _follow_elsewhere = Compiled(_follow)
-_roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, _key(words), moves), BRIEF)
+_roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, key_of(words), moves), BRIEF)
 _order = Compiled(lambda order, system, configs: jax.vmap(lambda x: order(system, x))(configs), SOON_COMPILED)
 _events = jit_unoptimised(lambda system, s, configs: jax.vmap(lambda config: system.events(s, config))(configs))
 _potential = jit_unoptimised(lambda control, configs: jax.vmap(control)(configs))
@@ -80,6 +75,7 @@ class Engine:
     deadline: Deadline = dataclasses.field(default_factory=Deadline)
     report: Callable[[str, float], None] = lambda stage, done: None
     threads: int = 1  # that may run its populations
+    offer: Callable[[Callable[[], Any]], None] = lambda answer: None  # takes what to report if the run is interrupted
 
     @functools.cached_property
     def arguments(self) -> tuple[System, Array, Any]:
@@ -93,6 +89,25 @@ class Engine:
     @functools.cached_property
     def parameters(self) -> np.ndarray:
         return np.asarray(flatten(self.settings.control)[0])
+
+    @property
+    def dtype(self) -> Any:
+        """Of the floats in which the clones run."""
+        return self.arguments[1].dtype
+
+    @property
+    def is_plain(self) -> bool:
+        return self.settings.control is None
+
+    @property
+    def runs_all_at_once(self) -> bool:
+        """Whether the populations share one call, as suits an accelerator. On a CPU they share the cores."""
+        return self.mesh.size == 1 and self.mesh.devices.flat[0].platform != "cpu"
+
+    @property
+    def call_work(self) -> float:
+        """The most work in one call. It is a small part of any seconds that are given."""
+        return min(CALL_WORK, max(self.deadline.seconds, 1.0) * 1e9 / 32)
 
     @property
     def is_unweighted(self) -> bool:
@@ -114,6 +129,21 @@ class Engine:
         """This engine with standard cloning, and with what that costs."""
         return self.at(control=None, work=self.settings.system.workload(None))
 
+    def neutral(self) -> "Engine":
+        """This engine with U = 0 on the same compiled loop, or else with standard cloning."""
+        control = None if self.is_plain else as_potential(self.settings.control).neutral()
+        return self.uncontrolled() if control is None else self.at(control=control)
+
+    def with_step(self, step: float) -> "Engine":
+        """For a diffusion."""
+        if step == self.settings.system.time_step:
+            return self
+        system = self.settings.system.with_step(step)
+        return self.at(system=system, work=system.workload(self.settings.control))
+
+    def with_chosen_step(self, may_halve: bool) -> "Engine":
+        return dataclasses.replace(self, settings=self.settings.with_chosen_step(may_halve))
+
     def under(self, parameters: np.ndarray) -> "Engine":
         """This engine with other parameters in its control, or in the simpler one if they are fewer."""
         if len(parameters) < len(self.parameters):
@@ -125,7 +155,7 @@ class Engine:
 
     def as_wide_as(self, series: Any) -> "Engine":
         """This engine with the bounds to which the run of that series had grown, if there is one."""
-        if series is None or self.clock.rate > series.shape.clock.rate / 1.001:
+        if series is None or self.clock.rate > series["clock rate"] / 1.001:
             return self
         system = self.settings.system.enlarged()
         return self if system is None else self.at(system=system).as_wide_as(series)
@@ -162,18 +192,21 @@ class Engine:
     def events(self, configs: np.ndarray) -> Events:
         return Events._make(np.asarray(part, float) for part in _events(*self.arguments[:2], configs))
 
-    def sample(self, label: Label, configs: np.ndarray) -> np.ndarray:
-        """The entries of `Series.samples` for each clone."""
-        if not self.settings.entries:
-            return np.zeros((len(configs), 0), np.float32)
-        values = np.asarray(_sample(*self.arguments[:2], self.settings.measures, self.words(label), configs))
+    def ranges(self, pools: np.ndarray) -> np.ndarray:
+        """Of each measured entry, over these sets of configurations."""
+        if not self.settings.measures:
+            return np.zeros(0)
+        given = *self.arguments[:2], self.settings.measures, self.words((Stream.SAMPLING,))
+        values = np.concatenate([_amounts(*given, configs) for configs in pools])[:, MEASURED - ORDER :]
         if not np.isfinite(values).all():
-            raise RunError("invalid-measure: a measured function is not finite on one of the clones")
-        return values
+            raise RunError(INVALID_MEASURE)
+        return np.ptp(values, axis=0).astype(float)
 
     def longest_call(self, events_per_step: float, clones: int) -> int:
         """The most steps that one call of `run` should take."""
-        return math.ceil(min(CALL_WORK / (clones * self.settings.work.event * max(events_per_step, 1e-300)), MAX_STEPS))
+        return math.ceil(
+            min(self.call_work / (clones * self.settings.work.event * max(events_per_step, 1e-300)), MAX_STEPS)
+        )
 
     def call(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> tuple[Compiled, tuple]:
         """The compiled loop, which serves every schedule, and its arguments."""
@@ -189,7 +222,11 @@ class Engine:
     def run(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`follow`, from a `Population` or from configurations, with its results left on the device."""
         compiled, arguments = self.call(clones, label, schedule, replicas)
-        if jax.device_get((found := compiled(*arguments)).sound):
+        return self.sound(compiled(*arguments))
+
+    def sound(self, found: Rows) -> Rows:
+        """These rows, unless the loop has failed."""
+        if jax.device_get(found.sound):
             return found
         self.settings.system.check(found.last.configs)
         causes = ["every clone may have died, so use more clones"] * self.settings.system.is_mortal
@@ -201,10 +238,6 @@ class Engine:
 
     def fetch(self, clones: Any, label: Label, schedule: Schedule, replicas: int = 1) -> Rows:
         """`run`, with only the rows that were filled, on the host."""
-        at_once = POPULATIONS // math.ceil(POPULATIONS / self.threads)
-        found = self.deadline.time(
-            lambda: jax.device_get(self.run(clones, label, schedule, replicas)),
-            lambda rows: at_once * int(rows.records.jumps[: schedule.rows].sum(dtype=np.int64)),
-        )
+        found = jax.device_get(self.run(clones, label, schedule, replicas))
         filled = jax.tree.map(lambda column: column[: schedule.rows], (found.log_weights, found.records, found.steps))
         return Rows._make((found.configs[: schedule.rows + 1].astype(found.last.configs.dtype), *filled, *found[4:]))

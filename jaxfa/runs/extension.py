@@ -2,26 +2,25 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.series import Series
 from jaxfa.core.measures import NAMED
 from jaxfa.core.population import Population
 from jaxfa.core.system import Outgrown
 from jaxfa.errors import SettingError
-from jaxfa.host.journal import Journal
-from jaxfa.result import Result
+from jaxfa.host.journal import Journal, from_entry
+from jaxfa.result import BIAS, Result
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.learning import Learned
-from jaxfa.runs.measuring import Attempt, begin_measuring, check_time, most_blocks
+from jaxfa.runs.measuring import first_snapshots
 from jaxfa.runs.merging import GOALS, pooled
-from jaxfa.runs.point import outcome_of, result_of, run_point
-from jaxfa.runs.repairs import MARGIN, measure
-from jaxfa.runs.starts import Starts, find_starts
+from jaxfa.runs.planning import MARGIN, check_time
+from jaxfa.runs.point import checked, first_part, result_of, run_point, starts_of
+from jaxfa.runs.rounds import run_rounds
+from jaxfa.runs.state import Run
 
 
 def options_for(result: Result, measure: Any) -> dict[str, Any]:
@@ -35,40 +34,50 @@ def options_for(result: Result, measure: Any) -> dict[str, Any]:
     return options | {"iterations": 0, "measure": list(shapes) if measure is None else measure}
 
 
-def _continued(
-    engine: Engine, result: Result, series: Series, blocks: int, described: dict, journal: Journal
-) -> Result:
-    """More blocks of the same series, and any repair that they call for."""
-    shape, time = series.shape, result.settings["time"] + (engine.settings.time or 0)
-    configs = np.array(np.split(np.asarray(result.population), len(series.means)))
-    known = shape.strata, shape.bound, shape.coexisting, shape.lift, shape.underrated
-    attempt = Attempt(1, shape.clones, time, engine.parameters, *known)
-    population = Population(configs, np.zeros(configs.shape[:2]))
-    pace = series.events / (series.log_growth.size * shape.clones * shape.block_steps)
-    first = begin_measuring(engine, attempt, population, series, blocks, pace)
-    starts = functools.partial(journal.once, "starts", Starts, lambda: find_starts(engine))
-    learned = Learned(engine.parameters, np.column_stack(result.history))
-    state = measure(engine, lambda: first, starts, journal, "extension")
-    return result_of(engine, outcome_of(engine, learned, state), described)
+def _revived(engine: Engine, result: Result, dtype: str) -> Run | None:
+    """The state in which the result's run ended, if it can go on from there."""
+    series = result.series
+    if series is None or "measuring.step" not in series or dtype != result.settings["dtype"]:
+        return None
+    run = from_entry(Run, series)
+    # A stored population has equal weights, and so has lost what strata kept.
+    if run.main.strata.count > 1 or not math.isclose(engine.clock.rate, series["clock rate"], rel_tol=1e-6):
+        return None
+    configs = np.array(np.split(np.asarray(result.population), run.main.tally.populations))
+    population, learned = Population(configs, np.zeros(configs.shape[:2])), np.column_stack(result.history)
+    groups = {"measuring": run.main, "twin": run.twin}
+    groups = {
+        name: x and x.with_clones(engine, population)._replace(parameters=engine.parameters)
+        for name, x in groups.items()
+    }
+    return run._replace(
+        **groups, learned=Learned(engine.parameters, learned), snapshots=first_snapshots(engine, configs)
+    )
 
 
 def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:
-    """The result with more blocks. If its series cannot take those, it is pooled with a new run."""
-    settings, series, engine, name = engine.settings, result.series, engine.as_wide_as(result.series), "extension"
-    described = {k: v for k, v in result.settings.items() if k not in GOALS} | {
-        k: goals[k] for k in GOALS if k in goals
-    }
+    """The result after more rounds. If its run cannot go on, it is pooled with a new one."""
+    settings, engine, name = engine.settings, engine.as_wide_as(result.series), "extension"
+    described = {k: v for k, v in result.settings.items() if k not in GOALS}
+    described |= {k: goals[k] for k in GOALS if k in goals}
     # What the first run could change stays open, so that more time alone never releases a value that was withheld.
     engine = engine.at(open=tuple(sorted({*settings.open, *result.settings.get("left open", ())})))
-    # A stored population has equal weights, and so has lost what strata kept.
-    is_alike = series is not None and math.isclose(engine.clock.rate, series.shape.clock.rate, rel_tol=1e-6)
-    if series is not None and is_alike and series.shape.strata.count == 1 and goals["dtype"] == described["dtype"]:
-        blocks = math.ceil(len(series.ages) * (1 + (settings.time or 0) / result.settings["time"]))
-        if blocks <= most_blocks(settings, series):
-            with contextlib.suppress(Outgrown):
-                longer = _continued(engine, result, series, blocks, described, journal)
-                return dataclasses.replace(longer, finite_time=result.finite_time, identity=result.identity)
-            name = "new run"
+    # More time keeps the step of a diffusion, and an error may call for a shorter one.
+    engine = engine.with_chosen_step(bool(settings.error)) if BIAS in result.settings else engine
+    if (run := _revived(engine, result, goals["dtype"])) is not None:
+        longer = engine.at(time=settings.time and settings.time + result.settings["time"])
+        with contextlib.suppress(Outgrown):
+            ended = run_rounds(longer, lambda: run, starts_of(longer, journal, "starts"), journal, "extended rounds")
+            found = result_of(longer, checked(longer, *ended), described)
+            biases = {BIAS: result.settings[BIAS] | found.settings[BIAS]} if BIAS in result.settings else {}
+            kept = {"finite_time": result.finite_time, "identity": result.identity, "settings": found.settings | biases}
+            return dataclasses.replace(found, **kept)
+    if longer := first_part(engine, described, journal, "result"):
+        rest = settings.time and max(
+            settings.time + result.settings["time"] - longer.settings["time"], settings.time / 4
+        )
+        kept = {name: getattr(result, name) for name in ("warnings", "history", "finite_time", "identity")}
+        result, engine = dataclasses.replace(longer, **kept), engine.at(time=rest)
     if settings.time is not None:
         check_time(settings.time, engine.clock, settings.clones)
     elif result.scgf_error <= (goal := settings.error or 0):

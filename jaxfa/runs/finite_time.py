@@ -18,10 +18,12 @@ from jaxfa.core.strata import Strata
 from jaxfa.host.journal import Journal
 from jaxfa.result import FiniteTime
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.measuring import Measuring
-from jaxfa.runs.repairs import examine
+from jaxfa.runs.groups import Group
+from jaxfa.runs.report import Report, step_bias
+from jaxfa.runs.rounds import first_run, run_rounds
 from jaxfa.runs.settings import SHARE
-from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call, strata_between
+from jaxfa.runs.starts import PATIENCE, Starts, drawn, first_interval, longest_call, strata_between, unbiased
+from jaxfa.runs.state import Run
 
 DOUBLING = 16  # rows in which the steps so far double
 
@@ -60,18 +62,27 @@ def _log_z(engine: Engine, sweep_time: float, strata: Strata, configs: np.ndarra
     return [log_z_at(steps, log_z, engine.clock, time) if time <= most else math.nan for time in times]
 
 
-def finite_times(
-    engine: Engine, plain: Engine, starts: Starts, biased: Measuring, stationary: Measuring, journal: Journal, name: str
+def _at_one_step(
+    engine: Engine, starts: Starts, biased: Group, report: Report, journal: Journal, name: str
 ) -> list[FiniteTime]:
-    """G at the times of the settings. The replicas together last about as long as the `biased` run."""
-    times, clones, sweep_time = engine.settings.times, biased.series.shape.clones, starts.sweep_time
-    (limit, doubts), (relaxed, unrelaxed) = examine(engine, biased), examine(plain, stationary)
-    chains = drawn(stationary.population, clones)
-    strata = _strata(engine, chains[0], drawn(biased.population, clones)[0])
-    gap = RELAXED / 2 * max(relaxed.relaxation_time, sweep_time) * plain.clock.rate
-    pace = stationary.series.events / (stationary.series.shape.clones * relaxed.time * plain.clock.rate)
-    calls = math.ceil(gap / plain.longest_call(pace, clones))
-    wanted = math.ceil(np.clip(biased.time / max(times), FEWEST_REPLICAS, 3 * FEWEST_REPLICAS))
+    """The replicas together last about as long as the `biased` run."""
+    engine, times, clones, sweep_time = (
+        biased.engine(engine),
+        engine.settings.times,
+        biased.tally.clones,
+        starts.sweep_time,
+    )
+    # A short run with no bias finds the stationary state, and the time in which it forgets itself.
+    plain = unbiased(engine).at(clones=clones, time=None, error=None, measures=(), effort=SHARE, iterations=0)
+    plain = plain.at(wants_trial=False, has_twin=False)
+    stationary, relaxed = run_rounds(
+        plain, lambda: first_run(plain, starts), lambda: starts, journal, f"{name}/unbiased"
+    )
+    chains = drawn(stationary.main.clones, clones)
+    strata = _strata(engine, chains[0], drawn(biased.clones, clones)[0])
+    gap = RELAXED / 2 * max(relaxed.found.relaxation_time, sweep_time) * plain.clock.rate
+    calls = math.ceil(gap / plain.longest_call(stationary.main.pace(plain), clones))
+    wanted = math.ceil(np.clip(report.found.time / max(times), FEWEST_REPLICAS, 3 * FEWEST_REPLICAS))
     # Over a short time the end terms of a control cost more than it saves.
     early = max(SHARE * max(times), PATIENCE * sweep_time) * (engine.settings.control is not None)
     kinds = (engine, math.inf), (engine.at(control=plain.settings.control), early)
@@ -86,9 +97,10 @@ def finite_times(
         both = [_log_z(kind, sweep_time, strata, configs, done, last) for kind, last in kinds]
         return Replicas(np.r_[state.starts[1:], [configs]], np.vstack([state.log_z, [both]]))
 
-    log_z, found = journal.loop(name, Replicas, lambda: Replicas(chains, np.zeros((0, 2, len(times)))), step).log_z, []
+    first, found = Replicas(chains, np.zeros((0, 2, len(times)))), []
+    log_z = journal.loop(f"{name}/finite", Replicas, lambda: first, step).log_z
     # What voids G in the long run, or the stationary state, leaves no time that can be trusted.
-    doubts = [x for x in doubts if "scgf" in x.voids or x.caution.code == "rare-move"] + unrelaxed
+    doubts = [x for x in report.findings if "scgf" in x.voids or x.caution.code == "rare-move"] + relaxed.findings
     is_void = any("scgf" in each.withheld(engine.settings.open) for each in doubts)
     ends = uneven_starts(engine.potential(chains[0]), len(log_z))
     for time, columns in zip(times, log_z.T, strict=True):
@@ -98,5 +110,19 @@ def finite_times(
         cautions = tuple(filter(None, (*(each.caution for each in doubts), uneven, None if best else ends)))
         if is_void or (uneven or ends and not best) and "clones" in engine.settings.open:
             scgf = error = math.nan
-        found.append(FiniteTime(time, scgf, math.hypot(error, limit.resolution), cautions))
+        found.append(FiniteTime(time, scgf, math.hypot(error, report.found.resolution), cautions))
     return found
+
+
+def finite_times(
+    engine: Engine, starts: Starts, run: Run, report: Report, journal: Journal, name: str
+) -> tuple[list[FiniteTime], dict[str, float]]:
+    """G at the times of the settings, and the allowances for the bias of a step that their errors include."""
+    found, biases = _at_one_step(engine, starts, run.main, report, journal, name), {}
+    if run.twin is None:
+        return found, biases
+    for number, coarse in enumerate(_at_one_step(engine, starts, run.twin, report, journal, f"{name}/twin")):
+        bias = step_bias(found[number][1:3], coarse[1:3], engine.settings.system.least_order).allowance
+        biases[f"time {coarse.time!r}"] = bias = float(np.nan_to_num(bias, nan=np.inf))
+        found[number] = found[number]._replace(scgf_error=math.hypot(found[number].scgf_error, bias))
+    return found, biases

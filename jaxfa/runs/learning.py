@@ -18,7 +18,7 @@ from jaxfa.host.hosts import from_first_host
 from jaxfa.host.journal import Journal
 from jaxfa.learning.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.settings import CALL_WORK, ROWS, SHARE, SOLVED
+from jaxfa.runs.settings import CALL_WORK, ROW_WORK, ROWS, SHARE, SOLVED
 from jaxfa.runs.starts import Starts, longest_call, tilted_rates
 
 FRESH = 0.3  # the share of the clones that start each later round afresh
@@ -145,40 +145,59 @@ class Learned(NamedTuple):
     history: np.ndarray = np.zeros((0, 3))
 
 
-def learn(engine: Engine, starts: Starts, journal: Journal, name: str, strata: Strata = Strata()) -> Learned:
-    """The engine's control, improved. `strata` keep some clones at every stage between the phases."""
-    wanted, steps = engine.settings.iterations, row_steps(engine, starts)
+def round_work(engine: Engine, starts: Starts) -> float:
+    """Roughly, with the features of its snapshots."""
+    work, sweeps = engine.settings.work, row_steps(engine, starts) / (starts.sweep_time * engine.clock.rate)
+    row = (
+        max(sweeps * work.sweep, work.interval) * work.event
+        + ROW_WORK
+        + 20 * (engine.settings.size + len(engine.parameters))
+    )
+    return 1.5 * ROWS * starts.configs.shape[1] * row
+
+
+def first_state(engine: Engine, starts: Starts) -> Learning | Learned:
+    """Before the first round, or the outcome if there is nothing to learn."""
     if not _learns(engine):
         # With no bias and no deaths the weights are all equal under U = 0, and any other control would only add noise.
-        return Learned(engine.parameters if wanted == 0 else 0 * engine.parameters)
+        return Learned(engine.parameters if engine.settings.iterations == 0 else 0 * engine.parameters)
     if engine.settings.update == SOLVED:
         if (solved := engine.settings.system.solved(engine.s)) is None:
             return Learned(0 * engine.parameters)
         return Learned(from_first_host(np.asarray(flatten(solved[0])[0])), np.array([[solved[1], 0, 0]]))
-    affordable = _job_sweeps(engine, starts) * starts.sweep_time * engine.clock.rate / (4 * steps)
+    first = flatten(engine.settings.system.head_start(engine.s, engine.settings.control))[0]
+    state = fresh_state(engine.under(np.asarray(first)), starts)
+    if rule_of(engine).hold:
+        return state
+    # Counts need a steady state, which in a large system the starts take many rounds to reach.
+    schedule = Schedule(0, row_steps(engine, starts), lead=3 * ROWS // 2, hold=1)
+    return state._replace(configs=np.asarray(engine.run(state.configs, (Stream.LEARNING, 2), schedule).last.configs))
+
+
+def next_state(engine: Engine, starts: Starts, state: Learning, strata: Strata = Strata()) -> Learning | Learned:
+    """After one more round, or the outcome. `strata` keep some clones at every stage between the phases."""
+    wanted, done = engine.settings.iterations, len(state.history)
+    affordable = _job_sweeps(engine, starts) * starts.sweep_time * engine.clock.rate / (4 * row_steps(engine, starts))
     is_linear = as_potential(engine.settings.control).is_linear(starts.configs[1, 0])
-
-    def start() -> Learning:
-        first = flatten(engine.settings.system.head_start(engine.s, engine.settings.control))[0]
-        state = fresh_state(engine.under(np.asarray(first)), starts)
-        if rule_of(engine).hold:
-            return state
-        # Counts need a steady state, which in a large system the starts take many rounds to reach.
-        rows = engine.run(state.configs, (Stream.LEARNING, 2), Schedule(0, steps, lead=3 * ROWS // 2, hold=1))
-        return state._replace(configs=np.asarray(rows.last.configs))
-
-    def step(state: Learning) -> Learning | None:
-        done = len(state.history)
-        is_over = has_settled(state.history, is_linear, affordable) if wanted is None else done >= wanted
-        if is_over or done and engine.deadline.is_half_over():
-            return None
-        engine.report("learning", min(1.0, done / (wanted or 8)) / 5)
+    is_over = has_settled(state.history, is_linear, affordable) if wanted is None else done >= wanted
+    if not (is_over or engine.deadline.is_half_over()):
         return guarded_round(engine, starts, state, strata)
+    # No round has tried the last update. That is safe only if it was small.
+    is_restless = wanted is None and done >= MOST_ROUNDS
+    return Learned(state.tried if is_restless and state.tried is not None else state.parameters, state.history)
+
+
+def learn(engine: Engine, starts: Starts, journal: Journal, name: str, strata: Strata) -> Learned:
+    """The rounds of learning alone, for replicas that do their own measuring."""
+    states = []
+
+    def step(state: Learning | Learned) -> Learning | None:
+        engine.report("learning", 0)
+        states[:] = [next_state(engine, starts, state, strata) if isinstance(state, Learning) else state]
+        return states[0] if isinstance(states[0], Learning) else None
 
     def learning() -> Learned:
-        last = journal.loop(f"{name}/learning", Learning, start, step)
-        # No round has tried the last update. That is safe only if it was small.
-        is_restless = wanted is None and len(last.history) >= MOST_ROUNDS
-        return Learned(last.tried if is_restless and last.tried is not None else last.parameters, last.history)
+        journal.loop(f"{name}/learning", Learning, lambda: first_state(engine, starts), step)
+        return states[0]
 
     return journal.once(name, Learned, learning)

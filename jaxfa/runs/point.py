@@ -1,5 +1,6 @@
 """One field, from the pool of starts to a result."""
 
+import functools
 import json
 import math
 from collections.abc import Callable
@@ -7,24 +8,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfa.analysis.diagnosis import EVERYTHING, Caution
-from jaxfa.analysis.pooling import Pooled
-from jaxfa.analysis.series import Series
+from jaxfa.analysis.diagnosis import Caution
+from jaxfa.analysis.estimators import SCALARS
 from jaxfa.core.measures import FINAL
-from jaxfa.core.strata import Strata
 from jaxfa.core.system import Outgrown
-from jaxfa.host.journal import Journal
-from jaxfa.result import Result, result_from
-from jaxfa.runs.choice import thriftiest
+from jaxfa.core.tally import LAGS
+from jaxfa.errors import ModelError, RunError
+from jaxfa.host.journal import Entry, Journal, from_entry, to_entry
+from jaxfa.result import BIAS, STEP, Result, result_from
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.finite_time import finite_times
-from jaxfa.runs.learning import Learned, learn, prepare_learning
-from jaxfa.runs.measuring import Attempt, Measuring, burn_in
-from jaxfa.runs.repairs import examine, measure
-from jaxfa.runs.second_phase import with_second_phase
-from jaxfa.runs.settings import SHARE
-from jaxfa.runs.settling import settle
-from jaxfa.runs.starts import Starts, drawn, find_starts, unbiased
+from jaxfa.runs.learning import Learned, prepare_learning
+from jaxfa.runs.merging import pooled
+from jaxfa.runs.planning import given_rows, shortfall
+from jaxfa.runs.report import Report, best_bound, withheld
+from jaxfa.runs.rounds import first_run, run_rounds
+from jaxfa.runs.settings import RATIO
+from jaxfa.runs.starts import Starts, drawn, find_starts
+from jaxfa.runs.state import Run
+
+Teach = Callable[[Any], None]
+FIRST_PART = (
+    "first part of"  # begins the journal's name for what a point had measured before it was resumed, if it ended
+)
 
 
 class Outcome(NamedTuple):
@@ -34,95 +40,64 @@ class Outcome(NamedTuple):
     parameters: np.ndarray  # under which it was measured
     summary: str  # as JSON: what `result_from` takes
     population: np.ndarray | None = None
-    series: Series | None = None
+    series: Entry | None = None
 
 
-def _measured(engine: Engine, starts: Starts, learned: Learned, journal: Journal, name: str) -> Measuring:
-    def first() -> Measuring:
-        settled = settle(engine, starts, learned, journal, f"{name}/settling")
-        known = settled.parameters, Strata(), settled.bound, settled.time * settled.coexisting, settled.lift
-        attempt = Attempt(0, engine.settings.clones, engine.settings.time, *known, settled.underrated)
-        configs = settled.configs if engine.settings.relaxed is None else engine.settings.relaxed
-        given = starts, attempt, configs, math.inf if settled.coexisting else settled.time
-        return burn_in(engine.under(settled.parameters), *given, journal, f"{name}/burn-in")
+def _missed_target(engine: Engine, run: Run, report: Report, is_stopped: bool) -> Caution | None:
+    settings, error = engine.settings, report.values["scgf"].error
+    if settings.error and error > settings.error:
+        advice = "extend the run, or allow it more seconds"
+        if 2 * report.found.resolution >= settings.error:
+            advice = f"round-off alone causes {report.found.resolution:.1g}, so set JAX_ENABLE_X64=1"
+        elif (bias := report.biases["scgf"].allowance) > error / 2:
+            advice = f"the time step causes {bias:.2g} of it; {advice}"
+        return Caution("target-missed", f"the error is {error:.2g}, and {settings.error:g} was asked for; {advice}")
+    is_short = run.main.tally.rows < given_rows(engine, run.main) and not settings.error
+    is_short |= not (settings.time or settings.error) and engine.deadline.left() < 0 and shortfall(engine, report) > 1
+    if not (is_short or is_stopped):
+        return None
+    cause = f"{'the run was stopped' if is_stopped else 'the seconds ran out'} at time {report.found.time:.3g}"
+    return Caution("target-missed", f"{cause}{f' of {settings.time:g}' if settings.time else ''}; `extend` can go on")
 
-    return measure(engine, first, lambda: starts, journal, name)
 
-
-def outcome_of(engine: Engine, learned: Learned, state: Measuring) -> Outcome:
-    """The report of the last attempt. What a setting that was left open could not cure is withheld."""
-    settings, series = engine.settings, state.series
-    found, findings = examine(engine.under(state.attempt.parameters), state, learned.history[:, 2])
-    voids = {name for each in findings for name in each.withheld(settings.open)}
-    withheld = [name for name in ("scgf", "mean", "variance") if name in voids]
-    withheld += [name for name in found.averages if "averages" in voids or name == FINAL in voids]
-
-    def shown(name: str, pooled: Pooled) -> list:
-        return (np.array(pooled[:2]) * (math.nan if name in withheld else 1)).tolist()
-
-    summary: dict[str, Any] = {name: shown(name, getattr(found, name)) for name in ("scgf", "mean", "variance")}
-    summary |= {name: getattr(found, name) for name in ("scgf_raw", "mean_raw", "relaxation_time")}
-    summary["averages"] = {name: shown(name, each) for name, each in found.averages.items()}
-    summary |= {"jumps": series.events, "warnings": [each.caution for each in findings]}
-    summary["settings"] = {
-        "clones": series.shape.clones,
-        "time": state.time if len(series.ages) == state.blocks else found.time,
-        "interval": found.time / (len(series.means) * state.done),
-        "lag": found.lag,
-        "left open": list(settings.open),
-        "withheld values": withheld,
+def _series(engine: Engine, run: Run) -> Entry:
+    """What `extend` needs beside the clones and the control, and the three numbers that other verbs read."""
+    groups = {
+        name: x and x._replace(population=None, lineages=None)
+        for name, x in zip(("measuring", "twin"), (run.main, run.twin), strict=True)
     }
-    clones = np.concatenate(drawn(state.population, series.shape.clones))
-    # The first check saw only starting configurations, and a claim of detailed balance may fail elsewhere.
-    settings.system.check(clones[:: len(clones) // settings.learners or 1])
-    return Outcome(learned, state.attempt.parameters, json.dumps(summary), clones, series)
+    kept = run._replace(**groups, learned=None, scouts=None, snapshots=None)
+    labels = {"best bound": best_bound(run)[0], "clock rate": run.main.engine(engine).clock.rate}
+    labels["birthmark"] = run.main.tally.centres.amounts.sum()
+    return to_entry(kept) | {name: np.asarray(value) for name, value in labels.items()}
 
 
-def _run(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Learned], None]) -> Outcome:
-    starts = journal.once(f"{name}/starts", Starts, lambda: find_starts(engine, lambda x: prepare_learning(engine, x)))
-    on_learned(learned := learn(engine, starts, journal, f"{name}/control"))
-    chosen = journal.once(f"{name}/choice", Learned, lambda: thriftiest(engine, starts, learned))
-    engine = engine.under(chosen.parameters) if len(chosen.parameters) < len(learned.parameters) else engine
-    # On the way to an error, a short run comes first.
-    pilot = engine.at(effort=SHARE * engine.settings.effort) if engine.settings.error else engine
-    state = _measured(pilot, starts, chosen, journal, f"{name}/measuring")
-    outcome = outcome_of(engine, learned, state)
-    own = json.loads(outcome.summary)
-    if (summary := with_second_phase(engine, starts, state, own, journal, f"{name}/second")) is not own:
-        outcome = outcome._replace(summary=json.dumps(summary), series=None)
-    if not engine.settings.times:
-        return outcome
-    # A short run with no bias finds the stationary state, and the time in which it forgets itself.
-    plain = unbiased(engine).at(clones=state.attempt.clones, time=None, error=None, measures=(), effort=SHARE)
-    stationary = _measured(plain, starts, Learned(plain.parameters), journal, f"{name}/stationary")
-    found = finite_times(engine.under(outcome.parameters), plain, starts, state, stationary, journal, f"{name}/finite")
-    return outcome._replace(summary=json.dumps(json.loads(outcome.summary) | {"finite_time": found}))
-
-
-def _given_up(engine: Engine, caution: Caution) -> Outcome:
-    settings, unknown = engine.settings, [math.nan, math.nan]
-    shapes = settings.shapes | ({FINAL: settings.shapes["profile"]} if settings.has_finals else {})
-    summary: dict[str, Any] = dict.fromkeys(EVERYTHING[:3], unknown)
-    summary |= dict.fromkeys(("scgf_raw", "mean_raw", "relaxation_time"), math.nan)
-    summary["averages"] = {name: np.full((2, *shape), math.nan).tolist() for name, shape in shapes.items()}
-    summary |= {"jumps": 0, "warnings": [caution]}
-    summary["finite_time"] = [[time, *unknown, []] for time in settings.times]
-    summary["settings"] = dict.fromkeys(("time", "interval", "lag"), 0.0)
-    summary["settings"] |= {"left open": list(settings.open), "withheld values": [*EVERYTHING[:3], *shapes]}
-    return Outcome(Learned(engine.parameters), engine.parameters, json.dumps(summary))
-
-
-def _within_bounds(engine: Engine, journal: Journal, name: str, on_learned: Callable[[Learned], None]) -> Outcome:
-    """A run whose clones have outgrown the system's bounds begins again, with wider ones."""
-    if engine.settings.system.diverges(engine.s):
-        cause = "trajectories gain ever more weight the further out they go, as far as the walks got; use a smaller |s|"
-        return _given_up(engine, Caution("infinite-scgf", f"G is infinite at this field, because {cause}"))
-    try:
-        return _run(engine, journal, name, on_learned)
-    except Outgrown as error:
-        if (system := engine.settings.system.enlarged()) is None:
-            return _given_up(engine, Caution("runaway", f"the clones ran away, so G may be infinite: {error}"))
-    return _within_bounds(engine.at(system=system), journal, f"{name}/wider", on_learned)
+def outcome_of(engine: Engine, run: Run, report: Report, is_stopped: bool = False) -> Outcome:
+    settings, group, found = engine.settings, run.main, report.found
+    hidden = withheld(report, settings.open)
+    shown = {
+        name: (np.array(x[:2]) * (math.nan if name in hidden else 1)).tolist() for name, x in report.values.items()
+    }
+    summary: dict[str, Any] = {name: shown.pop(name) for name in SCALARS} | {"averages": shown}
+    summary |= {name: getattr(found, name) for name in ("scgf_raw", "mean_raw", "relaxation_time")}
+    warnings = *(each.caution for each in report.findings), _missed_target(engine, run, report, is_stopped)
+    summary |= {"jumps": group.tally.events, "warnings": [each for each in warnings if each]}
+    summary["settings"] = {
+        "clones": group.tally.clones,
+        "time": settings.time if group.tally.rows == given_rows(engine, group) else found.time,
+        "interval": found.row_time * group.schedule.interval / group.schedule.steps,
+        "lag": found.row_time * int(LAGS[report.values["mean"].level]),
+        "left open": list(settings.open),
+        "withheld values": hidden,
+    }
+    summary["settings"] |= {STEP: group.step} if group.step else {}
+    if run.twin:
+        biases = {name: np.asarray(bias.allowance).tolist() for name, bias in report.biases.items()}
+        summary["settings"][BIAS] = {name if name in SCALARS else f"average {name}": x for name, x in biases.items()}
+    clones = np.concatenate(drawn(group.clones, group.tally.clones))
+    return Outcome(
+        run.learned or Learned(group.parameters), group.parameters, json.dumps(summary), clones, _series(engine, run)
+    )
 
 
 def result_of(engine: Engine, outcome: Outcome, described: dict[str, Any]) -> Result:
@@ -132,23 +107,109 @@ def result_of(engine: Engine, outcome: Outcome, described: dict[str, Any]) -> Re
     return result_from(engine.s, json.loads(outcome.summary), described, control, history, *outcome[3:])
 
 
+def first_part(engine: Engine, described: dict[str, Any], journal: Journal, name: str) -> Result | None:
+    entry = journal.entries.get(f"{FIRST_PART} {name}")
+    return result_of(engine, from_entry(Outcome, entry), described) if entry else None
+
+
+def starts_of(engine: Engine, journal: Journal, name: str) -> Callable[[], Starts]:
+    """They are found when they are first needed."""
+
+    def find() -> Starts:
+        return find_starts(engine, lambda configs: prepare_learning(engine, configs))
+
+    return functools.cache(lambda: journal.once(name, Starts, find))
+
+
+def checked(engine: Engine, run: Run, report: Report) -> Outcome:
+    """The first check of the model saw only starts, and a claim of detailed balance may fail elsewhere."""
+    clones = np.asarray((outcome := outcome_of(engine, run, report)).population)
+    engine.settings.system.check(clones[:: len(clones) // engine.settings.learners or 1])
+    return outcome
+
+
+def _run(engine: Engine, journal: Journal, name: str, watch: Callable) -> Outcome:
+    starts = starts_of(engine, journal, f"{name}/starts")
+    given = lambda: first_run(engine, starts()), starts, journal, f"{name}/rounds"  # noqa: E731
+    run, report = run_rounds(engine, *given, functools.partial(watch, engine))
+    outcome = checked(engine, run, report)
+    if not engine.settings.times:
+        return outcome
+    summary = json.loads(outcome.summary)
+    summary["finite_time"], biases = finite_times(engine, starts(), run, report, journal, name)
+    summary["settings"].get(BIAS, {}).update(biases)
+    return outcome._replace(summary=json.dumps(summary))
+
+
+def _given_up(engine: Engine, caution: Caution) -> Outcome:
+    settings, unknown = engine.settings, [math.nan, math.nan]
+    shapes = settings.shapes | ({FINAL: settings.shapes["profile"]} if settings.profile else {})
+    summary: dict[str, Any] = dict.fromkeys(SCALARS, unknown)
+    summary |= dict.fromkeys(("scgf_raw", "mean_raw", "relaxation_time"), math.nan)
+    summary["averages"] = {name: np.full((2, *shape), math.nan).tolist() for name, shape in shapes.items()}
+    summary |= {"jumps": 0, "warnings": [caution]}
+    summary["finite_time"] = [[time, *unknown, []] for time in settings.times]
+    summary["settings"] = dict.fromkeys(("time", "interval", "lag"), 0.0)
+    summary["settings"] |= {"left open": list(settings.open), "withheld values": [*SCALARS, *shapes]}
+    return Outcome(Learned(engine.parameters), engine.parameters, json.dumps(summary))
+
+
+def _blown_up(error: Exception, step: float, is_chosen: bool) -> Exception:
+    cause, named = str(error), f"a time step of {step:.3g}"
+    if isinstance(error, ModelError):
+        return ModelError(f"{cause}, which a clone reached with {named}. If x cannot get there, try a shorter step")
+    if not cause.startswith("blow-up"):
+        cause = "blow-up: a clone's position or weight is no longer finite"
+    if is_chosen:
+        return RunError(f"{cause}, even with {named}. G may be infinite, or a force or the control may be")
+    return RunError(f"{cause}, with {named}. Use a shorter step, or leave it open. If that fails too, G is infinite")
+
+
+def _within_bounds(engine: Engine, journal: Journal, name: str, watch: Callable) -> Outcome:
+    """A run begins again with wider bounds if its clones outgrow them, and with a shorter step if they blow up."""
+    settings, step = engine.settings, engine.settings.system.time_step
+    try:
+        return _run(engine, journal, name, watch)
+    except Outgrown as error:
+        if (system := settings.system.enlarged()) is None:
+            return _given_up(engine, Caution("runaway", f"the clones ran away, so G may be infinite: {error}"))
+        return _within_bounds(engine.at(system=system), journal, f"{name}/wider", watch)
+    except (ModelError, RunError) as error:
+        is_blown = isinstance(error, ModelError) or str(error).startswith(
+            ("blow-up", "invalid-weights", "learning-div")
+        )
+        if not (step and is_blown):
+            raise
+        if step / RATIO < settings.shortest_step:
+            raise _blown_up(error, step, settings.has_twin) from None
+    return _within_bounds(engine.with_step(step / RATIO), journal, f"{name}/finer", watch)
+
+
 def run_point(
-    engine: Engine,
-    described: dict[str, Any],
-    journal: Journal,
-    name: str,
-    teach: Callable[[Any], None] = lambda _: None,
+    engine: Engine, described: dict[str, Any], journal: Journal, name: str, teach: Teach = lambda _: None
 ) -> Result:
     """Learn, measure and report, or fetch the outcome from the journal. `described` goes into the result's settings.
 
     `teach` is given the learned control once, as soon as it is known.
     """
-    taught = []
+    taught, first, time = [], first_part(engine, described, journal, name), engine.settings.time
+    engine = engine.at(time=time and max(time - first.settings["time"], time / 4)) if first else engine
 
-    def on_learned(learned: Learned) -> None:
-        if not taught:
+    def on_learned(learned: Learned | None) -> None:
+        if learned and not taught:
             taught.append(teach(engine.under(learned.parameters).settings.control))
 
-    outcome = journal.once(name, Outcome, lambda: _within_bounds(engine, journal, name, on_learned))
-    on_learned(outcome.learned)
-    return result_of(engine, outcome, described)
+    def watch(own: Engine, run: Run, report: Report | None) -> None:
+        on_learned(run.learned)
+        if report and not own.settings.times and "scgf" not in withheld(report, own.settings.open):
+            engine.offer(lambda: result_of(own, outcome_of(own, run, report, is_stopped=True), described))
+
+    def outcome() -> Outcome:
+        if not engine.settings.system.diverges(engine.s):
+            return _within_bounds(engine, journal, name, watch)
+        cause = "trajectories gain ever more weight the further out they go, as far as the walks got; use a smaller |s|"
+        return _given_up(engine, Caution("infinite-scgf", f"G is infinite at this field, because {cause}"))
+
+    on_learned((found := journal.once(name, Outcome, outcome)).learned)
+    result = result_of(engine, found, described)
+    return pooled([result, first]) if first else result

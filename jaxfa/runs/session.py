@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +24,8 @@ from jaxfa.host.progress import progress_bar, reporter
 from jaxfa.host.sharing import side_by_side, teachers
 from jaxfa.result import Result
 from jaxfa.runs.engine import Engine, clock_at
-from jaxfa.runs.measuring import check_time
+from jaxfa.runs.planning import check_time
+from jaxfa.runs.point import run_point
 from jaxfa.runs.settings import Settings, key_data_of
 
 T = TypeVar("T")
@@ -42,7 +44,6 @@ class Session:
     identity: Identity
     deadline: Deadline
     threads: int  # calls that each device runs at once
-    point: Callable[..., Result]  # `run_point`, or a function that calls it
     replicas: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
     @contextlib.contextmanager
@@ -72,33 +73,42 @@ class Session:
         with side_by_side(work, [None] * count, None, self.places(), self.journal.cancel) as finished:
             return [result for _, result in finished]
 
-    def run(self, fields: Sequence[float], start: Any = None, on_result: Callable | None = None) -> list[Result]:
+    def run(
+        self, fields: Sequence[float], start: Any = None, on_result: Any = None, on_stop: Any = None
+    ) -> list[Result]:
         """A result for each field, in the order given. `start` replaces the control that learning begins with.
 
         Fields are run outwards from s = 0, each from the control of one before it, so neither the order in which they
-        are given nor the number that run at once changes anything.
+        are given nor the number that run at once changes anything. If the scan is interrupted, `on_stop` is
+        given the last sound answer of each field that was under way.
         """
         order, replicas = sorted(range(len(fields)), key=lambda i: (fields[i] < 0, abs(fields[i]))), []
         for i in order:
             replicas.append(self.replicas[fields[i]])
             self.replicas[fields[i]] += 1
         self.bar.total = self.replicas.total()
-        places = self.places(len(fields))
+        places, unfinished = self.places(len(fields)), {}
 
         def work(turn: int, devices: list[Any], control: Any, teach: Callable[[Any], None]) -> Result:
             s, replica = fields[order[turn]], replicas[turn]
             with self.engine(s, replica, devices, math.ceil((len(order) - turn) / len(places))) as engine:
                 engine = dataclasses.replace(engine, threads=max(1, engine.threads // len(fields)))
+                engine = dataclasses.replace(engine, offer=functools.partial(unfinished.__setitem__, turn))
                 engine = engine.at(control=control, clones=self.settings.clones_at(s))
-                result = self.point(engine, self.described, self.journal, f"{s!r}#{replica}", teach)
+                result = run_point(engine, self.described, self.journal, f"{s!r}#{replica}", teach)
             return dataclasses.replace(result, identity=self.identity)
 
         results, first = {}, self.settings.control if start is None else start
-        with side_by_side(work, teachers([fields[i] for i in order]), first, places, self.journal.cancel) as finished:
-            for turn, result in finished:
-                results[order[turn]] = result
-                if on_result is not None:
-                    on_result(result)
+        taught_by, on_result = teachers([fields[i] for i in order]), on_result or (lambda _: None)
+        try:
+            with side_by_side(work, taught_by, first, places, self.journal.cancel) as finished:
+                for turn, results[order[turn]] in finished:
+                    on_result(results[order[turn]])
+        except KeyboardInterrupt:
+            for turn, answer in sorted(unfinished.items()):
+                if order[turn] not in results and on_stop is not None and jax.process_count() == 1:
+                    on_stop(dataclasses.replace(answer(), identity=self.identity))
+            raise
         return [results[i] for i in range(len(fields))]
 
 
@@ -123,13 +133,13 @@ def open_session(
     is_alone: bool,
     open_journal: Callable,
     progress: bool,
-    point: Callable[..., Result],
+    deadline: Deadline,
 ) -> Iterator[Session]:
     """A session. A checkpoint must match its model, its settings and `task`, which says what is to be run.
 
     If `is_alone`, each of the `devices` runs one field at a time.
     """
-    deadline, key_data, platform = Deadline(settings.max_seconds or math.inf), key_data_of(key), devices[0].platform
+    key_data, platform = key_data_of(key), devices[0].platform
     for s in task["s"] if isinstance(task.get("s"), list) and settings.time else ():
         check_time(settings.time or 0, clock_at(settings.system, s), settings.clones)
     with failing_together():
@@ -143,4 +153,4 @@ def open_session(
     # LAPACK's round-off depends on the number of its threads, and a requeued job may get another number of cores.
     with progress_bar(progress) as bar, threadpool_limits(1, "blas"), open_journal(repeated) as journal:
         identity = _kept(identity, settings, journal)
-        yield Session(settings, key_data, devices, described, journal, bar, identity, deadline, threads, point)
+        yield Session(settings, key_data, devices, described, journal, bar, identity, deadline, threads)

@@ -1,6 +1,8 @@
 """Checking a run's settings, and choosing those that were left open."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfa.analysis.series import LAGS
 from jaxfa.compilation import is_key
 from jaxfa.core.control import Control, Potential, flatten
 from jaxfa.core.custom import as_potential
@@ -17,6 +18,7 @@ from jaxfa.core.identity import function_program
 from jaxfa.core.measures import NAMED, Measure, measures_of
 from jaxfa.core.scales import MOST_EXPONENT, Scales
 from jaxfa.core.system import Order, System, Workload, own_order
+from jaxfa.core.tally import LEVELS, MEASURED
 from jaxfa.errors import (
     SettingError,
     require_finite,
@@ -36,6 +38,9 @@ FEWEST_UNWEIGHTED = 8  # clones, which fill one vector of a CPU
 ROWS = 256  # snapshots in a round of learning, and at most in any one call
 SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds the memory
 CALL_WORK = 3e9  # of one call: a few seconds, so that checkpoints are timely
+ROW_WORK = 300  # of tallying one clone at the end of a row
+MOST_SNAPSHOTS, DEAREST_TRIAL = 2**14, 16  # that a run keeps for a fit; the sweeps that one local value may cost
+RATIO, HALVINGS = 4, 6  # of a diffusion's step: that of its twin over its own, and the most times that it is halved
 SOLVED = "exact"  # the update of a control that has a value for every state
 USUAL_EVENTS, USUAL_WORK = 250_000, 3e7  # of a clone at most, in a run whose time is left open
 
@@ -61,7 +66,9 @@ class Settings:
     effort: float = 1.0  # scales a time that is left open
     is_brief: bool = False  # whether the job takes less time than compiling it
     order: Order = own_order  # along which strata lie
-    relaxed: Any = None  # [population, clone]: where to go on from, in place of the starts that have settled
+    has_twin: bool = False  # whether the step of a diffusion is the run's choice, so that its bias must be measured
+    shortest_step: float = math.inf  # to which it may be halved
+    wants_trial: bool = True
     scales: Scales = Scales()
 
     @property
@@ -70,13 +77,39 @@ class Settings:
 
     @property
     def entries(self) -> int:
-        """The numbers that are sampled from each clone at the end of a block."""
-        return sum(measure.size for measure in self.measures) + self.system.has_excess
+        """Of all measured functions together."""
+        return sum(measure.size for measure in self.measures)
 
     @property
-    def has_finals(self) -> bool:
-        """Whether the profile is measured at the end of the trajectories too."""
-        return "profile" in self.shapes and not self.system.is_ground_state
+    def profile(self) -> tuple[int, int] | None:
+        """Where the profile lies among the amounts, if it is measured at the end of the trajectories too."""
+        first = MEASURED + sum(each.size for each in self.measures if each.name < "profile")
+        return (first, first + self.size) if "profile" in self.shapes and not self.system.is_ground_state else None
+
+    @property
+    def needs_potential(self) -> bool:
+        return self.control is not None and (self.profile is not None or not as_potential(self.control).is_bounded)
+
+    @functools.cached_property
+    def local_work(self) -> float:
+        return self.system.local_work(self.control)
+
+    @property
+    def has_trial(self) -> bool:
+        """Whether the local estimator serves. It knows continuous time only, and not the chain of a given step."""
+        if not self.wants_trial or self.control is None or self.system.time_step and not self.has_twin:
+            return False
+        is_cheap = self.local_work <= DEAREST_TRIAL * max(self.work.sweep * self.work.event, ROW_WORK)
+        return is_cheap and as_potential(self.control).is_linear(self.system.blank())  # pyright: ignore
+
+    @property
+    def snapshots(self) -> int:
+        """That each population keeps of a round."""
+        return int(np.clip(SNAPSHOT_ENTRIES // (8 * self.size), 1024, MOST_SNAPSHOTS)) // POPULATIONS
+
+    def with_chosen_step(self, may_halve: bool = True) -> "Settings":
+        step = self.system.time_step
+        return dataclasses.replace(self, has_twin=True, shortest_step=step / 2**HALVINGS if may_halve else math.inf)
 
     @property
     def usual_events(self) -> float:
@@ -104,8 +137,8 @@ class Settings:
         """How many points fit in memory at once. The factors are generous counts of working copies."""
         clones, learns = self.clones, self.iterations != 0 and self.update != SOLVED
         parameters = flatten(self.control)[0].size * learns
-        needed = clones * (self.work.memory + POPULATIONS * (36 * LAGS + 8 * self.size))
-        needed += 12 * clones * self.entries * (POPULATIONS * LAGS + self.capacity(clones))
+        needed = clones * (self.work.memory + POPULATIONS * (96 * LEVELS + 8 * self.size))
+        needed += 16 * POPULATIONS * LEVELS * self.entries * (clones + 400)
         needed += 3 * min(clones, 1024) * self.work.event + 16 * ROWS * self.learners * parameters
         needed += 0 if self.control is None else 24 * as_potential(self.control).table_size
         if needed > (available := available_bytes(device)):

@@ -14,8 +14,8 @@ from jaxfa.host.journal import Journal
 from jaxfa.host.memory import available_bytes
 from jaxfa.result import Result
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.learning import Learned
-from jaxfa.runs.settling import settle
+from jaxfa.runs.rounds import first_run, run_rounds
+from jaxfa.runs.settings import SHARE
 from jaxfa.runs.starts import find_starts
 
 FRAMES = 1000
@@ -39,7 +39,10 @@ def follow_lineage(engine: Engine, result: Result, time: float, frames: int | No
         shortest = frames / step_rate
         raise SettingError("time", f"{frames} frames need a time from {shortest:.3g} to {shortest * MAX_STEPS:.3g}")
     starts, interval = find_starts(engine), max(1, round(result.settings["interval"] * step_rate))
-    settled = np.concatenate(settle(engine, starts, Learned(engine.parameters), Journal(), "").configs)
+    if (settled := result.population) is None:
+        brief = engine.at(effort=SHARE**2, open=(), wants_trial=False)
+        run = run_rounds(brief, lambda: first_run(brief, starts), lambda: starts, Journal(), "")[0]
+        settled = np.concatenate(run.main.clones.configs)
     intervals = math.ceil(length / interval)
     steps = round(length / intervals)
     margin = math.ceil(RELAXED * max(result.relaxation_time, starts.sweep_time) * step_rate / interval)

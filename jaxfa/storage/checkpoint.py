@@ -19,8 +19,8 @@ from jaxfa.host.atomic import remove_leftovers, require_writable
 from jaxfa.host.hosts import failing_together, from_every_host
 from jaxfa.host.journal import Journal
 from jaxfa.host.signals import Interrupted, on_stop_signals
-from jaxfa.storage.checkpoint_file import FILE_NAME, Contents, read_checkpoint, write_checkpoint
-from jaxfa.storage.migrations import EARLIER, carried_on, explored_anew, migrated
+from jaxfa.storage.checkpoint_file import FILE_NAME, FORMAT_VERSION, Contents, read_checkpoint, write_checkpoint
+from jaxfa.storage.migrations import EARLIER, carried_on, migrated
 
 # Seconds between saves. The pause doubles, so that even a job that is killed early and often gets ahead.
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0
@@ -94,12 +94,12 @@ def _claimed(directory: Path) -> Iterator[None]:
         lock.release()
 
 
-def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any]) -> None:
+def _require_same(directory: Path, saved: dict[str, Any], given: dict[str, Any], *ignored: str) -> None:
     differences = [
         f"{name} was {reprlib.repr(saved.get(name))} and is now {reprlib.repr(given.get(name))}"
         for name in saved | given
         # Formats 1 and 2 have a digest of the model here, which is now compared with the rest of its identity.
-        if saved.get(name) != given.get(name) and name != "model arrays"
+        if saved.get(name) != given.get(name) and name not in ("model arrays", *ignored)
     ]
     if differences:
         cause = f"{directory} was made with other settings: {'; '.join(differences)}"
@@ -124,11 +124,12 @@ def open_checkpoint(directory: str | os.PathLike | None, identity: dict, setting
             if writes:
                 stack.enter_context(_claimed(directory))
             if (saved := read_checkpoint(directory)) is not None:
-                if saved.version == 3:
-                    saved = explored_anew(saved, identity, settings)
+                if saved.version < FORMAT_VERSION:
+                    # The settings are compared first, since the entries can be read only with those that made them.
+                    _require_same(directory, saved.identity, identity, "starting control")
+                    saved = migrated(saved, identity, settings)
                 _require_same(directory, saved.identity, identity)
-                entries = migrated(saved, settings) if saved.version < 3 else saved.entries
-                saved = Contents(saved.run_id, identity, entries)
+                saved = saved._replace(identity=identity)
         if len(set(from_every_host("" if saved is None else saved.run_id))) > 1:
             raise FileError(f"{directory} is not the same on all hosts; put it on a shared file system")
         if writes:
@@ -152,7 +153,7 @@ def chosen_in(directory: str | os.PathLike | None, model: str) -> dict[str, Any]
     saved = None if directory is None else read_checkpoint(Path(directory))
     if saved is None or saved.identity.get("model") != model:
         return {}
-    # These two were once the defaults of runs that now begin with a richer control.
+    # Which of these is the default depends on the release, and on the job.
     control = saved.identity["control"]
     kept = {name: saved.identity[name] for name in ("clones", "dtype") if name in saved.identity}
-    return kept | {"control": control if control in ("off", "domain") else None}
+    return kept | {"control": control if control in ("off", "domain", "edge") else None}

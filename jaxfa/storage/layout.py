@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.series import Series, Shape, Underrated
-from jaxfa.core.clock import Clock
 from jaxfa.core.identity import Identity, model_fields
 from jaxfa.core.measures import FINAL
-from jaxfa.core.strata import Strata
-from jaxfa.result import FiniteTime, GroundState, History, Result, Transition, result_type
+from jaxfa.host.journal import Entry
+from jaxfa.result import Average, FiniteTime, GroundState, History, Result, Transition, result_type
 from jaxfa.storage import controls
-from jaxfa.storage.migrations import doubted, series_from
+from jaxfa.storage.blocks import TABLES, from_format_2, labelled
 from jaxfa.storage.parsing import FORMAT, FORMAT_VERSION
 
 SMALL = 512  # entries, up to which the index of a compressed variable takes more room than it saves
@@ -47,17 +44,6 @@ HISTORY_VALUES = {
     "variance": "variance of K_mod per unit time in each round",
     "change": "spread over the clones of each round's change in U/2",
 }
-SERIES_ARRAYS = {
-    "log_growth": (("replica", "block"), "log of the growth of the population's weight"),
-    "ages": (("block",), "blocks for which the lineages are known"),
-    "means": (("replica", "block", "lag"), "what the clones' ancestors added, lag blocks earlier"),
-    "products": (("replica", "block", "lag"), "the mean of that times what they added in this block"),
-    "squares": (("replica", "block", "lag"), "the mean square of what they added from that block to this"),
-    "own_squares": (("replica", "block", "rung"), "the mean square of what they added in one block, at a few lags"),
-    "samples": (("replica", "block", "rung", "entry"), "the measured functions of those ancestors, at a few lags"),
-    "finals": (("replica", "block", "final_entry"), "two log moments of exp(U/2), and the profile under that weight"),
-}
-SHAPE_PARTS = {"clock": Clock, "strata": Strata, "underrated": Underrated}
 IDENTITY_ARRAYS = {
     "configs": "configurations on which the user's code is checked",
     "values": "what that code computes on them",
@@ -98,10 +84,9 @@ def _trimmed(row: Any, shape: Sequence[int]) -> np.ndarray:
     return np.array(np.asarray(row)[(*map(slice, shape), *[0] * (np.ndim(row) - len(shape)))]).reshape(shape)
 
 
-def _series_json(series: Series) -> str:
-    shape = series.shape._asdict() | {name: getattr(series.shape, name)._asdict() for name in SHAPE_PARTS}
-    shapes = {name: getattr(series, name).shape for name in SERIES_ARRAYS}
-    return json.dumps(series._asdict() | shapes | {"shape": shape}, default=lambda numbers: numbers.tolist())
+def _series_json(series: Entry | None) -> str:
+    """Its single values, and the type and the shape of each array."""
+    return json.dumps(series and {name: [x.dtype.name, x.shape] if x.ndim else x.item() for name, x in series.items()})
 
 
 def _kept_arrays(point: Result) -> dict[str, np.ndarray]:
@@ -126,17 +111,29 @@ def _average_row(point: Result, name: str, part: int) -> np.ndarray | None:
     return point.averages["profile"].value * np.nan if name == FINAL and "profile" in point.averages else None
 
 
-def _series_from(row: dict[str, Any], version: int) -> Series | None:
+def _dotted(given: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one."""
+    parts = (_dotted(x, f"{prefix}{name}.") if isinstance(x, dict) else {prefix + name: x} for name, x in given.items())
+    return {name: value for part in parts for name, value in part.items()}
+
+
+def _series_from(row: dict[str, Any], version: int) -> Entry | None:
     if (given := json.loads(row["series"])) is None:
         return None
-    given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in SERIES_ARRAYS if name in given}
-    shape = given["shape"]
-    given["samples"] = given["samples"].astype(np.float32 if shape["epsilon"] > np.finfo(float).eps else float)
-    if version == 2:
-        found = row["scgf"].item(), row["scgf_error"].item(), json.loads(row["settings"])["time"]
-        return doubted(series_from(given, shape), _warnings_from(row["warnings"]), *found)
-    shape |= {name: kind(**shape[name]) for name, kind in SHAPE_PARTS.items()}
-    return Series(**given | {"shape": Shape(**shape), "ranges": np.array(given["ranges"])})
+    if version < 4:
+        given |= {name: _trimmed(row.get(f"series_{name}"), given[name]) for name in (*TABLES, "ages") if name in given}
+        old = _dotted(given)
+        return (
+            labelled(old) if version == 3 else from_format_2(old, _warnings_from(row["warnings"]), row["scgf"].item())
+        )
+    series, start = {}, 0
+    for name, value in given.items():
+        if isinstance(value, list):
+            value = (
+                row["series_values"][start : (start := start + math.prod(value[1]))].reshape(value[1]).astype(value[0])
+            )
+        series[name] = np.asarray(value)
+    return series
 
 
 def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
@@ -201,11 +198,9 @@ def to_dataset(saved: Saved) -> Any:
         rows = [vectors.get(name) for _, vectors in encoded]
         add(f"control_{name}", ("point", dimension), _padded(rows), meaning)
 
-    rows = ["null" if point.series is None else _series_json(point.series) for point in points]
-    add("series", ("point",), rows, "the series' numbers and shapes, as JSON")
-    for name, (dimensions, meaning) in SERIES_ARRAYS.items():
-        rows = [getattr(point.series, name, None) for point in points]
-        add(f"series_{name}", ("point", *dimensions), _padded(rows), meaning)
+    add("series", ("point",), [_series_json(p.series) for p in points], "the names in the record of the run, as JSON")
+    rows = [p.series and np.concatenate([x.ravel() for x in p.series.values() if x.ndim], dtype=float) for p in points]
+    add("series_values", ("point", "series_entry"), _padded(rows), "the arrays of that record, end to end")
     rows = [None if p.population is None else p.population.reshape(len(p.population), -1) for p in points]
     add("population", ("point", "clone", "site"), _padded(rows), "the final configurations, flattened")
     add("shapes", ("point",), list(map(_shapes_json, points)), "the shapes of padded arrays, as JSON")

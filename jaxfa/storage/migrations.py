@@ -1,4 +1,8 @@
-"""What the files of earlier releases hold, as today's values."""
+"""What the checkpoints of earlier releases hold, as today's entries.
+
+A finished point keeps its numbers. An unfinished one keeps its control, and its blocks become a finished first part, to
+which the rest of the run is added.
+"""
 
 import json
 import math
@@ -7,116 +11,73 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis.diagnosis import FEW
-from jaxfa.analysis.estimators import estimate_from
-from jaxfa.analysis.pooling import critical
-from jaxfa.analysis.series import LADDER, LAGS, Lineages, Series, Shape
-from jaxfa.core.clock import Clock
+from jaxfa.analysis.estimators import SCALARS
 from jaxfa.core.control import flatten
-from jaxfa.core.population import Population
-from jaxfa.core.strata import Strata
-from jaxfa.errors import FileError
-from jaxfa.host.journal import Entry, stacked, to_entry
+from jaxfa.host.journal import Entry, from_entry, to_entry
 from jaxfa.jumps.controls.domain import count_knots, gap_knots
-from jaxfa.jumps.plain import PlainSystem
-from jaxfa.runs.engine import clock_at
-from jaxfa.runs.learning import Learned
-from jaxfa.runs.measuring import FEWEST_BLOCKS, Measuring
-from jaxfa.runs.point import Outcome
-from jaxfa.runs.settings import Settings
+from jaxfa.result import BIAS, STEP
+from jaxfa.runs.learning import Learned, Learning
+from jaxfa.runs.point import FIRST_PART, Outcome
+from jaxfa.runs.report import step_bias
+from jaxfa.runs.settings import RATIO, Settings
 from jaxfa.runs.starts import Starts
+from jaxfa.runs.state import Run
 from jaxfa.runs.transitions.direct import Search
 from jaxfa.runs.transitions.equilibrium import Equilibrium
 from jaxfa.runs.transitions.orders import Choice
+from jaxfa.storage.blocks import FEWEST_BLOCKS, from_format_2, labelled, summary_of
 from jaxfa.storage.checkpoint_file import Contents
 
-EARLIER = "earlier"  # the entry below a measuring run that holds its blocks from an earlier release
-
-
-def series_from(old: dict[str, Any], shape: dict[str, Any]) -> Series:
-    """A series of format 2, as that of one population."""
-    clock, lengths = Clock(shape["clock_rate"], True), (shape["clones"], shape["interval"], shape["block_steps"])
-    new = Shape(*lengths, clock, shape["epsilon"], shape["integrated"], crossing_time=shape["crossing"] / clock.rate)
-    old = old | {"own_squares": np.full((len(old["ages"]), len(LADDER)), np.nan)}
-    tables = {name: old[name][None] for name in Series._fields[:7]}
-    return Series(**tables, **{k: old[k] for k in ("ages", "total", "mergers")}, events=old["jumps"], shape=new)
-
-
-def doubted(series: Series, warnings: Any, scgf: float, error: float, time: float) -> Series:
-    """The series with the evidence for those warnings of format 2 that its blocks alone would not raise again."""
-    shape = series.shape._replace(coexisting=time * any(code == "wrong-phase" for code, _ in warnings))
-    for text in (message for code, message in warnings if code == "below-bound"):
-        # Only the message has the bound. One that was barely missed must still count under today's wider margin.
-        stated = [float(x) + scgf * (word == "by") for word, x in re.findall(r"(by|≥) (-?\d[\d.e+-]*)", text)]
-        shape = shape._replace(bound=max(shape.bound, *stated, scgf + (critical(FEW) + 2) * error))
-    return series._replace(shape=shape)
+EARLIER = "earlier"  # the entry below a run's rounds that holds what an earlier release had learned
 
 
 def _part(entry: Entry, prefix: str = "") -> dict[str, Any]:
     return {k.removeprefix(prefix): v if v.ndim else v.item() for k, v in entry.items() if k.startswith(prefix)}
 
 
+def carried_on(entry: Entry, fresh: Run) -> Run:
+    if "configs" in entry:
+        return fresh._replace(learning=from_entry(Learning, entry))
+    return fresh._replace(learned=from_entry(Learned, entry))
+
+
 def _outcome(entry: Entry, settings: Settings) -> Outcome:
+    """A finished point of format 1 or 2."""
     old, found, plan = _part(entry), _part(entry, "estimates."), _part(entry, "plan.")
     parameters = old["parameters"] if old["parameters"].size else np.asarray(flatten(settings.control)[0])
     population, series, averages, warnings = None, None, {}, json.loads(old["warnings"])
     if np.size(old.get("population", ())):
-        population, series = old["population"], series_from(_part(entry, "series."), _part(entry, "series.shape."))
-        series = doubted(series, warnings, found["scgf"], found["scgf_error"], found["time"])
+        population, series = old["population"], from_format_2(_part(entry, "series."), warnings, found["scgf"])
         # Format 2 kept the samples, and not their averages.
-        averages = {k: np.array(v[:2]).tolist() for k, v in estimate_from(series, settings.shapes).averages.items()}
-    blocks, clones = (len(series.ages), series.shape.clones) if series else (plan["blocks"], settings.clones)
+        averages = (summary_of(series, settings) or {"averages": {}})["averages"]
+    blocks, clones = (len(series["ages"]), int(series["shape.clones"])) if series else (plan["blocks"], settings.clones)
     time = plan["time"] if blocks == plan["blocks"] else found["time"]
     chosen = {"clones": clones, "time": time, "interval": found["time"] / (blocks * plan["intervals"])}
-    pairs = {x: [found.get(x, math.nan), found.get(f"{x}_error", math.nan)] for x in ("scgf", "mean", "variance")}
+    pairs = {x: [found.get(x, math.nan), found.get(f"{x}_error", math.nan)] for x in SCALARS}
     summary = found | pairs | {"jumps": old["jumps"], "warnings": warnings, "averages": averages}
     summary |= {"settings": chosen | {"lag": found["lag"]}, "finite_time": json.loads(old.get("finite_time", "[]"))}
     used = 0 * parameters if old.get("neutral") else parameters
     return Outcome(Learned(parameters, old["history"]), used, json.dumps(summary), population, series)
 
 
-def _from_format_1(entry: Entry, fresh: Measuring) -> Measuring:
-    """The unfinished block is begun again. What was not recorded is NaN, and comes from the blocks still to be made."""
+def _series(entry: Entry, settings: Settings) -> Entry:
+    """That of an unfinished run of format 1 or 2. What format 1 did not record is NaN."""
+    if "plan.blocks" in entry:
+        return from_format_2(_part(entry, "series."))
     old, known = _part(entry) | _part(entry, "series."), _part(entry, "series.lineages.")
-    steps, closed, clones, empty = old["block_steps"], len(old["log_growth"]), len(old["configs"]), fresh.series
-    # The plan was not kept, so this is a new one with the same blocks.
-    interval = next(n for n in range(max(1, min(steps, int(old["interval"]))), 0, -1) if steps % n == 0)
-    block_time = steps / (old["clock_rate"] * math.exp(old["log_growth"].mean() / steps))
-    blocks = max(FEWEST_BLOCKS, closed, round(fresh.time / block_time))
-    totals, origins = known["totals"] - known["current"], known["origins"].astype(np.int32)
-    lineages = Lineages.start(clones, empty.samples.shape[-1])._replace(origins=origins, totals=totals, age=closed)
-    lineages = lineages._replace(added=known["recent"].T[LAGS - 2 :: -1], values=np.nan * lineages.values)
-    lacking = {k: np.full((closed, *getattr(empty, k).shape[2:]), np.nan, np.float32) for k in Series._fields[3:7]}
-    rest = {"ages": np.arange(closed), "total": totals.mean()}
-    shape = old | {"clones": clones, "interval": interval, "integrated": empty.shape.has_excess, "crossing": 0.0}
-    series = series_from(old | known | lacking | rest, shape)
-    plan = fresh.attempt.time or blocks * block_time, blocks, max(1, fresh.per_call * empty.shape.interval // interval)
-    done = closed * steps // interval
-    return Measuring(fresh.attempt, *plan, done, fresh.population, np.zeros(1), stacked([lineages]), series)
-
-
-def carried_on(entry: Entry, fresh: Measuring) -> Measuring:
-    """An earlier release's measuring run as one population, with what today's comparison of the starts has found."""
-    if plan := _part(entry, "plan."):
-        series = series_from(_part(entry, "series."), _part(entry, "series.shape."))
-        rest = fresh.population, entry["open_growth"][None], stacked([Lineages(**_part(entry, "lineages."))]), series
-        state = Measuring(fresh.attempt, plan["time"], plan["blocks"], plan["per_call"], int(entry["done"]), *rest)
-    else:
-        state = _from_format_1(entry, fresh)
-    shape, configs = state.series.shape, entry["configs"][None]
-    if not math.isclose(shape.clock.rate, fresh.series.shape.clock.rate, rel_tol=1e-5):
-        raise FileError("the checkpoint was measured with another max_rate. Undo the change, or use another folder")
-    shape = Shape._make((*shape[:3], *fresh.series.shape[3:]))._replace(strata=Strata())
-    parameters = entry.get("parameters", fresh.attempt.parameters)
-    attempt = fresh.attempt._replace(clones=shape.clones, parameters=parameters, strata=Strata())
-    population = Population(configs, np.zeros(configs.shape[:2]))
-    return state._replace(attempt=attempt, population=population, series=state.series._replace(shape=shape))
+    old = {"means": known.get("means"), "mergers": known.get("mergers")} | old
+    blocks, has_excess = len(old["log_growth"]), settings.system.has_excess
+    lacking = {"squares": old["means"] * np.nan, "samples": np.full((blocks, 7, int(has_excess)), np.nan)}
+    shape = {name: old[name] for name in ("clock_rate", "block_steps", "epsilon")}
+    shape |= {"clones": len(old["configs"]), "integrated": has_excess, "crossing": 0.0}
+    rest = {"ages": np.arange(blocks), "total": np.mean(known["totals"] - known["current"])}
+    return from_format_2(old | lacking | rest | {f"shape.{name}": value for name, value in shape.items()})
 
 
 def _least_growth(entry: Entry) -> float:
     """A population errs on the low side, so of two runs the one with the higher lower bound is the better."""
     growth = entry["series.log_growth"] / entry["series.shape.block_steps"]
-    return growth.mean() - 3 * growth.std() / math.sqrt(len(growth)) if len(growth) >= FEWEST_BLOCKS else -math.inf
+    return growth.mean() - 3 * growth.std() / math.sqrt(growth.size) if growth.size >= FEWEST_BLOCKS else -math.inf
 
 
 def _with_format_2_names(identity: dict[str, Any], entries: dict[str, Entry]) -> dict[str, Entry]:
@@ -141,8 +102,8 @@ def _with_format_2_names(identity: dict[str, Any], entries: dict[str, Entry]) ->
     return new
 
 
-def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
-    """The entries of a checkpoint of format 1 or 2. Those of the short stages before measuring are left out."""
+def _as_format_3(saved: Contents, settings: Settings) -> dict[str, Entry]:
+    """The entries of format 1 or 2. Those of the short stages before measuring are left out."""
     entries = _with_format_2_names(saved.identity, saved.entries) if saved.version == 1 else saved.entries
     digests = {"fields": "{}", "arrays": saved.identity["model arrays"], "program": ""}
     new = {"identity": {name: np.asarray(text) for name, text in digests.items()} | entries.get("fingerprint", {})}
@@ -170,45 +131,84 @@ def migrated(saved: Contents, settings: Settings) -> dict[str, Entry]:
             new[name]["events"] = entry["jumps"]
         elif stage == "replicas":
             new[above] = entry | {"starts": entry["starts"][None]}
-        elif stage == "measuring" and "/finite/" in name:
-            new[f"{point}/stationary/{EARLIER}"] = entry
-        elif stage == "measuring":
-            target, is_neutral = f"{point}/measuring/{EARLIER}", "/neutral/" in name
-            if learned := entries.get(f"{point}/control"):
-                entry = entry | {"parameters": 0 * learned["parameters"] if is_neutral else learned["parameters"]}
-            if not is_neutral or _least_growth(entry) > _least_growth(new[target]):
-                new[target] = entry
-    # An extension that had begun a run of its own may be carried on either way today. One that had not is no new run.
-    if earlier := new.get(name := f"extension/measuring/{EARLIER}"):
-        new[f"extension/{EARLIER}"] = earlier if "extension/scales" in entries else new.pop(name)
+        elif stage == "measuring" and "/finite/" not in name:
+            blocks = {f"series.{field}": value for field, value in _series(entry, settings).items()}
+            if "/neutral/" not in name or _least_growth(blocks) > _least_growth(new[f"{point}/measuring"]):
+                new[f"{point}/measuring"] = blocks
+    # An extension that had not begun a run of its own was adding to the blocks of its result.
+    if "extension/measuring" in new and "extension/scales" not in entries:
+        new["extension"] = new.pop("extension/measuring")
     return new
 
 
-def _has_its_clock(saved: Contents, settings: Settings) -> bool:
-    """Whether its steps were those of today. The bounds on unbounded counts could differ in format 3."""
-    system = settings.system
-    if not (isinstance(system, PlainSystem) and system.enlarged() and (system.found.is_open or system.has_excess)):
-        return True
-    rates = {name: entry.get("series.shape.clock.rate") for name, entry in saved.entries.items() if "#" in name}
-    pairs = [(rate, clock_at(system, float(name.partition("#")[0])).rate) for name, rate in rates.items() if rate]
-    return bool(pairs) and all(math.isclose(*pair, rel_tol=1e-5) for pair in pairs)
+def _summary(entry: Entry, settings: Settings) -> dict[str, Any] | None:
+    if "summary" in entry:
+        return json.loads(str(entry["summary"]))
+    return summary_of(labelled(_part(entry, "series.")), settings) if "series.means" in entry else None
 
 
-def explored_anew(saved: Contents, identity: dict[str, Any], settings: Settings) -> Contents:
-    """A checkpoint of format 3, for what today's walks have found out about a diffusion or a plain model.
+def _with_allowances(fine: dict[str, Any], coarse: dict[str, Any], step: float, order: float) -> bool:
+    """Widen the errors of the first summary for the bias of its step, if the second has all its quantities."""
 
-    That format did not record the shape of the default control, nor the bounds. If they have changed, the finished
-    points keep their numbers and the others begin again.
+    def pairs(summary: dict[str, Any]) -> dict[str, list]:
+        found = {name: summary[name] for name in SCALARS} | {f"average {k}": x for k, x in summary["averages"].items()}
+        return found | {f"time {each[0]!r}": each for each in summary.get("finite_time", ())}
+
+    if pairs(fine).keys() - pairs(coarse).keys():
+        return False
+    fine["settings"] |= {STEP: step, BIAS: {}}
+    for name, pair in pairs(fine).items():
+        at = int(name.startswith("time "))
+        bias = step_bias(*(np.array(x[at : at + 2]) for x in (pair, pairs(coarse)[name])), order).allowance
+        fine["settings"][BIAS][name] = (bias := np.nan_to_num(bias, nan=np.inf)).tolist()
+        pair[at + 1] = np.hypot(pair[at + 1], bias).tolist()
+    return True
+
+
+def _without_ladders(entries: dict[str, Entry], settings: Settings) -> dict[str, Entry]:
+    """Format 3 chose a diffusion's step by a ladder of runs. The longest is kept, with the bias that another shows."""
+    new, ladders = {}, {}
+    for name, entry in entries.items():
+        if not (match := re.fullmatch(r"(\S+) run \d+ at ([^/]+)(/.*)?", name)):
+            new[name] = entry
+        elif match[3] in (None, "/measuring") and (summary := _summary(entry, settings)):
+            ladders.setdefault(match[1], []).append((float(match[2]), summary, entry))
+    for point, runs in ladders.items():
+        finished = [entry for *_, entry in runs if "summary" in entry]
+        history = np.concatenate([np.zeros((0, 3)), *(entry["learned.history"] for entry in finished)])
+        new |= {f"{point}/control": {"parameters": entry["parameters"], "history": history} for entry in finished}
+        number = max(range(len(runs)), key=lambda n: runs[n][1]["jumps"])
+        step, summary, entry = runs[number]
+        twins = [n for n, run in enumerate(runs) if run[0] == RATIO * step and "summary" in run[2]]
+        if twins and _with_allowances(summary, runs[twins[-1]][1], step, min(settings.system.least_order, 1)):
+            entry = entry | {"summary": np.asarray(json.dumps(summary)), "learned.history": history}
+            new[point if twins[-1] > number else f"{point}/measuring"] = entry
+    return new
+
+
+def migrated(saved: Contents, identity: dict[str, Any], settings: Settings) -> Contents:
+    """A checkpoint of format 1, 2 or 3, for a run with this identity.
+
+    Those formats did not record the shape of the default control of a diffusion or a plain model. If today's walks
+    give another, all numbers are kept and the controls are learned again.
     """
-    name = "starting control"
-    is_reshaped = (
-        saved.identity.get("control") in ("series", "counts", "array") and saved.identity[name] != identity[name]
-    )
-    is_reshaped = is_reshaped and not np.any(flatten(settings.control)[0])
-    if not is_reshaped and _has_its_clock(saved, settings):
-        return saved
-    entries = {name: entry for name, entry in saved.entries.items() if name == "identity" or "summary" in entry}
-    for entry in (point for point in entries if is_reshaped and point != "identity"):
-        zeros = dict.fromkeys(("parameters", "learned.parameters"), np.asarray(flatten(settings.control)[0]))
-        entries[entry] = {k: v for k, v in entries[entry].items() if not k.startswith("series.")} | zeros
-    return saved._replace(identity=saved.identity | ({name: identity[name]} if is_reshaped else {}), entries=entries)
+    entries = _without_ladders(_as_format_3(saved, settings) if saved.version < 3 else saved.entries, settings)
+    first, name = np.asarray(flatten(settings.control)[0]), "starting control"
+    is_reshaped = saved.identity.get("control") in ("series", "counts", "array") and not first.any()
+    is_reshaped = is_reshaped and saved.identity[name] != identity[name]
+    new, kept = {}, saved.identity | ({name: identity[name]} if is_reshaped else {})
+    for name, entry in entries.items():
+        point, _, stage = name.partition("/")
+        if "#" not in point and point != "extension" or stage.endswith(("starts", "finite")):
+            new[name] = entry
+        elif stage in ("control", "control/learning") and not is_reshaped:
+            new[f"{point}/rounds/{EARLIER}"] = entry
+        elif not stage and "summary" in entry:
+            series = labelled(_part(entry, "series.")) if "series.means" in entry else {}
+            new[name] = entry | {f"series.{field}": value for field, value in series.items()}
+            new[name] |= dict.fromkeys(("parameters", "learned.parameters"), first) if is_reshaped else {}
+        elif stage.removeprefix("wider/") in ("", "measuring") and (summary := _summary(entry, settings)):
+            new[f"{FIRST_PART} {point if stage else 'result'}"] = to_entry(
+                Outcome(Learned(first), first, json.dumps(summary))
+            )
+    return Contents(saved.run_id, kept, new)

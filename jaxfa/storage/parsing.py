@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 
 from jaxfa.errors import FileError, JaxfaError, RunError
 
-FORMAT, FORMAT_VERSION = "jaxfa results", 3
+FORMAT, FORMAT_VERSION = "jaxfa results", 4
 # Sound files take under a tenth of this.
 SECONDS, SECONDS_PER_BYTE = 3.0, 1e-6
 READY = b"jaxfa is parsing\n"

@@ -1,0 +1,75 @@
+"""Fitting a trial function to snapshots, by Newton's method.
+
+Each of θ₀, θ₁ and θ₂ makes its local value uncorrelated with the features F = ∂U/∂θ, and one matrix serves all three.
+The snapshots are those of a round that is over, so a fit never sees what it will measure.
+"""
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from jaxfa.compilation import Compiled, jit_unoptimised
+from jaxfa.core.trial import Trial, gradients
+from jaxfa.host.hosts import from_first_host
+from jaxfa.learning.parameters import roughness_matrix
+from jaxfa.runs.engine import Engine
+from jaxfa.runs.groups import as_floats, values_at
+
+CHUNK = 256  # snapshots in one call
+PER_PARAMETER = 4  # snapshots, with fewer of which nothing is fitted
+SIGHTINGS = 2.0  # the weight that keeps a step smooth and short where the snapshots say little
+EVEN = 0.5  # the most by which the trial's U/2 may differ from the control's, as a standard deviation
+
+_gradients, _roughness = Compiled(gradients), jit_unoptimised(roughness_matrix)
+
+
+def affordable_samples(engine: Engine, work: float, available: int) -> int:
+    """How many snapshots a fit can use for this work, or 0 if those are too few."""
+    parameters = len(engine.parameters)
+    count = min(int(work / (engine.settings.local_work * (8 + parameters / 4))), available) // CHUNK * CHUNK
+    return count if 0 < PER_PARAMETER * parameters <= count else 0
+
+
+def _slopes(engine: Engine, trial: Trial, samples: np.ndarray) -> list[np.ndarray]:
+    shift, configs = as_floats(engine, trial.parameters[0]), samples.astype(engine.settings.system.blank().dtype)
+    parts = [_gradients(*engine.arguments, shift, part) for part in np.split(configs, len(configs) // CHUNK)]
+    return [np.concatenate(each).astype(float) for each in zip(*jax.device_get(parts), strict=True)]
+
+
+def _spread(values: np.ndarray, order: int) -> float:
+    """The variance of one local value under the trial."""
+    return float(np.cov(values[:, order], aweights=softmax(-values[:, 3]), bias=True))
+
+
+@np.errstate(all="ignore")
+def fit(
+    engine: Engine, trial: Trial, samples: np.ndarray, clones: int, row_time: float, sweep_time: float
+) -> tuple[Trial, float]:
+    """A better trial function, and the factor by which it cuts the variance. The first fit takes two steps."""
+    smooth = np.asarray(_roughness(engine.arguments[2]), float) + np.eye(len(engine.parameters)) / 16
+    values, slowest = values_at(engine, trial, samples, clones), 0.0
+    before = np.array([_spread(values, order) for order in range(3)])
+    for _ in range(1 if trial.samples else 2):
+        (features, slopes), weights = _slopes(engine, trial, samples), softmax(-values[:, 3])
+        features, slopes = (x - weights @ x for x in (features, slopes))
+        # The second term adds the plain variance to what is minimised, since snapshots are a row apart.
+        tests = (features + row_time / 2 * slopes) * weights[:, None]
+        matrix = tests.T @ slopes + SIGHTINGS / (len(samples) * sweep_time) * smooth
+        if not np.isfinite(matrix).all():
+            break
+        inverse = np.linalg.pinv(matrix, 1e-12)
+        for order, sign in enumerate((-1, 1, -1)):
+            step = np.outer(np.eye(3)[order], sign * inverse @ (tests.T @ values[:, order]))
+            for length in (1, 1 / 2, 1 / 4, 1 / 8):
+                tried = trial._replace(parameters=trial.parameters + length * step)
+                found = values_at(engine, tried, samples, clones)
+                if found[:, 3].std() <= EVEN and _spread(found, order) <= 2 * _spread(values, order):
+                    trial, values = tried, found
+                    break
+        # The variance of a function over its Dirichlet form is the time in which it relaxes.
+        slow = trial.parameters[1]
+        slowest = np.nan_to_num(weights @ (features @ slow) ** 2 / abs(slow @ matrix @ slow))
+    gain = np.nanmax([1, *np.nan_to_num(before / [_spread(values, order) for order in range(3)], posinf=1)])
+    found = trial.parameters, trial.offsets + values[:, 3:].mean(axis=0), slowest, gain
+    parameters, offsets, slowest, gain = map(from_first_host, found)
+    return Trial(parameters, offsets, len(samples), float(slowest)), float(gain)
