@@ -102,7 +102,8 @@ def _close_windows(lineages: Lineages, sums: Sums, row: tuple, age: Array, batch
     def close(carry: tuple) -> tuple:
         level, block, origins, lineages, sums = carry
         whole, earliest = stored((lineages.blocks[level][origins] + block, lineages.origins[level][origins]))
-        both, is_full = jnp.stack([whole, block]), age >= 2 << level
+        # The first lag still remembers the start.
+        both, is_full = jnp.stack([whole, block]), age >= 3 << level
         moments = [jnp.ones((2, 1)), *(jnp.sum(shares[:, None] * x, axis=1) for x in (both, both**2))]
         logs = log_weights[:, level]
         windows = sums.windows.at[batch, level].add(is_full * _bounded_exp(logs)[:, None] * jnp.hstack(moments))

@@ -71,7 +71,7 @@ class JumpSystem(System):
         config, moves = check_shapes(self.model)
         if kernel_for(self.model, control) is GeneralKernel:
             return 3 * GeneralKernel.cost(config.size, moves, not isinstance(control, ZeroPotential))
-        return 200 + 20 * moves
+        return 1200 + 25 * moves
 
     def clock(self, s: Array) -> Clock:
         return Clock(clock_rate_of(self.model, s), is_random=True)

@@ -17,7 +17,8 @@ from jaxfa.runs.groups import as_floats, values_at
 
 CHUNK = 256  # snapshots in one call
 PER_PARAMETER = 4  # snapshots, with fewer of which nothing is fitted
-SIGHTINGS = 2.0  # the weight that keeps a step smooth and short where the snapshots say little
+SIGHTINGS = 0.25  # the weight, in snapshots, that keeps a step smooth and short where the snapshots say little
+PLAIN = 1 / 16  # rows: the weight of the snapshots' plain variance beside the long-run one, which steadies a step
 EVEN = 0.5  # the most by which the trial's U/2 may differ from the control's, as a standard deviation
 
 _gradients, _roughness = Compiled(gradients), jit_unoptimised(roughness_matrix)
@@ -52,8 +53,7 @@ def fit(
     for _ in range(1 if trial.samples else 2):
         (features, slopes), weights = _slopes(engine, trial, samples), softmax(-values[:, 3])
         features, slopes = (x - weights @ x for x in (features, slopes))
-        # The second term adds the plain variance to what is minimised, since snapshots are a row apart.
-        tests = (features + row_time / 2 * slopes) * weights[:, None]
+        tests = (features + PLAIN * row_time * slopes) * weights[:, None]
         matrix = tests.T @ slopes + SIGHTINGS / (len(samples) * sweep_time) * smooth
         if not np.isfinite(matrix).all():
             break
@@ -63,7 +63,9 @@ def fit(
             for length in (1, 1 / 2, 1 / 4, 1 / 8):
                 tried = trial._replace(parameters=trial.parameters + length * step)
                 found = values_at(engine, tried, samples, clones)
-                if found[:, 3].std() <= EVEN and _spread(found, order) <= 2 * _spread(values, order):
+                # Only θ₀ enters in an exponent. A slow mode may need a θ₁ that raises the variance of the snapshots.
+                is_safe = order or found[:, 3].std() <= EVEN and _spread(found, 0) <= 2 * _spread(values, 0)
+                if is_safe and np.isfinite(found).all():
                     trial, values = tried, found
                     break
         # The variance of a function over its Dirichlet form is the time in which it relaxes.

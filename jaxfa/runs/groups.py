@@ -93,12 +93,18 @@ def new_group(engine: Engine, population: Population, schedule: Schedule) -> Gro
     return group.with_clones(engine, population)
 
 
-def _lineage_sums(system: Any, s: Any, control: Any, measures: Any, profile: Any, rows: Rows, words: Any, *rest: Any) -> tuple:
+def _lineage_sums(
+    system: Any, s: Any, control: Any, measures: Any, profile: Any, rows: Rows, words: Any, *rest: Any
+) -> tuple:
     return lineage_sums(system, s, control, measures, profile, rows, key_of(words), *rest)
 
 
 _PURE = _lineage_sums, values_by_row, local_sums
-_COMPILED = Compiled(_lineage_sums, CPU_OPTIONS), Compiled(values_by_row), Compiled(local_sums, CPU_OPTIONS)
+_COMPILED = (
+    Compiled(_lineage_sums, CPU_OPTIONS),
+    Compiled(values_by_row, CPU_OPTIONS),
+    Compiled(local_sums, CPU_OPTIONS),
+)
 
 
 def _observe(programs: tuple, shared: tuple, rows: Rows, words: Any, lineages: Lineages) -> tuple:

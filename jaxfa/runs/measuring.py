@@ -106,7 +106,7 @@ def after_burn_in(engine: Engine, run: Run) -> Run:
     run = _refitted(
         engine,
         _with_known_rates(engine, run),
-        max(CALL_WORK / 32, min(planned, usual_work(engine, settings.clones)) / 16),
+        max(CALL_WORK / 32, min(planned, usual_work(engine, settings.clones)) / 64),
     )
     typical = drawn(run.main.clones, settings.learners)[0]
     local = (

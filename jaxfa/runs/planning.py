@@ -16,7 +16,7 @@ from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROW_WORK, USUAL_WORK
 from jaxfa.runs.state import Run
 
 USUAL_ROWS = 64  # in a population at least, unless its steps are fewer
-MOVING = 3.0  # the work of a row's moves, over that of its snapshot
+MOVING = 4.0  # the work of a row's moves, over that of its snapshot
 # A default run stops at these relative errors of G, of the mean, and of G'' and the averages.
 GOALS = 1e-3, 1e-3, 1e-2
 # A run that stopped the moment that its error dipped below the goal would understate that error. So each round's

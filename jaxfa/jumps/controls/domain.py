@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfa.compilation import placed
 from jaxfa.core.control import Potential, Vectors
+from jaxfa.core.fusion import look_up, stored
 from jaxfa.core.sums import running_max
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats, interpolate
@@ -38,7 +39,7 @@ def gaps_beside(config: Array) -> tuple[Array, Array]:
         latest = running_max(jnp.where(spins == 1, sites, -L))
         return sites - 1 - jnp.maximum(jnp.concatenate([latest[-1:] - L, latest[:-1]]), latest[-1] - L)
 
-    return to_the_left(config), to_the_left(config[::-1])[::-1]
+    return stored((to_the_left(config), to_the_left(config[::-1])[::-1]))
 
 
 class DomainPotential(Potential):
@@ -104,7 +105,7 @@ class DomainPotential(Potential):
         left, right = gaps_beside(config)
         g, h, count = self.gap_energy(), self.count_energy(), config.sum()
         # An up spin parts two runs that would be one without it.
-        parting = g[left] + g[right] - g[left + right + 1]
+        parting = stored(look_up(g, left) + look_up(g, right) - look_up(g, jnp.minimum(left + right + 1, self.L - 1)))
         return local + jnp.where(config == 1, h[count - 1] - h[count] - parting, h[count + 1] - h[count] + parting)
 
     def roughness(self) -> Array:

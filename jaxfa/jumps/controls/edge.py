@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfa.compilation import placed
 from jaxfa.core.control import Vectors
+from jaxfa.core.fusion import look_up, stored
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.domain import DomainPotential, gaps_beside
 from jaxfa.jumps.controls.knots import bends, crowded_knots, hats
@@ -39,12 +40,16 @@ def toggled(patterns: Any, distance: Any) -> Array:
 
 def _changes(energy: Array, spins: Array, left: Array, right: Array) -> Array:
     """What each flip does to the sum of `energy`[the run left of an up spin, the pattern right of it]."""
-    L, patterns = len(spins), window_codes(spins, 1, DEPTH)
-    own = energy[left, patterns]
-    within = sum(jnp.roll(spins * (energy[left, toggled(patterns, k)] - own), k) for k in range(1, DEPTH + 1))
+    L, patterns = len(spins), stored(window_codes(spins, 1, DEPTH))
+    # One row holds the energy of a pattern, and what a flip of each of its spins adds.
+    flipped = [energy[:, np.arange(PATTERNS) ^ 1 << k] - energy for k in range(DEPTH)]
+    rows = jnp.stack([energy, *flipped], axis=-1).reshape(-1, DEPTH + 1)
+    own, *felt = stored(look_up(rows, stored(left * PATTERNS + patterns))).T
+    within = sum(jnp.roll(spins * change, k + 1) for k, change in enumerate(felt))
     # The next up spin has another run beside it, and round the ring it may see the flip in its pattern too.
-    seen = toggled(patterns[(jnp.arange(L) + right + 1) % L], L - right - 1)
-    joining = energy[jnp.minimum(left + right + 1, L - 1), seen] - energy[right, seen]
+    seen = toggled(look_up(jnp.tile(patterns, 2), jnp.arange(L) + right + 1), L - right - 1)
+    places = stored((jnp.minimum(left + right + 1, L - 1) * PATTERNS + seen, right * PATTERNS + seen))
+    joining = stored(look_up(energy.ravel(), places[0]) - look_up(energy.ravel(), places[1]))
     return within + jnp.where(spins == 1, joining - own, own - joining)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfa.compilation import placed
 from jaxfa.core.control import Potential, Vectors
+from jaxfa.core.fusion import look_up, stored
 from jaxfa.errors import SettingError, require_integer
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.ring import RingModel, window_codes
@@ -94,7 +95,7 @@ class WindowPotential(Potential):
     def changes(self, model: Any, config: Array) -> Array | None:
         if not window_fits(model, self.d):
             return None
-        return self.change_table(model)[window_codes(config, *move_window(model, self.d))].ravel()
+        return look_up(self.change_table(model), stored(window_codes(config, *move_window(model, self.d)))).ravel()
 
     def roughness(self) -> Array:
         return self.phi

@@ -8,6 +8,8 @@ import numpy as np
 from equinox import AbstractVar
 from jax import Array
 
+from jaxfa.core.fusion import stored
+from jaxfa.core.sums import add_up
 from jaxfa.errors import ModelError, require_integer
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.lattice import MAX_SITES, Lattice
@@ -28,7 +30,9 @@ def ring_windows(config: Array, first: int, width: int) -> Array:
 
 def window_codes(config: Array, first: int, width: int) -> Array:
     """The code of every row of `ring_windows`."""
-    return jnp.sum(ring_windows(config, first, width) << np.arange(width, dtype=np.int32), axis=-1)
+    L = len(config)
+    padded = stored(jnp.tile(jnp.roll(config, -first), 2 + width // L)[: L + width].astype(jnp.int32))
+    return add_up([padded[j : j + L] << j for j in range(width)])
 
 
 class RingModel(Model):
