@@ -1,6 +1,6 @@
 """How often is a printed number wrong? Draws small systems at random, and compares each with the exact solver.
 
-They are every built-in model, random local rules and random chains, with rates over four decades and both signs of s.
+They are every built-in model, and random local rules, chains and diffusions. Rates span four decades, and s both signs.
 Some have ordered phases, a metastable state or a third phase. Only a run's length is set, or with `--open` nothing.
 """
 
@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ import jaxfa
 from jaxfa import Lattice
 
 QUANTITIES = ("scgf", "mean", "variance", "profile")
+DIFFUSING = 10.0  # what counts as the rate of jumps in a diffusion, for the length of its run
 VARIANTS = 2  # sets of rates for each model that is compiled anew when they change
 
 
@@ -86,6 +88,44 @@ class Magnet(jaxfa.LatticeModel):
         return [jaxfa.Move(jax.nn.sigmoid(-2 * self.beta * aligned), 1 - site.state)]
 
 
+class Landscape(jaxfa.Diffusion):
+    """On a circle. Its drift, the log of its noise, its increments and its integrand are short Fourier series."""
+
+    table: Array  # [function, term]
+    box = (2 * np.pi,)
+
+    def _series(self, number: int, x: Array) -> Array:
+        return self.table[number] @ jnp.concatenate([jnp.ones(1), jnp.cos(x), jnp.sin(x), jnp.cos(2 * x)])
+
+    def initial(self, key: Array) -> Array:
+        return jnp.zeros(1)
+
+    def drift(self, x: Array) -> Array:
+        return self._series(0, x)
+
+    def noise(self, x: Array) -> Array:
+        return jnp.exp(self._series(1, x) / 4)
+
+    def increments(self, x: Array) -> Array:
+        return self._series(2, x)
+
+    def integrand(self, x: Array) -> Array:
+        return self._series(3, x)
+
+
+class Tilted(Landscape):
+    """With even noise, and biased on its current."""
+
+    def noise(self, x: Array) -> Array:
+        return jnp.exp(self.table[1, 0] / 2)
+
+    def increments(self, x: Array) -> float:
+        return 1.0
+
+    def integrand(self, x: Array) -> float:
+        return 0.0
+
+
 def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, Callable[[], jaxfa.Model]]:
     """Parameters that are arrays share their compiled code. The others come from the `pool`."""
 
@@ -138,6 +178,8 @@ def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, C
         "metastable": lambda: RingRule(table=contact()),
         "third phase": lambda: RingRule(table=jnp.array([third * 10 ** rng.uniform(-0.3, 0.3, third.shape), counted])),
         "chain": lambda: Chain(table(12, 3), targets()),
+        "landscape": lambda: Landscape(jnp.asarray(rng.uniform(-1, 1, (4, 4)), "float32")),
+        "tilted": lambda: Tilted(jnp.asarray(rng.uniform(-1, 1, (2, 4)), "float32")),
     }
 
 
@@ -149,11 +191,16 @@ def draw(seed: int, number: int) -> tuple[str, jaxfa.Model, float, np.random.Gen
     return names[family], model, float(rng.choice([-1, 1]) * 10 ** rng.uniform(-2, 0)), rng
 
 
+@eqx.filter_jit
+def escape_rates(model: jaxfa.Model, configs: Array) -> Array:
+    return jax.vmap(model.rates)(configs).sum(axis=1)
+
+
 def trial(args: argparse.Namespace, number: int) -> dict[str, Any]:
     """The misses in error bars. A profile's is that of one site, drawn at random, and `worst` that of any site."""
     family, model, s, rng = draw(args.seed, number)
     began, truth = time.process_time(), jaxfa.exact.solve(model, s)
-    rate = truth.p_ave @ np.asarray(jax.jit(jax.vmap(model.rates))(truth.configs)).sum(axis=1)
+    rate = DIFFUSING if isinstance(model, jaxfa.Diffusion) else truth.p_ave @ escape_rates(model, truth.configs)
     options = {} if args.open else {"time": float(10 ** rng.uniform(2.7, 4.3) / rate)}
     row = {"number": number, "family": family, "s": s, **options}
     key = jax.random.key(number + args.offset)
@@ -171,7 +218,7 @@ def trial(args: argparse.Namespace, number: int) -> dict[str, Any]:
     sites = np.ravel((value - truth.averages("profile")["profile"]) / error)
     row |= {"misses": np.round([*misses, rng.choice(sites)], 2).tolist(), "worst": np.abs(sites).max().round(2)}
     row |= {"warnings": [warning.code for warning in found.warnings], "clones": found.settings["clones"]}
-    return row | {"withheld": found.withheld, "cpu": round(time.process_time() - began)}
+    return row | {"withheld": found.withheld, "cpu": round(time.process_time() - began, 1)}
 
 
 def summarise(rows: list[dict[str, Any]]) -> None:
@@ -182,7 +229,8 @@ def summarise(rows: list[dict[str, Any]]) -> None:
     for bars in (4, 5):
         print(f"over {bars} error bars off:", [row["number"] for row, x in zip(rows, worst, strict=True) if x > bars])
     for name, column in zip(QUANTITIES, misses.T, strict=True):
-        print(f"{name} within two error bars: {np.mean(column[np.isfinite(column)] < 2):.1%}")
+        one, two = (np.mean(column[np.isfinite(column)] < bars) for bars in (1, 2))
+        print(f"{name} within one error bar: {one:.1%}, and within two: {two:.1%}")
 
 
 def main(args: argparse.Namespace) -> None:

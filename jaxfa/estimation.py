@@ -79,7 +79,7 @@ def _session(
     with progress_bar(progress, "exploring the model") as bar:
         system = system_of(model, abs(strongest), step, functools.partial(bar.update, 0))
     is_chosen = bool(system.time_step) and step is None
-    # The longest step that is stable is that of the twin.
+    # The system's own step is that of the twin.
     system = system.with_step(system.time_step / RATIO) if is_chosen else system
     scales = scales_of(system, options.get("measure"), strongest)
     check_field(scales, strongest)

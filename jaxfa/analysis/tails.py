@@ -25,7 +25,7 @@ def _largest_visits(shares: np.ndarray, lasting: np.ndarray, deviations: np.ndar
 def unseen(probes: Probes, values: np.ndarray, scgf: float, times: tuple[float, float, float]) -> np.ndarray:
     """For each local value, from its deviations in the states that the probes met, times their weights under the trial.
 
-    `times` are those of a row, of a population, and of all clones together.
+    `times` are that between two snapshots, and those of a population, and of all clones together.
     """
     row_time, duration, exposure = times
     # The weight in a state decays at the rate G - staying, which a run knows no better than to its own length.

@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     parameters: Any  # θ₀, θ₁ and θ₂
     offsets: Any  # the typical U/2 of each, which is of no consequence
     samples: Any = 0  # to which it was fitted
-    slowest: Any = 0.0  # the relaxation time of what θ₁ describes
+    slowest: Any = 0.0  # the longest relaxation time that its features span
 
     @classmethod
     def plain(cls, parameters: int) -> "Trial":

@@ -73,9 +73,9 @@ class DiffusionSystem(SteppedSystem):
 
     @classmethod
     def of(cls, model: Diffusion, s: float, step: float | None, tick: Callable[[], object]) -> "DiffusionSystem":
-        """For fields up to `s` in size. The step is by default about the longest that is stable."""
+        """For fields up to `s` in size. The step is by default half of the longest that is stable."""
         equation, survey = survey_of(equation_of(model), s, step or 0.0, tick)
-        return cls(model, np.asarray(step or survey.sweep_time / 2, float), equation, survey)
+        return cls(model, np.asarray(step or survey.sweep_time / 4, float), equation, survey)
 
     def blank(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
@@ -117,7 +117,11 @@ class DiffusionSystem(SteppedSystem):
         )
 
     def default_control(self) -> Potential:
-        return SeriesPotential(self.equation.periods, self.survey.centres, self._settled_widths)
+        """A circle needs no centre and no width, so models that differ only in their numbers share compiled code."""
+        is_line, widths = np.isinf(self.equation.periods), self._settled_widths
+        return SeriesPotential(
+            self.equation.periods, np.where(is_line, self.survey.centres, 0), np.where(is_line, widths, widths > 0)
+        )
 
     @property
     def _settled_widths(self) -> np.ndarray:

@@ -69,8 +69,7 @@ def fit(
                     trial, values = tried, found
                     break
         # The variance of a function over its Dirichlet form is the time in which it relaxes.
-        slow = trial.parameters[1]
-        slowest = np.nan_to_num(weights @ (features @ slow) ** 2 / abs(slow @ matrix @ slow))
+        slowest = np.abs(np.linalg.eigvals(inverse @ (features.T * weights) @ features)).max()
     gain = np.nanmax([1, *np.nan_to_num(before / [_spread(values, order) for order in range(3)], posinf=1)])
     found = trial.parameters, trial.offsets + values[:, 3:].mean(axis=0), slowest, gain
     parameters, offsets, slowest, gain = map(from_first_host, found)

@@ -20,11 +20,11 @@ from jaxfa.compilation import SOON_COMPILED, Compiled
 from jaxfa.core.custom import as_potential
 from jaxfa.core.measures import FINAL
 from jaxfa.core.tally import ADDED, GROWTH, LAGS, MEASURED, STEPS
-from jaxfa.core.trial import probe
+from jaxfa.core.trial import Trial, probe
 from jaxfa.host.journal import unstacked
 from jaxfa.runs.engine import Engine, Stream, key_of
 from jaxfa.runs.groups import Group, values_at
-from jaxfa.runs.scouts import Sighting, contenders, likeness
+from jaxfa.runs.scouts import TWIN, Sighting, contenders, likeness
 from jaxfa.runs.settings import RATIO
 from jaxfa.runs.starts import drawn
 from jaxfa.runs.state import Run
@@ -65,20 +65,25 @@ def _estimates(engine: Engine, run: Run, group: Group) -> Estimates:
 
 
 def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
-    """What rare states could add to G, the mean and G''. The largest of those that were seen may also come again."""
+    """What rare states could add to G, the mean and G'', by the lineage estimator and by the local one.
+
+    The first feels them as a trial function would that is the control itself.
+    """
     if run.trial is None or run.snapshots is None or not found.local:
-        return np.zeros(3)
+        return np.zeros((2, 3))
     tally, values = run.main.tally, [each.value for each in found.local]
-    effects = tally.largest / (tally.populations * tally.rows)
+    # The largest effect that was seen may also come once more.
+    effects = np.array([np.zeros(3), tally.largest / (tally.populations * tally.rows)])
     if engine.clock.is_random:
         pool = np.concatenate(run.snapshots).astype(run.main.clones.configs.dtype)
         starts = pool[np.arange(PROBES) * len(pool) // PROBES]
         probes = jax.device_get(_probe(*engine.arguments, engine.words((Stream.PROBING, tally.rows)), starts))
-        met = values_at(engine, run.trial, np.concatenate(probes.configs), tally.clones).reshape(-1, PROBES, 6)
-        deviations = (met[..., :3] - values) * np.exp(-np.clip(met[..., 3:4], -99, 99))
-        times = found.row_time, found.time / tally.populations, found.time * tally.clones
-        effects = np.maximum(effects, unseen(probes, deviations, values[0], times))
-    return through_the_lag(effects, found.swing)
+        times = found.time / tally.populations, found.time * tally.clones
+        for n, trial in enumerate((Trial.plain(len(engine.parameters)), run.trial)):
+            met = values_at(engine, trial, np.concatenate(probes.configs), tally.clones).reshape(-1, PROBES, 6)
+            deviations = (met[..., :3] - values * np.array([1, 1, n])) * np.exp(-np.clip(met[..., 3:4], -99, 99))
+            effects[n] = np.maximum(effects[n], unseen(probes, deviations, values[0], (n * found.row_time, *times)))
+    return np.array([through_the_lag(each, found.swing) for each in effects])
 
 
 def _widened(reading: Reading, *more: Any) -> Reading:
@@ -93,6 +98,7 @@ def _better(lineage: tuple[Reading, Bias], local: tuple[Reading, Bias] | None = 
     reading, bias = local if second.error < BETTER * first.error else lineage
     if abs(gap := second.value - first.value) > DRIFTING * math.hypot(first.error, second.error):
         reading = _widened(reading._replace(value=first.value + gap / 2), gap / 2)
+        bias = bias._replace(least=abs(gap) / 2)  # of a diffusion, whose step may be too long for its twin to show that
     return reading, bias
 
 
@@ -105,9 +111,9 @@ def _rivals(engine: Engine, run: Run, values: dict[str, Reading], own: Sighting)
     if not is_rival.any():
         return None
     rivals, start = unstacked(run.seen, is_rival), MEASURED
-    gaps = rivals.means - own.means
+    is_phase = rivals.is_elsewhere(own).any()
+    gaps, cover = (rivals.means - own.means) * (is_phase | rivals.beyond(own, TWIN)), {}
     gaps = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=0)[None], axis=0)[0]
-    is_phase, cover = rivals.is_elsewhere(own).any(), {}
     for name, shape in engine.settings.shapes.items():
         cover[name] = gaps[start : (start := start + math.prod(shape))].reshape(shape)
     cover |= {FINAL: cover["profile"]} if FINAL in values else {}
@@ -172,8 +178,8 @@ def report_on(engine: Engine, run: Run) -> Report:
 
     tails, both = _tails(engine, run, found), {}
     for n, name in enumerate(SCALARS):
-        both[name] = [whole(found.lineage[n], coarse and coarse.lineage[n], tails[n])]
-        both[name] += [whole(found.local[n], coarse and coarse.local[n], tails[n])] if found.local else []
+        both[name] = [whole(found.lineage[n], coarse and coarse.lineage[n], tails[0, n])]
+        both[name] += [whole(found.local[n], coarse and coarse.local[n], tails[1, n])] if found.local else []
     chosen = {name: _better(*pair) for name, pair in both.items()}
     chosen |= {name: whole(each, coarse and coarse.averages[name]) for name, each in found.averages.items()}
     values, biases = ({name: pair[part] for name, pair in chosen.items()} for part in (0, 1))

@@ -56,9 +56,11 @@ def run_rounds(
         watch(run, report)
         if engine.deadline.left() < 0:
             return None
-        if changed := _scouting(engine, starts, run, report) or repaired(engine, run, report, starts):
-            return changed
-        return measuring.with_rows(engine, run, rows) if (rows := more_rows(engine, run, report)) else None
+        rows = more_rows(engine, run, report)
+        # Scouts cannot be judged by a run that is still finding its own feet.
+        is_early = rows and any("time" in each.remedies for each in report.findings)
+        changed = not is_early and _scouting(engine, starts, run, report) or repaired(engine, run, report, starts)
+        return changed or (measuring.with_rows(engine, run, rows) if rows else None)
 
     return journal.loop(name, Run, first, step), reports[0]
 

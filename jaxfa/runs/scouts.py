@@ -27,11 +27,8 @@ from jaxfa.runs.groups import Group, advance, alone, new_group
 from jaxfa.runs.settings import POPULATIONS
 from jaxfa.runs.starts import Starts, first_interval, tilted_rates
 
-ROWS, LAST_LEVEL, PARTS = (
-    32,
-    3,
-    8,
-)  # in a round: its rows, the level of its lag, and the parts whose scatter is its error
+# A round has so many rows, the lag of this level, and so many parts whose scatter gives its error.
+ROWS, LAST_LEVEL, PARTS = 16, 2, 8
 TYPICAL, STILLEST = 0, 1  # the first two scouts
 KINDS = 1, 0, 2, 3  # of start, for the scouts that have the run's control
 TWIN = 5.0  # widths by which a measured function must differ, to show a phase that the order parameter does not
@@ -53,12 +50,12 @@ class Sighting(NamedTuple):
 
     def is_elsewhere(self, other: "Sighting") -> np.ndarray:
         """Whether the order parameter tells the two apart."""
-        return self._beyond(other, 1)[..., ORDER]
+        return self.beyond(other, 1)[..., ORDER]
 
     def differs(self, other: "Sighting") -> np.ndarray:
-        return self.is_elsewhere(other) | self._beyond(other, TWIN)[..., MEASURED:].any(axis=-1)
+        return self.is_elsewhere(other) | self.beyond(other, TWIN)[..., MEASURED:].any(axis=-1)
 
-    def _beyond(self, other: "Sighting", widths: float) -> np.ndarray:
+    def beyond(self, other: "Sighting", widths: float) -> np.ndarray:
         return np.abs(self.means - other.means) > self.widths + widths * other.widths + 1e-5 * np.abs(other.means)
 
 
@@ -89,10 +86,10 @@ def send_out(engine: Engine, starts: Starts, affordable: float) -> tuple[Group, 
         neutral = engine.neutral()
         plans += [(neutral, kind, False) for kind in (2, 3)] * bool(engine.parameters.any() and not neutral.is_plain)
         plans += [(neutral, 0, True)] * _favours_the_stillest(engine, starts)
-    steps = max(min(starts.crossing_time, affordable), 2 * starts.sweep_time) * engine.clock.rate / ROWS
-    shortest, groups = max(1.0, first_interval(engine, starts.sweep_time) / 2), []
+    steps = max(min(starts.crossing_time, affordable), starts.sweep_time) * engine.clock.rate / ROWS
+    shortest, groups = max(1.0, first_interval(engine, starts.sweep_time)), []
     for own, kind, is_walled in plans:
-        schedule = Schedule(ROWS, round(steps), 2 * shortest, True, strata=_strata(starts, kind, is_walled))
+        schedule = Schedule(ROWS, round(steps), shortest, True, strata=_strata(starts, kind, is_walled))
         schedule = schedule._replace(shortest=shortest, is_graded=is_walled)
         groups.append(
             new_group(own, Population(starts.configs[kind, None], np.zeros(starts.configs[:1].shape[:2])), schedule)
