@@ -19,38 +19,23 @@ import jax
 import numpy as np
 from baseline import gillespie
 from common import CORES, command, parser, reference, run
-from jax.sharding import Mesh
 
 import jaxfa
-from jaxfa.analysis.estimators import estimate_from
-from jaxfa.core.strata import Strata
 from jaxfa.host.journal import Journal
 from jaxfa.result import with_error
-from jaxfa.runs.engine import Engine
-from jaxfa.runs.measuring import Attempt, Measuring, burn_in, measure_on
-from jaxfa.runs.settings import POPULATIONS, resolve
-from jaxfa.runs.starts import find_starts
-from jaxfa.systems import system_of
 
 
 def measuring_run(
     args: argparse.Namespace, model: jaxfa.Model, control: str, s: float, clones: int, length: float, **wishes: Any
 ) -> Callable:
-    """Learn and burn in as `jaxfa run` does. Return a function that times the measuring run, in ns per flip."""
-    options = {"control": control, "clones": 400, "time": min(length, 2000), "backend": args.backend, "progress": False}
-    learned = jaxfa.estimate(model, s, key=jax.random.key(0), **options)
-    mesh = Mesh(np.array(jax.devices(args.backend)[:1]), ("clones",))
-    settings = resolve(system_of(model), clones=clones, time=length, control=learned.control, iterations=0, **wishes)
-    engine = Engine(settings, s, np.array([0, 1], np.uint32), mesh)
-    attempt = Attempt(0, clones, length, engine.parameters, Strata(), -np.inf, 0.0)
-    configs = np.array(np.split(np.asarray(learned.population), POPULATIONS))
-    relaxed = burn_in(engine, find_starts(engine), attempt, configs, 0.0, Journal(), "")
+    """Learn as `jaxfa run` does. Return a function that times so much more of the run, in ns per flip."""
+    options = {"control": control, "clones": clones, "time": length, "backend": args.backend, "progress": False}
+    first = jaxfa.estimate(model, s, key=jax.random.key(0), **options, **wishes)
 
     def timed() -> float:
         start = time.perf_counter()
-        end = Journal().loop("", Measuring, lambda: relaxed, lambda state: measure_on(engine, state))
-        estimate_from(end.series, settings.shapes)
-        return (time.perf_counter() - start) / end.series.events * 1e9
+        longer = jaxfa.extend(first, time=length, backend=args.backend, progress=False)
+        return (time.perf_counter() - start) / (longer.jumps - first.jumps) * 1e9
 
     return timed
 

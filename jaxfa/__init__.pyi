@@ -36,8 +36,8 @@ from .jumps.models.hamiltonian import (
     TransverseIsing as TransverseIsing,
 )
 from .jumps.models.ising import Ising as Ising
-from .jumps.models.lattice import Lattice as Lattice
-from .jumps.models.local import LatticeModel as LatticeModel, Move as Move, Site as Site
+from .jumps.models.lattice import Lattice as Lattice, Site as Site
+from .jumps.models.local import LatticeModel as LatticeModel, Move as Move
 from .jumps.models.ring import RingModel as RingModel
 from .jumps.models.zero_range import ZeroRange as ZeroRange
 from .merging import merge as merge

@@ -143,6 +143,7 @@ def scan(
     measure: Any = None,
     times: Iterable[float] | None = None,
     step: float | None = None,
+    on_stop: Callable[[Result], None] | None = None,
 ) -> list[Result]:
     """A `Result` for each field in `s`, in the order given. That order has no effect on the results.
 
@@ -153,7 +154,8 @@ def scan(
         key: fixes every random number.
         clones: the size of one population, N_c. It begins at 400 on a CPU, or at enough to fill a GPU or a TPU.
         time: the length τ of the measuring run, which four populations share; learning and burn-in come on top. By
-            default it is chosen from the rate of jumps. The run raises either if it was left open and proves short.
+            default the run goes on until its errors are small enough to plot. It raises either setting if that was
+            left open and proves short.
         control: "off" for standard cloning, the name of a control, such as "window" or "pair", or a potential to start
             from: any Equinox module that maps a configuration to U. By default the run chooses one for the model.
         d: the range of the window, 4 by default or the widest that fits the ring.
@@ -172,6 +174,7 @@ def scan(
             configuration, or a list or a dict of those. They come back in `Result.averages`.
         times: finite times at which G is wanted too. They come back in `Result.finite_time`.
         step: the time step of a diffusion. By default it is chosen, and the errors cover what is left of its bias.
+        on_stop: called after Ctrl-C with the last sound answer of each field that was under way.
     """
     if isinstance(s, str) or not isinstance(s, Iterable) or getattr(s, "ndim", 1) != 1:
         raise SettingError("s", f"a scan needs a sequence of fields, not {s!r}; for one field use estimate")
@@ -184,13 +187,13 @@ def scan(
     # The caller's function keeps the caller's precision.
     is_wide = jax.enable_x64.value
 
-    def report(result: Result) -> None:
+    def report(listener: Callable[[Result], None] | None, result: Result) -> None:
         with jax.enable_x64(is_wide):
-            if on_result is not None:
-                on_result(result)
+            if listener is not None:
+                listener(result)
 
     with _session(model, {"s": sorted(fields)}, key, backend, devices, checkpoint, progress, **options) as session:
-        return session.run(fields, on_result=report, on_stop=report)
+        return session.run(fields, None, functools.partial(report, on_result), functools.partial(report, on_stop))
 
 
 def ground_state(hamiltonian: Hamiltonian, *, key: Array, **options: Any) -> GroundState:
@@ -208,13 +211,13 @@ def _model_of(result: Result, model: Any) -> Any:
     return model
 
 
-def _extended_transition(found: Transition, model: Any, time: Any, error: Any, *where: Any) -> Transition:
+def _extended_transition(found: Transition, model: Any, time: Any, error: Any, seconds: Any, *where: Any) -> Transition:
     model, more, task = _model_of(found.points[0], model), None, {"s": "transition"}
     if error is not None:
         if (share := found.kappa_error / found.kappa) <= (error := require_fraction("error", error)):
             return judged(found, error)
         task["target error"] = more = min((MARGIN * error**-2 - share**-2) ** -0.5, 1 / 4)  # type: ignore
-    with _session(model, task, further_key(found), *where, time=time) as session:
+    with _session(model, task, further_key(found), *where, time=time, max_seconds=seconds) as session:
         _require_model_of(found.points[0], session, "model")
         return judged(merged_transitions([found, find_transition(session, more)]), error)
 
@@ -243,9 +246,9 @@ def extend(
     if (time is None) == (error is None):
         raise SettingError("time", "give either more time or the error to reach")
     if isinstance(result, Transition):
-        for name in (name for name, x in (("max_seconds", max_seconds), ("measure", measure)) if x is not None):
-            raise SettingError(name, "does not apply to a transition")
-        return _extended_transition(result, model, time, error, backend, devices, checkpoint, progress)
+        if measure is not None:
+            raise SettingError("measure", "does not apply to a transition")
+        return _extended_transition(result, model, time, error, max_seconds, backend, devices, checkpoint, progress)
     options: dict[str, Any] = _resumed(result, measure) | {"time": time, "error": error, "max_seconds": max_seconds}
     key, task = np.array(divmod(result.settings["seed"], 2**32), np.uint32), {"s": result.s, "extends": result.jumps}
     with _session(_model_of(result, model), task, key, backend, devices, checkpoint, progress, **options) as session:
@@ -287,6 +290,7 @@ def transition(
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     error: float | None = None,
+    max_seconds: float | None = None,
 ) -> Transition:
     """s_c and κ = G''(s_c) / sites² at the peak of the susceptibility, by cloning. The options are `scan`'s.
 
@@ -303,5 +307,5 @@ def transition(
     where = backend, devices, checkpoint, progress
     error = None if error is None else require_fraction("error", error)
     task = {"s": "transition"} | ({"target error": error} if error else {})
-    with _session(model, task, key, *where, **options, damping=damping) as session:
+    with _session(model, task, key, *where, **options, damping=damping, max_seconds=max_seconds) as session:
         return find_transition(session, error)

@@ -10,8 +10,8 @@ import pytest
 
 import jaxfa
 from jaxfa import FredricksonAndersen, Ising, Lattice, exact
+from jaxfa.host.journal import Journal
 from jaxfa.jumps.kernels.process import kernel_for
-from jaxfa.runs.engine import Engine
 from tests.diffusions.models import Gyrator, Washboard
 from tests.diffusions.test_particles import Soft
 from tests.jumps.models.examples import Queue, SquareFA
@@ -95,14 +95,14 @@ def test_a_ground_state(device):
 
 def test_a_resumed_checkpoint_repeats_the_bits(device, tmp_path, monkeypatch):
     model, s, options, *_ = CASES["window"]
-    calls, fetch, fatal = itertools.count(), Engine.fetch, None
+    calls, fetch, fatal = itertools.count(), Journal._put, None
 
     def interrupted(*arguments):
         if next(calls) == fatal:
             raise KeyboardInterrupt
         return fetch(*arguments)
 
-    monkeypatch.setattr(Engine, "fetch", interrupted)
+    monkeypatch.setattr(Journal, "_put", interrupted)
     whole = jaxfa.estimate(model, s, **device, **options)
     fatal = 2 * next(calls) - 2  # just before the end of the next run
     with pytest.raises(KeyboardInterrupt):

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 GENERAL, KINDS = ["core", "learning", "analysis", "runs", "host", "result"], ["jumps", "diffusions"]
 LAYERS = ["errors", "host", "compilation", "core", "learning", "analysis", "result", "runs", "interface", *KINDS]
-LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "step_bias", "stepping", "estimation", "driving"]
+LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "merging", "estimation", "driving"]
 LAYERS += ["plotting", "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -115,3 +115,15 @@ def test_a_name_in_prose_or_in_another_module_is_not_shown():
 def test_every_public_name_is_in_the_manual(module):
     module, pages = importlib.import_module(f"jaxfa{module}"), [x.read_text() for x in (ROOT / "docs").glob("*.md")]
     assert [name for name in module.__all__ if not any(is_shown(name, module.__name__, x) for x in pages)] == []
+
+
+def test_no_module_imports_one_that_imports_it():
+    def reached(module):
+        seen, waiting = set(), list(imports_of(module))
+        while waiting:
+            if (other := waiting.pop()) not in seen and other != "jaxfa":
+                seen.add(other)
+                waiting += imports_of(other)
+        return seen
+
+    assert [module for module in modules_in(*GENERAL, *KINDS) if module in reached(module)] == []

@@ -5,9 +5,8 @@ import pytest
 
 import jaxfa
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.analysis.estimators import Average
 from jaxfa.plotting import draw
-from jaxfa.result import FiniteTime, History
+from jaxfa.result import Average, FiniteTime, History
 from jaxfa.runs.trajectory import Trajectory
 from tests.commands import call, small_scan
 

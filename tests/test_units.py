@@ -233,7 +233,7 @@ def test_a_file_in_tiny_units_is_whole_and_goes_on_only_with_its_own_model(tmp_p
     jaxfa.save(tmp_path / "run.nc", result)
     longer = jaxfa.extend(jaxfa.load(tmp_path / "run.nc"), model, time=3e-3, measure=square, progress=False)
     assert_within(*longer.averages["square"], exact.solve(model, result.s).averages(square)["square"])
-    assert len(longer.series.ages) > len(result.series.ages)
+    assert longer.series["measuring.tally.rows"] > result.series["measuring.tally.rows"]
     with pytest.raises(jaxfa.SettingError, match="computes different values"):
         jaxfa.extend(result, model, time=3e-3, measure={"square": lambda config: 2e-50 * config[0]})
 

@@ -82,8 +82,12 @@ def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishe
 
     try:
         with blaming("checkpoint"):
-            slots[:] = jaxfa.scan(model, values, on_result=keep, **keywords, **wishes)
+            slots[:] = jaxfa.scan(model, values, on_result=keep, on_stop=keep, **keywords, **wishes)
         out.write(finished(), len(values))
+    except KeyboardInterrupt:
+        if None not in slots:
+            out.write(finished(), len(values))
+        raise
     finally:
         if is_first_host():
             print_results(finished(), args.json)
@@ -232,7 +236,7 @@ def merge(args: Namespace) -> None:
 
 @naming_size
 def transition(args: Namespace) -> None:
-    if _is_exact(args, "error"):
+    if _is_exact(args, *GOALS):
         peak = jaxfa.exact.transition(make_model(args), progress=sys.stderr.isatty())
         print_rows([{"s_c": peak.s_c, "kappa": peak.kappa}], args.json)
         return
@@ -240,7 +244,7 @@ def transition(args: Namespace) -> None:
     if keywords.pop("step", None) is not None:
         raise SettingError("step", "belongs to diffusions, and `transition` is for jump processes")
     with blaming("checkpoint"):
-        found = jaxfa.transition(model, **keywords, **given(args, ("error",)))
+        found = jaxfa.transition(model, **keywords, **given(args, GOALS))
     _deliver(found, out, args.json)
 
 

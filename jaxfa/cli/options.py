@@ -257,6 +257,7 @@ def make_parser() -> Parser:
     transition.add_argument(
         "--error", type=number, metavar="X", help="go on until the error of kappa is this share of it"
     )
+    transition.add_argument("--max-seconds", type=number, metavar="N", help="stop then, with what there is")
 
     add = command("interface", "predict the FA transition from the interface model").add_argument
     add("--c", type=number, metavar="X", default=0.3, help="density of up spins (default: 0.3)")

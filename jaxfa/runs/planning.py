@@ -74,7 +74,7 @@ def tallied_work(engine: Engine, group: Group) -> float:
 
 def can_afford(engine: Engine, run: Run, work: float) -> bool:
     """Whether a repair may take so much more. Seconds, if they are given, replace the budget."""
-    if engine.settings.max_seconds:
+    if engine.settings.max_seconds and (engine.settings.effort >= 1 or engine.deadline.is_half_over()):
         return engine.deadline.left() > engine.deadline.seconds / 4
     whole = max(run.planned, CALL_WORK)
     return run.spent + work <= max(BUDGET * min(whole, engine.settings.clones * USUAL_WORK), LONG_BUDGET * whole)

@@ -14,7 +14,7 @@ from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
 from jaxfa.errors import SettingError
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.settings import CALL_WORK, SHARE
+from jaxfa.runs.settings import SHARE
 
 CORES = 1 / 16, 7 / 8  # of the way from the least active configurations to typical ones. Any choice is unbiased
 PER_STRATUM = 10  # clones
@@ -147,7 +147,7 @@ def find_starts(engine: Engine, meanwhile: Callable[[np.ndarray], None] = lambda
     compiled, arguments = plain.call(configs, (), Schedule(0, 0))
     with compiling(compiled.lower(*arguments)):
         meanwhile(configs)
-        moves = SHARE * CALL_WORK / (clones * settings.work.roaming)
+        moves = SHARE * engine.call_work / (clones * settings.work.roaming)
         roamed = engine.roamed((Stream.START, 2), configs, int(moves) + 1)
     if settings.system.confines:
         ends = [engine.starts((Stream.START, 0), np.zeros(clones)), configs]

@@ -1,128 +1,116 @@
-"""The estimators, on series whose answers are known."""
+"""The estimators and the rules for errors, lags and tails, on series whose answers are known."""
 
 import jax
 import numpy as np
 import pytest
 
-from jaxfa.analysis.correlation import long_run_variance, relaxation_blocks
 from jaxfa.analysis.estimators import estimate_from
-from jaxfa.analysis.series import LADDER, Lineages
-from tests.analysis.synthetic import autoregressive, series_of
+from jaxfa.analysis.jackknife import Jackknife
+from jaxfa.analysis.tails import VISITS, through_the_lag, unseen
+from jaxfa.core.trial import Probes
+from tests.analysis.synthetic import CLOCK, KNOWN, autoregressive, estimates, tally_of
 from tests.statistics import assert_mean
 
 
-@pytest.mark.parametrize("time", [0.1, 1, 4])
-def test_two_error_bars_cover_the_mean_of_a_correlated_series(time):
-    series = autoregressive(np.random.default_rng(0), time, (1000, 256))
-    errors = np.sqrt([long_run_variance(row, int(5 * time) + 1).variance / 256 for row in series])
-    assert np.mean(np.abs(series.mean(axis=1)) < 2 * errors) > 0.92
-    assert errors.mean() < 1.2 * series.mean(axis=1).std()
+@pytest.mark.parametrize("time", [0.1, 1, 16])
+def test_error_bars_cover_the_mean_of_a_correlated_series_and_are_not_inflated(time):
+    batches = autoregressive(np.random.default_rng(0), time, (2000, 4, 256)).reshape(2000, 4, 16, 16).mean(axis=-1)
+    jackknife = Jackknife(4, 16)
+    sums = jackknife.sums(np.stack([batches.transpose(1, 2, 0), np.ones((4, 16, 2000))], axis=-1))
+    value, error, *_ = jackknife.read(sums[..., 0] / sums[..., 1])
+    assert np.mean(np.abs(value) < 2 * error) > 0.93 and np.mean(np.abs(value) < error) < 0.8
 
 
-@pytest.mark.parametrize("time", [0.3, 3])
-def test_the_relaxation_time_is_measured_above_and_below_one_block(time):
-    fine = autoregressive(np.random.default_rng(0), 20 * time, (300, 256 * 20))
-    series = series_of(5 + fine.reshape(300, 256, 20).sum(axis=2))
-    assert relaxation_blocks(series.means, series.products, series.ages) == pytest.approx(time, rel=0.15)
+@pytest.mark.parametrize("time", [1.5, 8])
+def test_the_relaxation_time_is_measured(time):
+    found = estimates(5 + autoregressive(np.random.default_rng(0), time, (4, 200, 1024)))
+    assert found.relaxation_time == pytest.approx(time, rel=0.3)
 
 
 def test_the_bias_of_the_logarithm_is_removed():
     # For normal log growth with long-run variance σ², the weight grows at the mean plus σ²/2.
-    rng, steps, variance = np.random.default_rng(0), 10**6, 0.2**2 / np.tanh(1 / 2)
-    series = series_of(np.ones((2, 256)), None, steps, steps)
-    runs = [estimate_from(series._replace(log_growth=0.2 * g[None])) for g in autoregressive(rng, 1, (200, 256))]
+    rng, variance = np.random.default_rng(0), 0.1**2 / np.tanh(1 / 2)
+    runs = [estimates(np.ones((4, 2, 512)), 0.1 * each) for each in autoregressive(rng, 1, (60, 4, 512))]
     assert_mean([run.scgf_raw for run in runs], 0)
-    assert np.mean([run.scgf.value for run in runs]) == pytest.approx(variance / 2, rel=0.2)
-    assert np.mean([abs(run.scgf.value - variance / 2) < 2 * run.scgf.error for run in runs]) > 0.9
+    assert np.mean([run.lineage[0].value - run.scgf_raw for run in runs]) == pytest.approx(variance / 2, rel=0.2)
+    assert np.mean([abs(run.lineage[0].value - variance / 2) < 2 * run.lineage[0].error for run in runs]) > 0.9
 
 
 def test_errors_stay_finite_and_positive_with_no_variance():
-    still = series_of(np.zeros((4, 256)), np.full(256, -0.5), 1000, 10.0, 1e-7)
-    assert estimate_from(still).scgf.error == pytest.approx(-estimate_from(still).scgf.value)
-    found = estimate_from(still._replace(events=10**6, shape=still.shape._replace(epsilon=1e-12)))
-    assert np.isfinite(jax.tree.leaves(found)).all() and found.mean.value == found.relaxation_time == 0
-    assert 0 < found.scgf.error < 1e-8 and 0 < found.mean.error < 1e-4
-
-
-def test_lineages_follow_their_ancestors():
-    added, ancestors = np.array([[1.0, 2, 3], [10, 20, 30]]), np.array([[0, 1, 2], [0, 2, 2]])
-    lineages, (means, products, squares, own_squares, samples) = Lineages.start(3, 2).close(
-        ancestors, added, added[..., None] * [1, -2], np.full((2, 3), 1 / 3)
-    )
-    assert lineages.totals.tolist() == [11, 23, 33] and lineages.age == 2
-    np.testing.assert_allclose(means[1, :2], [20, 7 / 3])
-    np.testing.assert_allclose([products[1, 1], squares[1, 1]], [160 / 3, (11**2 + 23**2 + 33**2) / 3])
-    np.testing.assert_allclose(own_squares[1, 0], (1 + 9 + 9) / 3)
-    np.testing.assert_allclose(samples[1, 0], [7 / 3, -14 / 3], rtol=1e-6)
-
-
-def test_clones_count_by_their_shares_of_the_weight():
-    added, ancestors = np.array([[1.0, 2, 3], [10, 20, 30]]), np.array([[0, 1, 2], [0, 2, 2]])
-    shares = np.array([[1 / 3] * 3, [0.9, 0.1, 0]])
-    means, products, _, _, samples = Lineages.start(3, 1).close(ancestors, added, added[..., None], shares)[1]
-    np.testing.assert_allclose([*means[1, :2], products[1, 1], samples[1, 0, 0]], [11, 1.2, 15, 1.2], rtol=1e-6)
-
-
-def test_blocks_do_not_depend_on_how_their_rows_arrive():
-    rng, blocks = np.random.default_rng(0), 80
-    ancestors, added = np.sort(rng.integers(0, 50, (blocks, 2, 50))), rng.normal(size=(blocks, 2, 50))
-    lineages, found, values = Lineages.start(50, 3), [], rng.normal(size=(blocks, 50, 3)).astype(np.float32)
-    shares = rng.dirichlet(np.ones(50), blocks)
-    for a, x, y, share in zip(ancestors, added, values, shares, strict=True):
-        lineages, tables = lineages.extend(a[:1], x[:1]).close(a[1:], x[1:], y[None], share[None])
-        found.append(tables)
-    block, later = np.arange(blocks)[:, None], ancestors[:, 1]
-    whole = Lineages.start(50, 3).close(
-        ancestors[block, 0, later], added[block, 0, later] + added[:, 1], values, shares
-    )
-    for parts, table in zip(zip(*found, strict=True), whole[1], strict=True):
-        np.testing.assert_allclose(np.concatenate(parts), table, atol=1e-12)
-    np.testing.assert_allclose(lineages.totals, whole[0].totals, atol=1e-12)
+    still = tally_of(np.zeros((4, 2, 64)), np.full((4, 64), -0.5))
+    assert estimate_from(still._replace(events=0), CLOCK, KNOWN).lineage[0].error == pytest.approx(0.5)
+    found = estimate_from(still, CLOCK, KNOWN._replace(amount=1.0))
+    assert np.isfinite(jax.tree.leaves(found.lineage)).all() and found.lineage[1].value == found.relaxation_time == 0
+    assert 0 < found.lineage[0].error < 1e-8 and found.lineage[1].error == pytest.approx(4 / (4 * 2 * 64))
 
 
 @pytest.mark.parametrize("time", [0.3, 3])
 def test_the_variance_is_the_long_run_one_along_the_lineages(time):
-    found = estimate_from(series_of(autoregressive(np.random.default_rng(0), time, (400, 2048))))
-    assert (
-        abs(found.variance.value - 1 / np.tanh(1 / (2 * time))) < 4 * found.variance.error < 0.2 * found.variance.value
-    )
+    value, error, *_ = estimates(autoregressive(np.random.default_rng(0), time, (4, 200, 1024))).lineage[2]
+    assert abs(value - 1 / np.tanh(1 / (2 * time))) < 4 * error < 0.2 * value
 
 
-def test_a_mean_that_drifts_with_the_lag_is_read_later_though_no_covariance_shows_it():
-    series = series_of(np.random.default_rng(0).normal(size=(600, 256)))
-    drift = np.exp(-np.arange(64) / 3)
-    assert estimate_from(series).lag == pytest.approx(1)
-    series = series._replace(means=series.means + drift, products=series.products + drift[0] * drift)
-    found = estimate_from(series)
-    assert abs(found.mean.value) < 4 * found.mean.error < 0.02 and found.relaxation_time > 3
-    series = series_of(np.random.default_rng(0).normal(size=(600, 256)))
-    value, error, _ = estimate_from(series._replace(samples=series.samples + drift[LADDER, None]), {"x": ()}).averages[
-        "x"
-    ]
-    assert abs(value) < 4 * error < 0.02
+def test_a_value_that_drifts_with_the_lag_is_read_later():
+    jackknife, noise = Jackknife(4, 16), np.random.default_rng(0).normal(size=(4, 16, 1)) / 100
+    values = jackknife.sums(noise) / jackknife.sums(np.ones((4, 16, 1))) + np.zeros(8)
+    assert jackknife.settled(values, 0, 1e-9).level == 1 and jackknife.settled(values, 3, 1e-9).level == 4
+    found = jackknife.settled(values + np.exp(-(2 ** np.arange(8)) / 3), 0)
+    assert abs(found.value) < 4 * found.error < 0.02 and found.level > 4 and not found.is_drifting
+    assert jackknife.settled(values + np.arange(8), 0).is_drifting
 
 
 def test_a_bias_too_large_to_remove_is_left_in_the_errors():
-    growth = np.linspace(-3, 0, 256)
-    found = estimate_from(series_of(np.tile(1 - growth, (2, 1)), growth, 10**6, 1e6))
-    assert not found.corrected and found.scgf.value == found.scgf_raw and 1 < found.mean.value < 4
-    assert found.scgf.error > 1 and found.mean.error > 1
+    growth = np.tile(np.linspace(-3, 0, 256), (4, 1))
+    found = estimates(np.repeat(1 - growth[:, None], 2, axis=1), growth)
+    assert not found.is_even and found.lineage[0].error > abs(found.lineage[0].value - found.scgf_raw) > 1
 
 
-def test_four_populations_halve_the_errors():
+def test_the_error_covers_populations_that_disagree():
+    added = 5 + np.random.default_rng(0).normal(size=(4, 200, 128)) + np.array([0, 0, 0, 1])[:, None, None]
+    mean = estimates(added).lineage[1]
+    assert mean.apart and max(mean.value - 5, 6 - mean.value) < mean.error
+
+
+def test_what_the_lineages_never_forget_counts_in_full():
     rng = np.random.default_rng(0)
-    parts = [(5 + autoregressive(rng, 1, (20, 1024)), 0.02 * rng.normal(size=1024)) for _ in range(4)]
-    singles = [estimate_from(series_of(*part, 1000, 1000.0)) for part in parts]
-    together = estimate_from(series_of(*map(np.array, zip(*parts, strict=True)), 1000, 1000.0))
-    assert abs(together.mean.value - 5) < 4 * together.mean.error
-    assert together.time == pytest.approx(sum(single.time for single in singles))
-    errors = np.mean([(single.scgf.error, single.mean.error) for single in singles], axis=0)
-    assert (together.scgf.error, together.mean.error) == pytest.approx(errors / 2, rel=0.2)
+    frozen = np.arange(200)[:, None] % 2 + 0.1 * rng.normal(size=(4, 200, 128))
+    assert estimates(frozen).averages["x"].error == pytest.approx(0.5, rel=0.05)
+    assert estimates(autoregressive(rng, 2, (4, 200, 128))).averages["x"].error < 0.02
 
 
 def test_the_variance_takes_in_a_faint_negative_tail_within_the_crossing_time():
     rng = np.random.default_rng(0)
     # The steps of a bounded quantity add to the variance over a short stretch, and nothing in the long run.
-    series = series_of(rng.normal(size=(400, 256)) + 0.6 * np.diff(autoregressive(rng, 10, (400, 257))))
-    found = estimate_from(series._replace(shape=series.shape._replace(crossing_time=16)))
-    assert abs(found.variance.value - 1) < 4 * found.variance.error and found.variance.error > 0.02
+    added = rng.normal(size=(4, 200, 512)) + 0.6 * np.diff(autoregressive(rng, 10, (4, 200, 513)))
+    value, error, *_ = estimates(added, crossing_time=16.0).lineage[2]
+    assert abs(value - 1) < 4 * error and error > 0.01
+
+
+def test_the_variance_allows_for_correlations_that_outlast_its_longest_lag():
+    rng, times = np.random.default_rng(0), 4.0 ** np.arange(5)
+    # Every mode adds about 1 to the long-run variance.
+    added = sum(autoregressive(rng, time, (4, 200, 64)) / np.sqrt(2 * time) for time in times)
+    truth, (value, error, *_) = (
+        np.sum(1 / np.tanh(1 / (2 * times)) / (2 * times)),
+        estimates(added, crossing_time=times[-1]).lineage[2],
+    )
+    assert 1 < truth - value < 2 * error
+
+
+@pytest.mark.parametrize(("inflow", "expected"), [(1e-9, 1e-9 * 7), (1.0, VISITS * 7 / 1e6)])
+def test_an_unseen_state_counts_in_full_and_a_common_one_by_a_few_visits(inflow, expected):
+    probes = Probes(None, np.full((1, 50), inflow), np.ones((1, 50)), -np.ones((1, 50)))
+    assert unseen(probes, np.full((1, 50, 3), 7.0), 0.0, (0.5, 100, 1e6)) == pytest.approx([expected] * 3)
+
+
+def test_a_state_that_the_control_underrates_has_fewer_and_larger_visits():
+    def effect(outflow):
+        return unseen(
+            Probes(None, np.ones((1, 50)), np.full((1, 50), outflow), -np.ones((1, 50))),
+            np.ones((1, 50, 3)),
+            0.0,
+            (0, 100, 1e6),
+        )
+
+    assert effect(10.0) == pytest.approx(10 * effect(1.0))
+    assert through_the_lag(np.array([0.1, 0, 0]), 3.0) == pytest.approx([0.1, 0.3, 0.9])

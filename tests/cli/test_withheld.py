@@ -8,9 +8,8 @@ import pytest
 
 import jaxfa
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.analysis.estimators import Average
 from jaxfa.plotting import draw
-from jaxfa.result import FiniteTime, GroundState
+from jaxfa.result import Average, FiniteTime, GroundState
 from tests.commands import RUN, call, small_scan
 from tests.jumps.exact.test_degeneracy import Wells
 

@@ -13,7 +13,6 @@ from pytest import approx
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.step_bias import with_bias, without_bias
 from tests.commands import call, spawn, wait
 from tests.diffusions import models
 from tests.diffusions.models import Rough, Spring, Washboard, model_of, named
@@ -55,10 +54,10 @@ def test_every_quantity_is_that_of_continuous_time(result, solution):
 
 
 def test_every_error_allows_for_the_step(result):
-    plain = without_bias(result)
-    assert plain.scgf_error < result.scgf_error and plain.variance_error < result.variance_error
-    assert plain.mean_error < result.mean_error and plain.averages["cosine"].error < result.averages["cosine"].error
-    assert plain.finite_time[0].scgf_error < result.finite_time[0].scgf_error
+    biases = result.settings["step bias"]
+    errors = {name: getattr(result, f"{name}_error") for name in ("scgf", "mean", "variance")}
+    errors |= {"average cosine": result.averages["cosine"].error, "time 0.7": result.finite_time[0].scgf_error}
+    assert all(0 < biases[name] < error for name, error in errors.items())
 
 
 def test_a_file_can_be_extended_and_merged_and_the_allowance_stays(result, solution, tmp_path):
@@ -67,10 +66,11 @@ def test_a_file_can_be_extended_and_merged_and_the_allowance_stays(result, solut
     assert eqx.tree_equal(loaded.control, result.control) and repr(loaded) == repr(result)
     longer = jaxfa.extend(loaded, MODEL, time=600, measure=cosine, progress=False)
     assert_agrees(longer, solution.scgf, solution.mean)
-    assert longer.jumps > 3 * result.jumps and longer.settings["step bias"] == result.settings["step bias"]
+    assert longer.jumps > 3 * result.jumps and longer.settings["time step"] == result.settings["time step"]
+    assert longer.settings["step bias"].keys() == result.settings["step bias"].keys()
     twins = [dataclasses.replace(result, settings=result.settings | {"seed": seed}) for seed in range(100)]
-    expected = math.hypot(without_bias(result).scgf_error / 10, result.settings["step bias"]["scgf"])
-    assert jaxfa.merge(*twins).scgf_error == approx(expected)
+    bias, (_, error) = result.settings["step bias"]["average cosine"], result.averages["cosine"]
+    assert jaxfa.merge(*twins).averages["cosine"].error == approx(math.hypot((error**2 - bias**2) ** 0.5 / 10, bias))
     with pytest.raises(jaxfa.SettingError, match="the model has changed"):
         jaxfa.extend(loaded, Washboard(depth=1.4), time=600, measure=cosine)
 
@@ -85,14 +85,14 @@ def test_a_given_step_is_kept_and_named(result, solution):
 
 @pytest.mark.long
 def test_a_checkpoint_repeats_the_bits(tmp_path, monkeypatch):
-    calls, fetch, fatal = itertools.count(), jaxfa.runs.engine.Engine.fetch, None
+    calls, fetch, fatal = itertools.count(), jaxfa.runs.engine.Engine.run, None
 
     def interrupted(*arguments):
         if next(calls) == fatal:
             raise KeyboardInterrupt
         return fetch(*arguments)
 
-    monkeypatch.setattr(jaxfa.runs.engine.Engine, "fetch", interrupted)
+    monkeypatch.setattr(jaxfa.runs.engine.Engine, "run", interrupted)
     whole = run()
     fatal = next(calls) * 7 // 4  # three quarters of the way through the next run
     with pytest.raises(KeyboardInterrupt):
@@ -117,10 +117,10 @@ def test_a_trajectory_samples_the_biased_density(result, solution):
 
 @pytest.mark.long
 def test_an_error_is_reached_with_the_allowance_inside_it(solution):
-    first = run(error=1e-3)
-    # No amount of time could bring this one's error down to the goal.
-    coarse = with_bias(without_bias(first), first.settings["step bias"] | {"scgf": 1e-3})
-    finer = jaxfa.extend(coarse, MODEL, error=5e-4, progress=False)
+    # With no control there is no local estimator, so the step's bias is as large as it comes.
+    first = run(error=3e-2, control="off", clones=1000)
+    finer = jaxfa.extend(first, MODEL, error=1e-3, progress=False)
+    assert finer.settings["time step"] < first.settings["time step"]
     for found in (first, finer):
         assert_agrees(found, solution.scgf, solution.mean)
         assert found.scgf_error <= found.settings["target error"] and not found.warnings

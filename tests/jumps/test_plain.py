@@ -140,7 +140,7 @@ def test_bounds_grow_with_the_counts_and_an_extension_keeps_them():
     result = jaxfa.estimate(COUNTED, -4, key=KEY, time=100)
     assert result.population.min() > system_of(COUNTED).bounds[0] * 0.7
     longer = jaxfa.extend(result, COUNTED, time=100)
-    assert longer.series.shape.clock == result.series.shape.clock
+    assert longer.series["clock rate"] == result.series["clock rate"]
     assert_agrees(longer, 10 * np.expm1(4), 10 * np.exp(4))
 
 

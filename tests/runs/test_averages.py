@@ -35,7 +35,7 @@ def test_the_variance_of_a_time_integral_allows_for_the_fixed_number_of_steps():
     solution, result = exact.solve(model, -0.3), jaxfa.estimate(model, -0.3, key=KEY, clones=100, time=4000)
     assert_within(result.variance, result.variance_error, solution.variance)
     # Each of the two terms that make up for it is about this large.
-    assert solution.mean**2 / result.series.shape.clock.rate > 4 * result.variance_error
+    assert solution.mean**2 / result.series["clock rate"] > 4 * result.variance_error
 
 
 def test_a_measure_that_is_not_finite_stops_the_run():

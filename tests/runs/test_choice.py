@@ -6,8 +6,8 @@ import jax
 import pytest
 
 import jaxfa
+from jaxfa.estimation import for_job
 from jaxfa.runs import session
-from jaxfa.runs.choice import for_job
 from jaxfa.runs.engine import Engine
 from jaxfa.runs.settings import resolve
 from jaxfa.systems import system_of
@@ -36,11 +36,12 @@ def test_only_a_long_job_with_an_open_control_begins_with_a_richer_one(model, op
     assert (chosen.control.kind, chosen.is_brief) == (control, is_brief)
     assert chosen.control.d == settings.control.d
     assert for_job(settings, [0.001], may_enrich=False).control.kind == "domain"
+    assert for_job(settings, [-0.1, 0.0], may_enrich=True).control.kind == "domain"
 
 
 def test_one_point_shares_its_populations_among_cores_and_changes_no_bit(monkeypatch):
-    found, threads, fetch = [], set(), Engine.fetch
-    monkeypatch.setattr(Engine, "fetch", lambda *given: threads.add(threading.current_thread()) or fetch(*given))
+    found, threads, fetch = [], set(), Engine.run
+    monkeypatch.setattr(Engine, "run", lambda *given: threads.add(threading.current_thread()) or fetch(*given))
     for cores in (1, 3):
         monkeypatch.setattr(session, "count_cores", lambda cores=cores: cores)
         (result,) = small_scan([-0.2])
@@ -50,10 +51,10 @@ def test_one_point_shares_its_populations_among_cores_and_changes_no_bit(monkeyp
 
 
 @pytest.mark.long
-def test_each_field_keeps_the_control_that_pays_there(tmp_path):
+def test_a_scan_that_may_meet_the_inactive_phase_keeps_the_edge_control_in_its_files(tmp_path):
     model, options = jaxfa.FredricksonAndersen(18), {"key": KEY, "error": 1e-4, "progress": False}
     results = jaxfa.scan(model, [-0.3, 0.02], checkpoint=tmp_path / "run", **options)
-    assert [x.settings["control"] for x in results] == [x.control.kind for x in results] == ["domain", "edge"]
+    assert [x.settings["control"] for x in results] == [x.control.kind for x in results] == ["edge", "edge"]
     again = jaxfa.scan(model, [-0.3, 0.02], checkpoint=tmp_path / "run", **options)
     jaxfa.save(tmp_path / "scan.nc", again)
     for result, stored in zip(results, jaxfa.load(tmp_path / "scan.nc"), strict=True):

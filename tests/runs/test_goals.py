@@ -62,13 +62,14 @@ def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
     assert_agrees(result, truth.scgf, truth.mean)
 
 
-def test_an_extension_keeps_the_blocks_and_learns_nothing(truth, tmp_path, monkeypatch):
+def test_an_extension_keeps_the_sums_and_learns_nothing(truth, tmp_path, monkeypatch):
     first = short(measure="profile")
     jaxfa.save(tmp_path / "run.nc", first)
-    for stage in ("learning.learning_round", "point.burn_in", "repairs.burn_in"):
+    for stage in ("learning.learning_round", "measuring.after_burn_in", "scouts.move_on"):
         monkeypatch.setattr(f"jaxfa.runs.{stage}", None)
     longer = jaxfa.extend(first, time=900)
-    assert longer.series.log_growth[:, : len(first.series.ages)].tolist() == first.series.log_growth.tolist()
+    before, after = (each.series["measuring.tally.sums.rows"] for each in (first, longer))
+    np.testing.assert_allclose(after[:, 0], before[:, :4].sum(axis=1))
     assert longer.settings["time"] == 1200 and longer.jumps == pytest.approx(4 * first.jumps, rel=0.02)
     assert_agrees(longer, truth.scgf, truth.mean)
     assert_within(*longer.averages["profile"], truth.averages("profile")["profile"])

@@ -7,9 +7,6 @@ import pytest
 
 import jaxfa
 from jaxfa import exact
-from jaxfa.analysis.estimators import estimate_from
-from jaxfa.analysis.series import Underrated
-from tests.analysis.synthetic import autoregressive, series_of
 from tests.jumps.models.traps import ThreePhases
 from tests.statistics import SIGMAS
 
@@ -69,26 +66,3 @@ def test_a_frozen_spin_that_affects_no_other_has_a_bar_that_covers_both_of_its_s
             "profile"
         ]
         assert np.all(np.abs(value - truth) < SIGMAS * error) and np.sum(error > 0.1) == 1
-
-
-def test_underrated_states_set_floors_for_the_errors():
-    series = series_of(np.random.default_rng(0).normal(size=(4, 100, 64)))
-    shape = series.shape._replace(underrated=Underrated(variance=256.0, amount=3.0, duration=1.0))
-    found = estimate_from(series._replace(shape=shape))
-    assert [found.scgf.error, found.mean.error, found.variance.error] == pytest.approx([0.1, 0.3, 0.9])
-
-
-def test_excursions_that_selection_removed_show_what_one_survivor_would_add():
-    series = series_of(np.zeros((4, 100, 64)))
-    # In the last block one clone has added 30, and it never has offspring.
-    found = estimate_from(series._replace(squares=series.squares + 30**2 / 100))
-    assert [found.mean.error, found.variance.error] == pytest.approx(np.array([30, 30**2]) / (100 * 4 * 64))
-
-
-def test_the_variance_allows_for_correlations_that_outlast_its_longest_stretch():
-    rng, times = np.random.default_rng(0), 4.0 ** np.arange(5)
-    # Every mode adds about 1 to the long-run variance.
-    series = series_of(sum(autoregressive(rng, time, (4, 400, 64)) / np.sqrt(2 * time) for time in times))
-    truth = np.sum(1 / np.tanh(1 / (2 * times)) / (2 * times))
-    found = estimate_from(series._replace(shape=series.shape._replace(crossing_time=times[-1])))
-    assert 1 < truth - found.variance.value < 2 * found.variance.error

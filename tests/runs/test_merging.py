@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfa
-from jaxfa.analysis.estimators import Average
+from jaxfa.result import Average
 from tests.commands import small_scan
 
 

@@ -12,7 +12,7 @@ from jaxfa.core.propagator import Clones
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.jumps.exact.states import tilted_generator
 from jaxfa.jumps.kernels.process import make_process
-from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs import measuring
 from tests.commands import call
 from tests.jumps.models.examples import Queue
 from tests.jumps.models.networks import TIMED, Births, Gene
@@ -163,17 +163,16 @@ def test_a_short_sound_run_does_not_warn():
 
 @pytest.mark.long
 def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
-    intervals, fetch = [], Engine.fetch
+    intervals, move_on = [], measuring.move_on
 
-    def counting(engine, clones, label, schedule, *rest):
-        if label[0] == Stream.BURN_IN:
-            intervals.append(schedule.rows * schedule.steps / engine.clock.rate)
-        return fetch(engine, clones, label, schedule, *rest)
+    def counting(engine, run):
+        intervals.append(run.is_burning_in * run.main.due * run.main.schedule.steps / engine.clock.rate)
+        return move_on(engine, run)
 
-    monkeypatch.setattr(Engine, "fetch", counting)
+    monkeypatch.setattr(measuring, "move_on", counting)
     model = jaxfa.FredricksonAndersen(12, 1e-9)
     result = jaxfa.estimate(model, 0.1, key=KEY, clones=50, time=500)
-    assert sum(intervals) < 500 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
+    assert 0 < 4 * sum(intervals) < 1000 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
 
 
 @pytest.mark.long

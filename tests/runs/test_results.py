@@ -11,21 +11,22 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import jaxfa
-from jaxfa import estimation, exact
+from jaxfa import exact
 from jaxfa.analysis.estimators import estimate_from
-from jaxfa.analysis.series import Series, Shape
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
-from jaxfa.core.strata import Strata
 from jaxfa.core.system import Workload
+from jaxfa.core.tally import STEPS
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.host import sharing
+from jaxfa.host.journal import from_entry
 from jaxfa.runs import session
 from jaxfa.runs.engine import Stream
+from jaxfa.runs.groups import advance, new_group
 from jaxfa.runs.learning import row_steps
-from jaxfa.runs.measuring import Attempt, begin_measuring, measure_on
 from jaxfa.runs.settings import POPULATIONS, usual_clones
 from jaxfa.runs.starts import Starts, find_starts
+from jaxfa.runs.state import Run
 from tests.commands import MODEL, engine_for, small_scan
 from tests.controls import state_numbers
 from tests.jumps.models.examples import Queue
@@ -46,7 +47,7 @@ def test_one_clone_under_the_optimal_control_gives_g():
     assert_agrees(result, solution.scgf, solution.mean)
     assert abs(result.scgf - solution.scgf) < 1e-5 and not result.warnings
     # The run cannot know that its control is perfect, and allows for one jump that it has not seen.
-    assert result.scgf_error == pytest.approx(result.scgf / result.jumps, rel=0.01)
+    assert result.scgf_error <= 1.01 * result.scgf / result.jumps
 
 
 @pytest.mark.long
@@ -88,7 +89,7 @@ def test_a_scan_starts_each_point_from_its_neighbour_s_control():
 
 
 def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend_on_them(monkeypatch, tmp_path):
-    fields, run_point, found = [0.3, -0.5, 0.1, 0.1, 0.2, 0.4, -0.1], estimation.run_point, {}
+    fields, run_point, found = [0.3, -0.5, 0.1, 0.1, 0.2, 0.4, -0.1], session.run_point, {}
 
     def noting_threads(*arguments):
         threads.add(threading.get_ident())
@@ -99,7 +100,7 @@ def test_a_scan_uses_its_cores_and_neither_its_results_nor_its_checkpoint_depend
         if len(reported) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(estimation, "run_point", noting_threads)
+    monkeypatch.setattr(session, "run_point", noting_threads)
     for cores, later in ((1, 3), (3, 1)):
         threads, reported = set(), []
         monkeypatch.setattr(session, "count_cores", lambda cores=cores: cores)
@@ -247,32 +248,29 @@ def test_weights_that_vanish_or_are_not_numbers_stop_the_run(height):
 def test_counters_and_sums_stay_exact_past_the_range_of_32_bits(preset):
     engine = engine_for(MODEL, -0.2, jaxfa.WindowPotential.zero(2))
     population = Population(engine.starts((Stream.START, 0, 0), np.ones(100))[None], np.zeros((1, 100)))
-    attempt = Attempt(0, 100, None, engine.parameters, Strata(), -np.inf, 0.0)
-    series = Series.empty(Shape(100, 101, 101 * 2**50, engine.clock, 0.0), 1)
-    fresh = begin_measuring(engine, attempt, population, series, 32, 0.0)._replace(per_call=1, done=preset)
-    lineages = fresh.lineages._replace(totals=np.full((1, 100), float(preset)))
-    late = fresh._replace(
-        open_growth=np.full(1, float(preset)), lineages=lineages, series=series._replace(events=preset)
-    )
-    small, large = (measure_on(engine, state) for state in (fresh, late))
-    assert large.done == preset + 1 and large.series.events - preset == small.series.events > 0
-    np.testing.assert_array_equal(large.lineages.totals - preset, small.lineages.totals)
-    assert large.open_growth - preset == pytest.approx(small.open_growth, abs=preset * 1e-15)
+    fresh = new_group(engine, population, Schedule(1, 101, 101))
+    sums = fresh.tally.sums._replace(rows=fresh.tally.sums.rows + preset)
+    late = fresh._replace(tally=fresh.tally._replace(sums=sums, events=preset, total=float(preset)))
+    small, large = (advance(engine, group, (0, preset))[0] for group in (fresh, late))
+    assert large.tally.events - preset == small.tally.events > 0 and large.tally.sums.rows[0, 0, STEPS] == preset + 101
+    assert large.tally.total - preset == pytest.approx(small.tally.total, abs=preset * 1e-15)
     # The random numbers must not come round again either.
-    assert (measure_on(engine, fresh._replace(done=0)).population.configs != small.population.configs).any()
+    assert (advance(engine, fresh, (0, 0))[0].clones.configs != small.clones.configs).any()
 
 
 def test_a_result_keeps_its_population_and_a_series_that_gives_its_numbers():
     (result,) = small_scan([-0.2])
     assert result.population.shape == (POPULATIONS * 100, MODEL.L) and result.population.any(axis=1).all()
-    assert estimate_from(result.series).scgf[:2] == (result.scgf, result.scgf_error)
+    run, clock = from_entry(Run, result.series), engine_for(MODEL, -0.2, "off").clock
+    found = estimate_from(run.main.tally, clock, run.known, slowest=run.trial.slowest)
+    assert result.scgf in (found.lineage[0].value, found.local[0].value) and result.scgf_raw == found.scgf_raw
 
 
 @pytest.mark.long
-def test_a_long_run_has_more_blocks_so_that_the_error_of_g_keeps_falling():
+def test_a_long_run_keeps_no_more_sums_and_the_error_of_g_keeps_falling():
     short, long = (small_scan([-0.5], iterations=0, time=time)[0] for time in (2000, 200_000))
-    assert len(long.series.ages) > 20 * len(short.series.ages)
-    # The short run's error bar rests on a few hundred blocks, so it is itself uncertain by a tenth.
+    assert jax.tree.map(np.shape, long.series) == jax.tree.map(np.shape, short.series)
+    # The short run's error bar rests on a few dozen batches, so it is itself uncertain by a seventh.
     assert short.scgf_error / long.scgf_error == pytest.approx(10, rel=0.3)
 
 

@@ -65,7 +65,9 @@ def test_a_run_resumes_bit_for_bit_from_every_stage(tmp_path, monkeypatch):
     # Take a middle and the last step of each stage.
     stages = {}
     for entries in snapshots:
-        stages.setdefault(tuple(entries), []).append(entries)
+        parts = {name.partition(".")[0] for entry in entries.values() for name in entry}
+        is_burning_in = any(entry.get("is_burning_in") for entry in entries.values())
+        stages.setdefault((*entries, *sorted(parts), is_burning_in), []).append(entries)
     assert len(stages) >= 4 * len(fields)
     finished = read_checkpoint(tmp_path)
     for steps in stages.values():
@@ -80,7 +82,8 @@ from jaxfa.cli import main
 from jaxfa.storage.checkpoint import Checkpoint
 
 def changed(journal):
-    if sys.argv[1] in journal.entries:
+    name, _, field = sys.argv[1].partition(":")
+    if field in journal.entries.get(name, ()):
         journal.save()
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -93,7 +96,7 @@ main(sys.argv[2:])
 def test_a_scan_survives_sigkill(tmp_path):
     line = f"{RUN} --s 0.1 -0.2 --devices 1 --json"
     resumable = f"{line} --checkpoint {tmp_path}/progress --out {tmp_path}/scan.nc"
-    for stage in ("0.1#0/control/learning", "-0.2#0/measuring"):
+    for stage in ("0.1#0/rounds:learning.history", "-0.2#0/rounds:measuring.step"):
         killed = wait(spawn(f"{stage} {resumable}", None, ("-c", KILLED_AT_STAGE)))
         assert killed.status == -signal.SIGKILL, killed.err
     assert len(jaxfa.load(tmp_path / "scan.nc")) == 1

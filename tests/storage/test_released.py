@@ -10,13 +10,18 @@ import numpy as np
 import pytest
 
 import jaxfa
+from jaxfa.analysis.diagnosis import Caution
 from jaxfa.core.control import flatten
 from jaxfa.core.identity import digest
+from jaxfa.runs import point
 from jaxfa.runs.engine import Engine, Stream
+from jaxfa.runs.point import FIRST_PART
 from jaxfa.runs.settings import resolve
+from jaxfa.storage.blocks import from_format_2
 from jaxfa.storage.checkpoint import Checkpoint
 from jaxfa.storage.checkpoint_file import FILE_NAME, FORMAT_VERSION, read_checkpoint, write_checkpoint
-from jaxfa.storage.migrations import EARLIER, doubted, migrated
+from jaxfa.storage.layout import points_of
+from jaxfa.storage.migrations import EARLIER, migrated
 from jaxfa.systems import built_in_model, system_of
 from tests.commands import MODEL, call, small_scan
 from tests.diffusions.models import Spring
@@ -48,15 +53,24 @@ def copied(name, folder):
     return read_checkpoint(folder).entries
 
 
-def assert_blocks_kept(result, entry):
-    blocks = entry["series.log_growth"]
-    assert len(blocks) and result.series.log_growth[:, : len(blocks)].tolist() == [blocks.tolist()]
+def assert_blocks_kept(result, entry, calls):
+    """The jumps that the checkpoint had measured count beside those of the rest of the run."""
+    before = entry.get("series.events", entry.get("series.jumps", entry.get("jumps")))
+    assert before > 0 and result.jumps == before + calls.jumps[result.s]
+
+
+class Calls(list):
+    jumps = None
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The field and the label of every run of the clones."""
-    noted, run = [], Engine.run
+    """The field and the label of every run of the clones, and the jumps that each field has newly measured."""
+    noted, run, checked = Calls(), Engine.run, point.checked
+    noted.jumps = {}
+    monkeypatch.setattr(
+        point, "checked", lambda *x: noted.jumps.update({x[0].s: x[1].main.tally.events}) or checked(*x)
+    )
 
     def noting(engine, configs, label, *args, **kwargs):
         noted.append((engine.s, *label))
@@ -75,17 +89,18 @@ def test_a_result_file_shows_what_its_run_printed_and_so_does_its_copy(name, tmp
     jaxfa.save(tmp_path / "copy.nc", jaxfa.load(FILES / f"{name}.nc"))
     for path in (FILES / f"{name}.nc", tmp_path / "copy.nc"):
         assert_printed(call(f"show {path} --json").rows, printed(name))
+    series = (points_of(jaxfa.load(path))[0].series for path in (FILES / f"{name}.nc", tmp_path / "copy.nc"))
+    np.testing.assert_equal(*series)
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", [*RELEASED, "8c2a794/scan"])
 @pytest.mark.long
 def test_a_result_is_extended_and_merged(name):
     old = jaxfa.load(FILES / f"{name}.nc")[0]
     model = built_in_model(old.model_identity)
     longer = jaxfa.extend(old, time=3 * old.settings["time"], progress=False)
     assert longer.scgf_error < 0.75 * old.scgf_error and longer.averages.keys() == old.averages.keys()
-    if old.series is not None:
-        assert_blocks_kept(longer, {"series.log_growth": old.series.log_growth[0]})
+    assert longer.jumps > 3 * old.jumps and longer.settings["time"] == pytest.approx(4 * old.settings["time"])
     options = {"clones": old.settings["clones"], "control": old.control, "iterations": 0, "progress": False}
     new = jaxfa.estimate(model, old.s, key=jax.random.key(99), time=old.settings["time"], **options)
     merged = jaxfa.merge(old, new)
@@ -104,21 +119,19 @@ def test_a_checkpoint_is_finished_with_its_control_and_its_blocks(release, stage
     learned, measured = saved[f"{result.s}#0/{stage}"], saved[f"{result.s}#0/0/measuring"]
     np.testing.assert_allclose(flatten(result.control)[0], learned["parameters"], atol=1e-6)
     assert not made(calls, result.s, Stream.LEARNING) and not result.warnings
-    assert_blocks_kept(result, measured)
-    assert result.series.log_growth.size * result.series.shape.block_steps == pytest.approx(
-        400_000 * (result.series.shape.clock.rate + result.scgf), rel=0.02
-    )
+    assert_blocks_kept(result, measured, calls)
+    assert result.settings["time"] == pytest.approx(400_000, rel=0.02)
     solution = assert_right(result, built_in_model(result.model_identity))
     assert_within(result.variance, result.variance_error, solution.variance)
 
 
 @pytest.mark.long
 def test_a_checkpoint_of_format_3_is_finished_with_its_blocks(tmp_path, calls):
-    saved = copied(f"8c2a794/checkpoint/{FILE_NAME}", tmp_path)["-0.2#0/measuring"]["series.log_growth"]
+    saved = copied(f"8c2a794/checkpoint/{FILE_NAME}", tmp_path)["-0.2#0/measuring"]
     done = call(f"{(FILES / '8c2a794' / 'command.txt').read_text()} --checkpoint {tmp_path} --out {tmp_path}/a.nc")
     assert done.status == 0, done.err
     (result,) = jaxfa.load(tmp_path / "a.nc")
-    assert saved.size and result.series.log_growth[:, : saved.shape[1]].tolist() == saved.tolist()
+    assert_blocks_kept(result, saved, calls)
     assert not made(calls, result.s, Stream.LEARNING)
     assert_right(result, built_in_model(result.model_identity))
 
@@ -133,7 +146,7 @@ def test_a_diffusion_of_format_3_keeps_its_points_even_if_its_control_would_now_
     results = jaxfa.scan(Spring(), [0.5, 0.8], checkpoint=tmp_path, **options)
     for result, row in zip(results, printed("spring-v3"), strict=True):
         assert (result.scgf, result.scgf_error, result.mean) == (row["scgf"], row["scgf_error"], row["mean"])
-        assert (result.series is None) == is_reshaped != bool(result.control.parameters.any())
+        assert result.series is not None and is_reshaped != bool(result.control.parameters.any())
     assert not calls
 
 
@@ -149,8 +162,7 @@ def test_a_checkpoint_of_format_1_carries_on_from_every_stage(tmp_path, calls):
         assert not made(calls, result.s, Stream.LEARNING)
         np.testing.assert_array_equal(result.control.phi, saved[f"{result.s}#0/learning"]["parameters"])
     for result in results[3:]:
-        assert_blocks_kept(result, saved[f"{result.s}#0/0/measuring"])
-    assert not made(calls, -0.5, Stream.MEASURING)
+        assert_blocks_kept(result, saved[f"{result.s}#0/0/measuring"], calls)
 
 
 def resume_queue(folder, arrivals=0.7):
@@ -160,7 +172,9 @@ def resume_queue(folder, arrivals=0.7):
 
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.long
-def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_same(version, tmp_path, monkeypatch):
+def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_same(
+    version, tmp_path, monkeypatch, calls
+):
     saved = copied(f"queue-v{version}.zip", tmp_path)
     with pytest.raises(jaxfa.FileError, match="another Queue"):
         resume_queue(tmp_path, arrivals=0.6)
@@ -171,27 +185,26 @@ def test_a_model_of_ones_own_carries_on_with_no_control_and_only_if_it_is_the_sa
     assert read_checkpoint(tmp_path).version == FORMAT_VERSION
     result = resume_queue(tmp_path)
     assert result.control is None
-    assert_blocks_kept(result, saved["-0.3#0/0/measuring"])
+    assert_blocks_kept(result, saved["-0.3#0/0/measuring"], calls)
     # The saved run is too short for G'' to be checked.
     longer = jaxfa.extend(result, model=queue(), time=6000)
     assert_within(longer.variance, longer.variance_error, assert_right(result, queue()).variance)
 
 
-def test_an_extension_carries_on(tmp_path):
+def test_an_extension_carries_on(tmp_path, calls):
     saved, old = copied("extension-v2.zip", tmp_path), jaxfa.load(FILES / "queue-v2.nc")
     with pytest.raises(jaxfa.SettingError, match="computes different values"):
         jaxfa.extend(old, queue(0.6), time=400)
     result = jaxfa.extend(old, queue(), time=400, checkpoint=tmp_path, progress=False)
-    assert_blocks_kept(result, saved["extension/0/measuring"])
-    assert len(result.series.ages) == 2 * len(old.series.ages)
+    assert_blocks_kept(result, saved["extension/0/measuring"], calls)
+    assert result.settings["time"] == pytest.approx(800, rel=0.15)
     assert_right(result, queue())
 
 
 def test_finite_times_keep_their_replicas(tmp_path, calls):
     saved = copied("finite-v2.zip", tmp_path)
     result = small_scan([-0.2], times=[2.0], measure="profile", checkpoint=tmp_path)[0]
-    assert_blocks_kept(result, saved["-0.2#0/0/measuring"])
-    assert not any(each[1] == Stream.MEASURING for each in calls)
+    assert_blocks_kept(result, saved["-0.2#0/0/measuring"], calls)
     assert min(label[1] for label in made(calls, -0.2, Stream.FINITE)) == len(saved["-0.2#0/finite/replicas"]["log_z"])
     assert_within(*result.finite_time[0][1:3], jaxfa.exact.finite_time(MODEL, -0.2, [2.0])[0])
 
@@ -217,9 +230,10 @@ def test_a_finished_point_of_format_2_comes_back(tmp_path, calls):
 )
 def test_an_old_bound_on_g_outlasts_an_extension(message, bound):
     old = jaxfa.load(FILES / "queue-v2.nc")
-    series = doubted(old.series, [("below-bound", message)], old.scgf, old.scgf_error, 400)
-    assert series.shape.bound == pytest.approx(bound, abs=1e-4)
-    longer = jaxfa.extend(dataclasses.replace(old, series=series), queue(), time=40, progress=False)
+    stored = old.series | {name: x[0] for name, x in old.series.items() if name in ("means", "log_growth")}
+    series = from_format_2(stored, warnings := (Caution("below-bound", message),), old.scgf)
+    assert series["best bound"] == pytest.approx(bound, abs=1e-4)
+    longer = jaxfa.extend(dataclasses.replace(old, series=series, warnings=warnings), queue(), time=40, progress=False)
     assert "below-bound" in dict(longer.warnings)
 
 
@@ -233,8 +247,8 @@ def test_a_control_that_was_being_balanced_keeps_its_shift():
     point, settings = next(name for name in saved.entries if "/" in name).split("/")[0], resolve(system_of(model))
 
     def control(further):
-        entries = migrated(saved._replace(entries=saved.entries | further), settings)
-        return flatten(settings.control)[1](entries[f"{point}/control"]["parameters"])
+        entries = migrated(saved._replace(entries=saved.entries | further), saved.identity, settings).entries
+        return flatten(settings.control)[1](entries[f"{point}/rounds/{EARLIER}"]["parameters"])
 
     plain, shifted = control({}), control({f"{point}/balancing": {"shift": np.array(2.0)}})
     for config, change in ((np.ones(14, int), 0), (np.eye(14, dtype=int)[0], 2)):
@@ -246,9 +260,13 @@ def test_of_two_measuring_runs_the_one_that_grew_faster_is_kept(gain, is_taken):
     saved = read_checkpoint(FILES / "5483d58" / "checkpoint")
     first = saved.entries["-0.3#0/0/measuring"]
     second = {"-0.3#0/neutral/0/measuring": first | {"series.log_growth": first["series.log_growth"] + gain}}
-    kept = migrated(saved._replace(entries=saved.entries | second), None)[f"-0.3#0/measuring/{EARLIER}"]
-    assert kept["parameters"].any() != is_taken
-    np.testing.assert_array_equal(kept["series.log_growth"], first["series.log_growth"] + is_taken)
+    settings = resolve(system_of(MODEL))
+
+    def growth(further):
+        entries = migrated(saved._replace(entries=saved.entries | further), saved.identity, settings).entries
+        return json.loads(str(entries[f"{FIRST_PART} -0.3#0"]["summary"]))["scgf_raw"]
+
+    assert growth(second) > growth({}) if is_taken else growth(second) == growth({})
 
 
 def test_a_lattice_model_has_the_digest_that_released_files_hold():

@@ -14,13 +14,10 @@ import xarray
 
 import jaxfa
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.analysis.estimators import Average
-from jaxfa.analysis.series import Series, Underrated
 from jaxfa.core.identity import Identity, identify
-from jaxfa.core.strata import Strata
 from jaxfa.host.atomic import write_atomically
 from jaxfa.jumps.controls.edge import EdgePotential
-from jaxfa.result import FiniteTime, History, Result, Transition
+from jaxfa.result import Average, FiniteTime, History, Result, Transition
 from jaxfa.systems import built_in_model, system_of
 from tests.commands import call, small_scan, spawn, wait
 from tests.storage.models import STAR, Spins
@@ -50,8 +47,7 @@ def randomised(control):
 
 
 def shortened(series, n):
-    shape = series.shape._replace(strata=Strata(n, 0.5, 2.0), coexisting=n / 7, underrated=Underrated(n, 1, 2))
-    return Series(*(table[n:, n:] for table in series[:7]), series.ages[n:], *series[8:])._replace(shape=shape)
+    return {name: np.asarray(x[n:] if x.ndim else x) for name, x in series.items()} | {f"text {n}": np.asarray("é")}
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,8 @@ from jaxfa.jumps.controls.pair import PairPotential, PairTables, local_form, wri
 from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.selection import entries, pick_among, pick_by_sums
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 
 CACHED_SITES = 2**14  # of all lanes together
 

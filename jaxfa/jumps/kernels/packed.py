@@ -21,7 +21,8 @@ from jaxfa.jumps.kernels.kernel import Kernel, Survey
 from jaxfa.jumps.kernels.lattice import Write, across, writes_at
 from jaxfa.jumps.kernels.selection import entries, pick, pick_by_sums
 from jaxfa.jumps.kernels.tiles import Tiles, best_tiles
-from jaxfa.jumps.models.local import LatticeModel, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel
 
 FEWEST_SITES = 64  # from which this is quicker than evaluating the rule everywhere
 

@@ -24,7 +24,8 @@ from jaxfa.jumps.kernels.patch import Patch
 from jaxfa.jumps.kernels.selection import added_at, pick, pick_among, pick_by_sums
 from jaxfa.jumps.kernels.step import BURST, Walkers
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 
 STALE = 1 / 2  # the jumps in a turn, for each site that can move
 CANCELLED = 2**-6  # of the largest escape rate so far, below which running sums have lost too many digits

@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxfa.core.control import Control
-from jaxfa.core.propagator import Clones, Moved, Propagator
+from jaxfa.core.propagator import Clones, Moved
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.domain import DomainPotential
@@ -17,7 +16,7 @@ from jaxfa.jumps.controls.edge import EdgePotential
 from jaxfa.jumps.controls.pair import PairPotential, local_form
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.kernels.array import ArrayKernel
-from jaxfa.jumps.kernels.kernel import GeneralKernel, Mover
+from jaxfa.jumps.kernels.kernel import GeneralKernel
 from jaxfa.jumps.kernels.lattice import LatticeKernel
 from jaxfa.jumps.kernels.packed import FEWEST_SITES, PackedKernel
 from jaxfa.jumps.kernels.patches import PatchKernel
@@ -26,7 +25,7 @@ from jaxfa.jumps.kernels.ring.domain import DomainKernel
 from jaxfa.jumps.kernels.ring.edge import EdgeKernel
 from jaxfa.jumps.kernels.ring.window import LongRingKernel, WindowKernel
 from jaxfa.jumps.kernels.schedule import finish
-from jaxfa.jumps.kernels.step import Limits, Walkers
+from jaxfa.jumps.kernels.step import Limits, Uniformised, Walkers
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.constrained import is_plain_constrained
 from jaxfa.jumps.models.local import LatticeModel
@@ -41,16 +40,8 @@ class _State(NamedTuple):
     growth: Array  # in a step of a typical clone, or NaN if not yet known. One that owes steps was given it in advance
 
 
-class Process(Propagator):
-    """Steps of T. Build it with `make_process`.
-
-    `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1).
-    """
-
-    kernel: Mover
-    clock_rate: Array
-    jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
-    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
+class Process(Uniformised):
+    """Steps of T. Build it with `make_process`. Its `clock_rate` is Λ."""
 
     @property
     def is_mortal(self) -> bool:

@@ -3,12 +3,10 @@
 A clone's random numbers depend on its number alone, so the schedule has no effect on what the clone does.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,10 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfa.core.fusion import look_up, overwrite, staged, stored
 from jaxfa.core.propagator import flat_places, take
-from jaxfa.jumps.kernels.step import BURST, Limits, Walkers, burst
-
-if TYPE_CHECKING:
-    from jaxfa.jumps.kernels.process import Process
+from jaxfa.jumps.kernels.step import BURST, Limits, Uniformised, Walkers, burst
 
 POOL = 512  # clones that share one set of lanes; their state stays in a core's cache
 LONG_SCAN = 8  # bursts
@@ -99,7 +94,7 @@ def _padded(run: Callable[[Walkers], Walkers], parts: int, walkers: Walkers) -> 
 
 
 def _finish_on_device(
-    on_cpu: bool, process: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers
+    on_cpu: bool, process: Uniformised, limits: Limits, key: Array, pace: Array, walkers: Walkers
 ) -> Walkers:
     call = staged if on_cpu else operator.call
     jumping, step = functools.partial(burst, call, process, limits, key), 1 / (process.clock_rate + limits.shift)
@@ -122,7 +117,9 @@ def _finish_on_device(
     return _padded(by_pool, pools, walkers)
 
 
-def finish(process: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None) -> Walkers:
+def finish(
+    process: Uniformised, limits: Limits, key: Array, pace: Array, walkers: Walkers, mesh: Mesh | None
+) -> Walkers:
     """Run every clone through its remaining steps, which hold about `pace` jumps, or until it pauses."""
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     run = functools.partial(_finish_on_device, platform == "cpu")
@@ -134,7 +131,7 @@ def finish(process: Process, limits: Limits, key: Array, pace: Array, walkers: W
     # Every device starts and ends with all clones, so that each makes the same global resampling. Were any
     # array split outside this function, XLA might split the results too, which each host must read whole.
     @jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
-    def sharded(arrays: Process, limits: Limits, key: Array, pace: Array, walkers: Walkers) -> Walkers:
+    def sharded(arrays: Uniformised, limits: Limits, key: Array, pace: Array, walkers: Walkers) -> Walkers:
         share = len(walkers.remaining) // mesh.size
         own = take(walkers, share * lax.axis_index(mesh.axis_names) + jnp.arange(share))
         own = run(eqx.combine(arrays, rest), limits, key, pace, own)

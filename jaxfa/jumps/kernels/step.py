@@ -4,30 +4,36 @@ One step of T = 1 + W_s/Λ multiplies a clone's weight by 1 + V/Λ, and makes it
 k_mod / (Λ + V). Steps without a jump change nothing else, so their number is drawn at once from its geometric law.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfa.core.fusion import stored
+from jaxfa.core.propagator import Propagator
 from jaxfa.core.randomness import uniform_pair
 from jaxfa.core.sums import add_up
-from jaxfa.jumps.kernels.kernel import Survey
-
-if TYPE_CHECKING:
-    from jaxfa.jumps.kernels.process import Process
+from jaxfa.jumps.kernels.kernel import Mover, Survey
 
 BURST = 8  # jumps in one scan
 _NODES = np.interp(np.polynomial.chebyshev.chebpts1(8), (-1, 1), (0.5**0.5 - 1, 2**0.5 - 1))
 _LOG_TAIL = np.polyfit(_NODES, (np.log1p(_NODES) - _NODES) / _NODES**2, 7).tolist()
+
+
+class Uniformised(Propagator):
+    """What a step of T needs. `clock_rate` is Λ: if the weights grow by a factor λ per step, then G = Λ (λ - 1)."""
+
+    kernel: Mover
+    clock_rate: Array
+    jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
+    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
 
 
 class Walkers(NamedTuple):
@@ -64,7 +70,7 @@ def log1p(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=by_polynomial if x.dtype == np.float32 else corrected, default=jnp.log1p)
 
 
-def _idle_rate(process: Process, survey: Survey) -> Array:
+def _idle_rate(process: Uniformised, survey: Survey) -> Array:
     """Λ - k - s f, which is at least Λ/2. The maximum only restores that after round-off in a huge k_mod."""
     return jnp.maximum(process.clock_rate + survey.weight_rate - survey.escape_rate, process.clock_rate / 2)
 
@@ -73,7 +79,7 @@ def _is_sound(survey: Survey) -> Array:
     return survey.escape_rate > 0 if survey.broken is None else (survey.escape_rate > 0) & ~survey.broken
 
 
-def _wait(process: Process, survey: Survey, remaining: Array, room: Array, gain: Array, uniform: Array) -> Array:
+def _wait(process: Uniformised, survey: Survey, remaining: Array, room: Array, gain: Array, uniform: Array) -> Array:
     """One clone's steps up to its next jump, or minus those to the interval's end or the ceiling, if that is sooner."""
     most = jnp.minimum(
         jnp.maximum(remaining, 0), jnp.where(gain > 0, jnp.floor(jnp.maximum(room, 0) / gain) + 1, jnp.inf)
@@ -82,7 +88,7 @@ def _wait(process: Process, survey: Survey, remaining: Array, room: Array, gain:
     return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < most), idle + 1, -most)
 
 
-def _gains(process: Process, survey: Survey, gain: Array, wait: Array) -> tuple[Array, Array | None]:
+def _gains(process: Uniformised, survey: Survey, gain: Array, wait: Array) -> tuple[Array, Array | None]:
     """What those steps add to the clone's log weight and to its observable, apart from the jump's increment."""
     log_weight = jnp.abs(wait) * log1p(gain)
     # A step adds minus the derivative of its log weight with respect to s. For an idle step that is f/(Λ - k - s f).
@@ -93,7 +99,7 @@ def _gains(process: Process, survey: Survey, gain: Array, wait: Array) -> tuple[
     return jnp.where(_is_sound(survey), log_weight, lost), observable
 
 
-def burst(call: Callable, process: Process, limits: Limits, key: Array, kernel: Any, walkers: Walkers) -> Walkers:
+def burst(call: Callable, process: Uniformised, limits: Limits, key: Array, kernel: Any, walkers: Walkers) -> Walkers:
     """Let every clone make a few jumps, or as many as its remaining steps hold.
 
     Each stage of a jump is run as `call(stage, *arguments)`.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.errors import ModelError
-from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.local import LatticeModel, Site
+from jaxfa.jumps.models.lattice import Lattice, Site
+from jaxfa.jumps.models.local import LatticeModel
 
 _SPARE_SLOTS = 4
 

@@ -12,8 +12,8 @@ from jaxfa.core.sums import running_max
 from jaxfa.errors import require_fraction
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.geometry import distances, ranks, require_connected
-from jaxfa.jumps.models.lattice import Lattice
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Lattice, Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 from jaxfa.jumps.models.ring import RingModel
 
 

@@ -15,8 +15,8 @@ from jaxfa.jumps.models.base import Model, is_built_in
 from jaxfa.jumps.models.chain import Chain
 from jaxfa.jumps.models.derived import Derived
 from jaxfa.jumps.models.hamiltonian import Hamiltonian
-from jaxfa.jumps.models.lattice import Offset
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Offset, Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.validation import check_shapes
 

@@ -12,7 +12,8 @@ from jax import Array
 from jaxfa.errors import SettingError, require_integer
 from jaxfa.jumps.models.geometry import degrees, distances, ranks
 from jaxfa.jumps.models.hopping import Hopping, plain, require_rate
-from jaxfa.jumps.models.local import LatticeModel, Move, Site, require_lattice
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel, Move, require_lattice
 from jaxfa.jumps.models.ring import RingModel
 from jaxfa.jumps.models.symmetries import EVERY_AXIS, inverted, lattice_images
 from jaxfa.jumps.models.validation import check_shapes

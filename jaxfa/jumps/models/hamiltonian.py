@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 from jaxfa.errors import ModelError, SettingError, require_finite
 from jaxfa.jumps.models.geometry import distances, require_connected
 from jaxfa.jumps.models.ising import bond_energy
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 from jaxfa.jumps.models.symmetries import inverted, lattice_images
 
 FIELD = 1.0  # the s at which the tilted generator is -H

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxfa.errors import SettingError, require_finite
 from jaxfa.jumps.models.geometry import degrees, distances, ranks
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 from jaxfa.jumps.models.symmetries import inverted, lattice_images
 
 # Rounds of updates that bring a start near to equilibrium. Each visits about half of the sites.

@@ -6,18 +6,25 @@ import hashlib
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfa.errors import SettingError, require_integer
 
-if TYPE_CHECKING:
-    from jaxfa.jumps.models.local import Site
-
 MAX_SITES = 16384
 Offset = tuple[int, ...]
+
+
+class Site(NamedTuple):
+    """What a rule sees at one site. `neighbours` holds their states by slot, with 0 where one is not `present`."""
+
+    index: Array  # type: ignore  # It hides the tuple's method of that name.
+    state: Array
+    neighbours: Array
+    present: Array
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -124,7 +131,7 @@ class Lattice:
         is_ahead = table > np.arange(self.sites)[:, None] if self.is_graph else forward
         return (np.where(is_ahead, 1, -1) * (table >= 0)).astype(np.int32)
 
-    def bonds(self, site: "Site") -> list[tuple[int, Any]]:
+    def bonds(self, site: Site) -> list[tuple[int, Any]]:
         """Pairs `(slot, once)`, by which a rule visits each bond once, on any lattice or graph.
 
         `once` is true at one end of each bond. It is false at the other end, and where the slot is empty, so a rule

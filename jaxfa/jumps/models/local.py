@@ -13,20 +13,11 @@ from jax.typing import ArrayLike
 from jaxfa.core.integers import without_overflow
 from jaxfa.errors import ModelError, SettingError, require_integer
 from jaxfa.jumps.models.base import Model, is_built_in
-from jaxfa.jumps.models.lattice import Lattice
+from jaxfa.jumps.models.lattice import Lattice, Site
 
 MAX_STATES = 2**16
 # Neighbourhoods that may be tried for a bound, in all and at once.
 _MAX_NEIGHBOURHOODS, _BATCH = 2**22, 2**16
-
-
-class Site(NamedTuple):
-    """What a rule sees at one site. `neighbours` holds their states by slot, with 0 where one is not `present`."""
-
-    index: Array  # type: ignore  # It hides the tuple's method of that name.
-    state: Array
-    neighbours: Array
-    present: Array
 
 
 class Move(NamedTuple):

@@ -12,8 +12,8 @@ from jaxfa.core.fusion import stored
 from jaxfa.core.sums import add_up
 from jaxfa.errors import ModelError, require_integer
 from jaxfa.jumps.models.base import Model
-from jaxfa.jumps.models.lattice import MAX_SITES, Lattice
-from jaxfa.jumps.models.local import LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import MAX_SITES, Lattice, Site
+from jaxfa.jumps.models.local import LatticeModel, Move
 
 MAX_REACH = 6
 

@@ -12,7 +12,8 @@ from jax import Array
 from jaxfa.errors import SettingError, require_finite, require_integer
 from jaxfa.jumps.models.geometry import directions
 from jaxfa.jumps.models.hopping import Hopping, plain
-from jaxfa.jumps.models.local import MAX_STATES, LatticeModel, Move, Site
+from jaxfa.jumps.models.lattice import Site
+from jaxfa.jumps.models.local import MAX_STATES, LatticeModel, Move
 
 
 class ZeroRange(LatticeModel, Hopping):

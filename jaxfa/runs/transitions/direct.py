@@ -97,12 +97,14 @@ def scan_peak(session: Session, search: Search, error: float | None = None) -> T
         try:
             fit = fit_peak(used, [point for point in rough + points if point not in used], size)
         except RunError:
+            if session.deadline.left() < 0:
+                break
             continue
         covered = (
             abs(fit.s_c - placed.centre) < peak.half_width / 2 and 0.6 < placed.half_width / peak.half_width < SPAN
         )
         is_precise = fit.kappa_error < wanted * fit.kappa or session.settings.time is not None and error is None
-        if number == passes or covered and is_precise:
+        if number == passes or covered and is_precise or session.deadline.left() < 0:
             return Transition(
                 **peak_fields(fit, peak, size), warnings=peak_warnings(fit, used, covered), points=(*used,)
             )

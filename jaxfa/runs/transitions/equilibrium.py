@@ -224,7 +224,7 @@ def find_equilibrium(
         if begun := _with_ladder(engine, Equilibrium(moves, by_count), starts):  # type: ignore
             rounds = _rounds(session, engine, *begun)
             if (found := next(rounds, None)) and _is_faithful(engine, starts, found, schedule):
-                while found.error > wanted and (better := next(rounds, None)):
+                while found.error > wanted and not engine.deadline.is_half_over() and (better := next(rounds, None)):
                     found = better
                 return found
     return Equilibrium()

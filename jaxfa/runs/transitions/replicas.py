@@ -128,7 +128,9 @@ def _sample(session: Session, sampler: Sampler, error: float | None, state: Samp
     batch = sampler.batch(session, state.s, done, calls, state.intervals)
     state = state._replace(replicas=state.replicas.join(batch.replicas), work=state.work + batch.work)
     state = state._replace(events=state.events + batch.events, intervals=state.intervals if done else batch.intervals)
-    if (done := len(state.replicas.fields)) < state.due:
+    if (done := len(state.replicas.fields)) >= POPULATIONS and session.deadline.left() < 0:
+        return state._replace(due=0)
+    if done < state.due:
         return state
     s = coexistence.crossing(state.near, sampler.spans[0]).s_c
     state = state._replace(s=s if abs(s) <= session.settings.scales.furthest else state.s)

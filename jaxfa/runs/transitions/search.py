@@ -130,5 +130,13 @@ def judged(found: Transition, error: float | None) -> Transition:
 
 def find_transition(session: Session, error: float | None = None) -> Transition:
     """By stratified replicas, or by the direct method if the phases take turns too quickly for those."""
-    found = _found(session, error)
+    try:
+        found = _found(session, error)
+    except RunError as failure:
+        if session.deadline.left() < 0 and str(failure).startswith("no-peak"):
+            raise RunError("no-peak: the seconds ran out before the peak was found; allow more of them") from failure
+        raise
+    if session.deadline.left() < 0:
+        cause = f"the seconds ran out with an error of {found.kappa_error / found.kappa:.2g} of κ; `extend` can go on"
+        return dataclasses.replace(found, warnings=(*found.warnings, Caution("target-missed", cause)))
     return found if error is None else judged(found, error)
