@@ -74,6 +74,9 @@ class Jackknife:
         while level < last - 1 and any(drifts(level, late) for late in range(level + 1, last + 1)):
             level += 1
         value, error, apart, *_ = self.read(values[:, level + 1], floor)
+        # The longest lags fit into a run too seldom to show its noise well, and a shorter one shows a contradiction too.
+        if (shorter := self.read(values[:, max(level - 1, 0)], floor)).apart:
+            error, apart = np.maximum(error, shorter.error), True
         missing = np.clip(first - level, is_drifting := drifts(level, level + 1), MOST_DOUBLINGS)
         return Reading(
             value, np.hypot(error, (missing + 1 / 2) * (value - values[0, level])), apart, level + 1, is_drifting

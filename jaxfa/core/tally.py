@@ -21,7 +21,7 @@ from jaxfa.core.rows import Rows
 from jaxfa.core.system import System
 
 LEVELS, BATCHES = 12, 16
-LAGS = 2 ** np.arange(LEVELS)  # rows
+LAGS = 2 ** np.arange(LEVELS, dtype=np.int32)  # rows
 LONGEST = 2 * int(LAGS[-1])
 MOST_EXPONENT = 40.0  # of a weight, so that float32 holds its square
 # The amounts that a clone gains in a row: what it adds to A, and then functions of the configuration that it ends in.

@@ -44,11 +44,14 @@ class GridSolution:
     def averages(self, measure: Any) -> dict[str, np.ndarray]:
         """What `Result.averages` estimates, as sums over the grid. They are as exact as G only for smooth functions."""
         configs, found = self.configs.reshape(self.p_ave.size, -1), {}
+        # The point 0 of a circle stands for both ends of the box, between which the coordinate itself jumps.
+        periods = np.array(equation_of(self.model).periods)
+        both = np.stack([configs, np.where((configs == 0) & np.isfinite(periods), periods, configs)])
         with float64_on_cpu():
             for name, function, _ in measures_of(measure, jax.ShapeDtypeStruct(configs.shape[1:], float)):
-                values = jax.vmap(lambda x, function=function: jax.numpy.asarray(function(x), float))(configs)
-                found[name] = np.tensordot(self.p_ave.ravel(), np.asarray(values), 1)
-        return found | ({FINAL: self.p_end.ravel() @ configs} if "profile" in found else {})
+                values = jax.vmap(jax.vmap(lambda x, function=function: jax.numpy.asarray(function(x), float)))(both)
+                found[name] = np.tensordot(self.p_ave.ravel(), np.mean(values, axis=0), 1)
+        return found | ({FINAL: self.p_end.ravel() @ both.mean(axis=0)} if "profile" in found else {})
 
     def __repr__(self) -> str:
         title = f"Exact solution of {type(self.model).__name__} on {' × '.join(map(str, self.p_ave.shape))} points"

@@ -124,5 +124,7 @@ def after_burn_in(engine: Engine, run: Run) -> Run:
     run = run._replace(**{name: x and tallying(x) for name, x in groups.items()}, is_burning_in=False)
     rows = max(USUAL_ROWS, int(min(SHARE * planned, CALL_WORK / 8) / row_work))
     return with_rows(
-        engine, run._replace(planned=run.planned or planned), min(rows, given_rows(engine, run.main) or rows)
+        engine,
+        run._replace(planned=run.planned or planned),
+        given if 0 < (given := given_rows(engine, run.main)) < 1.25 * rows else rows,
     )

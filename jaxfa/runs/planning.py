@@ -16,6 +16,7 @@ from jaxfa.runs.settings import CALL_WORK, POPULATIONS, ROW_WORK, USUAL_WORK
 from jaxfa.runs.state import Run
 
 USUAL_ROWS = 64  # in a population at least, unless its steps are fewer
+LONGEST_ROW = 3.0  # sweeps, in a system that relaxes quickly
 MOVING = 4.0  # the work of a row's moves, over that of its snapshot
 # A default run stops at these relative errors of G, of the mean, and of G'' and the averages.
 GOALS = 1e-3, 1e-3, 1e-2
@@ -43,7 +44,9 @@ def row_steps(engine: Engine, run: Run, clones: int, pace: float, most: float = 
     settings, rate = engine.settings, engine.clock.rate
     work = settings.work
     snapshot = ROW_WORK + work.interval * work.event + (settings.local_work if run.trial else 0)
-    steps = max(max(work.sweep / 2, MOVING * snapshot / work.event) / pace, run.least_row * rate)
+    # But no lag is shorter than a row, and a lag that is longer than it need be only adds noise.
+    longest = max(LONGEST_ROW * work.sweep / pace, run.known.crossing_time * rate / 8)
+    steps = max(min(MOVING * snapshot / work.event / pace, longest), work.sweep / 2 / pace, run.least_row * rate)
     given = (settings.time or math.inf) * rate / (POPULATIONS * USUAL_ROWS)
     return int(np.clip(min(steps, most, given, engine.longest_call(pace, POPULATIONS * clones)), 1, MAX_STEPS))
 
@@ -52,7 +55,7 @@ def row_after_burn_in(engine: Engine, run: Run, group: Group) -> int:
     """The lineages must stay apart for a few rows, and the burn-in says little of rows far longer than its own."""
     tally, (_, steps, interval, *_) = group.tally, group.schedule
     pace = group.pace(engine) if interval < steps else max(tally.events, 1) / (tally.clones * tally.steps)
-    unmerged = tally.steps / (16 * tally.sums.rows[..., MERGERS].sum() + 1e-300)
+    unmerged = tally.steps / (32 * tally.sums.rows[..., MERGERS].sum() + 1e-300)
     return row_steps(engine, run, tally.clones, pace, min(max(unmerged, interval), 16 * steps))
 
 
@@ -106,17 +109,17 @@ def shortfall(engine: Engine, report: Report) -> float:
 
 
 def more_rows(engine: Engine, run: Run, report: Report) -> int:
-    """The length of the next round, or 0 if the run is over. No round is longer than all those before it."""
+    """The length of the next round, or 0 if the run is over. A round is about as long as all those before it."""
     settings, group, rows = engine.settings, run.main, run.main.tally.rows
     if (given := given_rows(engine, group)) > rows:
-        return min(rows, given - rows)
+        return rows if given > 2.25 * rows else given - rows
     work = tallied_work(engine, group)
     if "time" in settings.open and any("time" in each.remedies for each in report.findings):
         return rows * can_afford(engine, run, work)
     if settings.time and not settings.error or any("scgf" in each.withheld(settings.open) for each in report.findings):
         return 0
     factor = shortfall(engine, report)
-    wanted = MARGIN * factor * (1 < factor < math.inf)
+    wanted = MARGIN * factor if 1 < factor < math.inf else 0.0
     if not settings.error:
         # It would be a waste to stop before the measuring has cost more than getting ready for it did.
         wanted = min(max(wanted, (run.spent - work) / work), run.planned / work)

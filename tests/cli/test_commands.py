@@ -8,7 +8,6 @@ import jax
 import pytest
 
 import jaxfa
-from jaxfa import estimation
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.result import Transition
 from jaxfa.runs import session
@@ -86,7 +85,7 @@ def fail():
 
 
 def test_a_point_that_has_overtaken_a_failing_one_is_kept(monkeypatch):
-    point, overtaken = estimation.run_point, threading.Event()
+    point, overtaken = session.run_point, threading.Event()
 
     def failing_late(engine, *rest):
         if engine.s == 0.3:  # which begins only once 0.2 has ended
@@ -94,7 +93,7 @@ def test_a_point_that_has_overtaken_a_failing_one_is_kept(monkeypatch):
         return overtaken.wait(600) and fail() if engine.s == 0.1 else point(engine, *rest)
 
     monkeypatch.setattr(session, "count_cores", lambda: 2)
-    monkeypatch.setattr(estimation, "run_point", failing_late)
+    monkeypatch.setattr(session, "run_point", failing_late)
     done = call(f"{RUN} --s 0 0.1 0.2 0.3 --json")
     assert done.status == 1 and [row["s"] for row in done.rows][:2] == [0, 0.2]
 
@@ -108,8 +107,8 @@ def test_a_point_that_has_overtaken_a_failing_one_is_kept(monkeypatch):
     ],
 )
 def test_finished_points_outlive_a_later_one(monkeypatch, mishap, status, message):
-    run_point = estimation.run_point
-    monkeypatch.setattr(estimation, "run_point", lambda e, *rest: mishap() if e.s == 0.3 else run_point(e, *rest))
+    run_point = session.run_point
+    monkeypatch.setattr(session, "run_point", lambda e, *rest: mishap() if e.s == 0.3 else run_point(e, *rest))
     done = call(f"{RUN} --s 0.3 0.1 0 --devices 1 --json --out scan.nc")
     assert done.status == status and message in done.err
     assert [row["s"] for row in done.rows] == [0.1, 0]

@@ -76,3 +76,8 @@ def test_an_infinite_scgf_gives_no_number():
 def test_three_coordinates_are_refused():
     with pytest.raises(jaxfa.SettingError, match="one or two"):
         exact.solve(Chain(beads=3), np.float32(0.1))
+
+
+def test_the_mean_of_a_periodic_coordinate_counts_both_ends_of_the_box():
+    averages = exact.solve(Washboard(depth=0.0), -0.5).averages("profile")
+    assert [*averages["profile"], *averages["final_profile"]] == approx([np.pi, np.pi])

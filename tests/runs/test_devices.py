@@ -39,7 +39,6 @@ def test_points_are_spread_over_two_devices_and_share_a_checkpoint(tmp_path):
 
 IN_CONTEXTS = """
 import sys, threading, jax, jax.numpy as jnp, jaxfa
-from jaxfa import estimation
 from jaxfa.runs import session
 
 def run_point(engine, described, journal, name, teach):
@@ -51,7 +50,7 @@ def run_point(engine, described, journal, name, teach):
     raise SystemExit
 
 jax.config.update("jax_num_cpu_devices", 2)
-estimation.run_point, session.count_cores, both = run_point, lambda: 2, threading.Barrier(2)
+session.run_point, session.count_cores, both = run_point, lambda: 2, threading.Barrier(2)
 with jax.enable_x64(True), jax.default_device(jax.devices()[1]):
     jaxfa.scan(jaxfa.FredricksonAndersen(6), [-0.1, 0.1], key=jax.random.key(0), control="off", progress=False)
 """

@@ -106,7 +106,7 @@ def test_a_saved_transition_is_extended_to_an_error(found, tmp_path):
     with pytest.raises(jaxfa.SettingError, match="has changed"):
         jaxfa.extend(saved, Crowd(sign=2.0), time=10)
     with pytest.raises(jaxfa.SettingError, match="does not apply"):
-        jaxfa.extend(saved, Crowd(), time=10, max_seconds=5)
+        jaxfa.extend(saved, Crowd(), time=10, measure="profile")
 
 
 def test_merged_transitions_count_by_their_errors_and_warn_if_they_disagree(found):

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxfa import RunError
+from jaxfa.host.deadline import Deadline
 from jaxfa.runs.settings import Settings
 from jaxfa.runs.transitions.direct import Search, scan_peak
 from tests.statistics import P_VALUE, assert_within
@@ -24,6 +25,7 @@ class NoisySession:
     ripple: float = 0.0  # in the mean, which its errors do not show
     sign: int = 1  # of the observable
     settings: Settings = Settings(None, L, None, 400, None, None)
+    deadline = Deadline()
 
     def run(self, fields, start=None):
         return [self.point(s) for s in fields]

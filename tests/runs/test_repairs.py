@@ -172,7 +172,7 @@ def test_a_run_that_makes_no_jump_spends_little_on_its_burn_in(monkeypatch):
     monkeypatch.setattr(measuring, "move_on", counting)
     model = jaxfa.FredricksonAndersen(12, 1e-9)
     result = jaxfa.estimate(model, 0.1, key=KEY, clones=50, time=500)
-    assert 0 < 4 * sum(intervals) < 1000 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
+    assert 0 < 4 * sum(intervals) < 500 and abs(result.scgf - exact.solve(model, 0.1).scgf) < 4 * result.scgf_error
 
 
 @pytest.mark.long

@@ -140,7 +140,7 @@ def test_a_loaded_result_is_extended_to_the_same_bits(result, path):
 
 def test_the_series_is_compressed(result, path):
     jaxfa.save(path, [result] * 4)
-    assert path.stat().st_size < 0.6 * 4 * sum(table.nbytes for table in result.series[:6])
+    assert path.stat().st_size < 0.6 * 4 * sum(table.nbytes for table in result.series.values())
 
 
 def test_withheld_values_come_back(result, path):
