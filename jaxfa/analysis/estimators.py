@@ -134,17 +134,24 @@ def estimate_from(
     kept = np.array([0, kept, 2 * kept**2 * tally.rows * row_time])
 
     def scalars(values: list[np.ndarray], levels: Sequence[int], floors: np.ndarray) -> list[Reading]:
-        found = [jackknife.settled(*given) for given in zip(values, levels, np.nan_to_num(floors), strict=True)]
+        """A slow mode shows best in G'', so the mean is read no earlier than that."""
+        (scgf, mean, variance), floors = values, np.nan_to_num(floors)
+        variance = jackknife.settled(variance, levels[1], floors[2])
+        mean = jackknife.settled(mean, max(levels[1], variance.level - 1), floors[1])
+        found = jackknife.settled(scgf, levels[0], floors[0]), mean, variance
         return [x._replace(error=math.hypot(x.error, more)) for x, more in zip(found, kept, strict=True)]
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
     events = [abs(raw) / (1 + tally.events), *(tally.populations * known.amount**n / exposure for n in (1, 2))]
-    lineage, local, swing = scalars(values, (first, cautious, cautious), rounding + events), [], 0.0
+    lineage, local, swing = scalars(values, (first, cautious), rounding + events), [], 0.0
     if not (is_even := bool(weight_variances[1] <= UNEVEN)):
         lineage[0] = lineage[0]._replace(error=math.hypot(lineage[0].error, lineage[0].value - raw))
     if sums.local.any():
         values, swings = _local_values(jackknife.sums(sums.local[:, :, : last + 1]), tally.centres.local)
-        local = scalars(values, (first,) * 3, rounding)
+        local = scalars(values, (first, first), rounding)
+        if first >= last:
+            # With too short a lag its values may stand still, and yet be as far off as the trial function is.
+            local = [x._replace(error=max(x.error, y.error)) for x, y in zip(local, lineage, strict=True)]
         swing = float(np.sqrt(np.abs(swings[local[1].level])))
 
     def average(values: np.ndarray, entries: np.ndarray, samples: float) -> Reading:

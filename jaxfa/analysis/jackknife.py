@@ -12,6 +12,7 @@ from jaxfa.analysis.pooling import critical, pool
 
 QUARTERS = 4  # long groups in each population. They show correlations that outlast a batch
 DRIFTING = 4.0  # errors of the difference between two lags, beyond which it is no noise
+SEEN = 0.75  # the share of that limit from which a change counts towards the error
 HARMLESS = 0.3  # a difference between two lags that does not matter, in errors of the value
 MOST_DOUBLINGS = 3  # of the lag, over which a drift is extrapolated
 
@@ -56,28 +57,46 @@ class Jackknife:
         _, error, apart = pool(alone, np.broadcast_to(own, alone.shape), freedom=QUARTERS * self.populations)
         return Reading(values[0], error, apart)
 
+    def changes_to_come(self, values: np.ndarray, limit: float) -> np.ndarray:
+        """For each level of the lag, how much the next two doublings may still change the value.
+
+        Noise grows with the lag, so a drift can sink into it without having ended. A change that is clearly seen is
+        therefore taken to go on, until later ones are seen to be smaller. From then on it shrinks at their pace.
+        """
+        steps = np.diff(values, axis=1)
+        changes, noises, expected = np.abs(steps[0]), self.noise(steps), [np.zeros(values.shape[2:])] * 2
+        for level in range(values.shape[1] + 1):
+            going_on = expected[-1] * np.fmin(1, expected[-1] / expected[-2])
+            if level < len(changes):
+                change, noise = changes[level], noises[level]
+                going_on = np.where(change > limit * noise, change, np.minimum(going_on, change + noise))
+            expected.append(going_on)
+        return np.add(expected[2:-1], expected[3:])
+
+    @np.errstate(all="ignore")
     def settled(self, values: np.ndarray, first: int, floor: Any = 0.0) -> Reading:
         """The reading after a lag that is long enough, from values whose second axis is the level of the lag.
 
         The lag begins at level `first`, and doubles until no longer one gives another value. It is read one doubling
-        later, and half of the change in that doubling joins the error. If the run is too short for that, each doubling
-        that is missing may add as much as the last one did.
+        later, or once the `changes_to_come` are below the noise. Those and half of the last change join the error. If
+        the run is too short for the first lag, each doubling that is missing may add as much as the last one did.
         """
         last, limit = values.shape[1] - 1, DRIFTING * critical(np.inf, values[0, 0].size) / critical(np.inf)
+        noises, to_come = np.hypot(self.noise(values), floor), self.changes_to_come(values, SEEN * limit)
 
         def drifts(early: int, late: int) -> bool:
             change = values[:, late] - values[:, early]
-            allowed = limit * self.noise(change) + HARMLESS * self.noise(values[:, early]) + floor
-            return bool(np.any(np.abs(change[0]) > allowed))
+            return bool(np.any(np.abs(change[0]) > limit * self.noise(change) + HARMLESS * noises[early] + floor))
 
-        level = min(first, last - 1)
-        while level < last - 1 and any(drifts(level, late) for late in range(level + 1, last + 1)):
+        level = min(first + 1, last)
+        while level < last and (
+            any(drifts(level - 1, late) for late in range(level, last + 1)) or np.any(to_come[level] > noises[level])
+        ):
             level += 1
-        value, error, apart, *_ = self.read(values[:, level + 1], floor)
-        # The longest lags fit into a run too seldom to show its noise well, and a shorter one shows a contradiction too.
-        if (shorter := self.read(values[:, max(level - 1, 0)], floor)).apart:
+        value, error, apart, *_ = self.read(values[:, level], floor)
+        # The longest lags fit into a run too seldom to show their noise well. A shorter one shows a contradiction too.
+        if (shorter := self.read(values[:, max(level - 2, 0)], floor)).apart:
             error, apart = np.maximum(error, shorter.error), True
-        missing = np.clip(first - level, is_drifting := drifts(level, level + 1), MOST_DOUBLINGS)
-        return Reading(
-            value, np.hypot(error, (missing + 1 / 2) * (value - values[0, level])), apart, level + 1, is_drifting
-        )
+        missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
+        doubt = np.maximum(to_come[level], (missing + 1 / 2) * np.abs(value - values[0, level - 1]))
+        return Reading(value, np.hypot(error, doubt), apart, level, drifts(level - 1, level))

@@ -5,6 +5,8 @@ share of the weight that each has. A run is unlikely to have missed more than th
 that it was due to make, so what those would add joins its errors. If the tails are light, that is next to nothing.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxfa.core.trial import Probes
@@ -23,7 +25,7 @@ def _largest_visits(shares: np.ndarray, lasting: np.ndarray, deviations: np.ndar
 
 @np.errstate(all="ignore")
 def unseen(probes: Probes, values: np.ndarray, scgf: float, times: tuple[float, float, float]) -> np.ndarray:
-    """For each local value, from its deviations in the states that the probes met, times their weights under the trial.
+    """For each quantity, from the sizes of its deviations in the states that the probes met, times their weights under the trial.
 
     `times` are that between two snapshots, and those of a population, and of all clones together.
     """
@@ -33,13 +35,13 @@ def unseen(probes: Probes, values: np.ndarray, scgf: float, times: tuple[float, 
     shares = np.cumprod(probes.inflow * stay, axis=0) / stay.shape[1]
     # Where the control drives a clone out r times too fast, it is copied: one visit in r counts for r² of them.
     lasting = np.maximum(stay * np.cumprod(np.maximum(probes.outflow * stay, 1), axis=0), row_time)
-    return np.array([_largest_visits(shares, lasting, np.abs(x), exposure) for x in np.moveaxis(values, -1, 0)])
+    return np.array([_largest_visits(shares, lasting, x, exposure) for x in np.moveaxis(values, -1, 0)])
 
 
-def through_the_lag(effects: np.ndarray, swing: float) -> np.ndarray:
-    """The errors of G, the mean and G'', if the means of the local values are off by this much.
+def through_the_lag(effects: np.ndarray, swing: Any) -> np.ndarray:
+    """The errors of G, the mean and G'', if the local values along the last axis are off by this much.
 
     Each of the last two is corrected by the covariance of those before it with b, whose spread is `swing`.
     """
-    e, k, x = effects
-    return np.array([e, k + swing * e, x + 2 * swing * k + swing**2 * e])
+    e, k, x = np.moveaxis(effects, -1, 0)
+    return np.stack([e, k + swing * e, x + 2 * swing * k + swing**2 * e], axis=-1)

@@ -16,7 +16,7 @@ from jaxfa.core.control import Control, flatten
 from jaxfa.core.randomness import uniform_pair
 from jaxfa.core.system import System
 
-DEPTH = 6  # moves of a probe
+DEPTH = 8  # moves of a probe
 
 
 class Trial(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jaxfa.analysis.batches import Tally
 from jaxfa.compilation import Compiled
@@ -14,11 +14,12 @@ from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Rows, Schedule
 from jaxfa.core.strata import Strata
-from jaxfa.core.tally import ADDED, MEASURED, Centres, Lineages, lineage_sums, local_sums
+from jaxfa.core.tally import ADDED, MEASURED, MOST_EXPONENT, Centres, Lineages, lineage_sums, local_sums
 from jaxfa.core.trial import Trial, values_by_row
 from jaxfa.errors import RunError
 from jaxfa.host.journal import stacked, unstacked
 from jaxfa.runs.engine import INVALID_MEASURE, Engine, Label, key_of
+from jaxfa.runs.starts import CORES
 
 FEWEST_ROWS = 16  # from which anything can be estimated
 
@@ -43,6 +44,10 @@ class Group(NamedTuple):
     @property
     def strata(self) -> Strata:
         return self.schedule.strata
+
+    @property
+    def is_walled(self) -> bool:
+        return bool(np.isfinite(self.strata[3:]).any())
 
     @property
     def clones(self) -> Population:
@@ -155,6 +160,21 @@ def _snapshots(rows: Rows, count: int, wanted: int, words: np.ndarray) -> np.nda
     return configs.reshape(-1, *configs.shape[2:])[places]
 
 
+def _ending_in_the_core(engine: Engine, strata: Strata, first: np.ndarray, rows: Rows, count: int) -> Rows:
+    """The rows, as if only trajectories that end in the least active configurations counted. That changes no value.
+
+    Behind a wall most of the weight is on its way there, and would swamp the sums with its noise. `first` holds the
+    log weights before the rows.
+    """
+    rows = jax.tree.map(np.array, rows)
+    orders = np.array([engine.order(row.astype(rows.last.configs.dtype)) for row in rows.configs[: count + 1]])
+    is_outside = (orders - strata.low) / (strata.high - strata.low) > CORES[0]
+    log_weights = np.vstack([first, rows.log_weights[:count]]) - MOST_EXPONENT * is_outside
+    rows.records.log_growth[:count] += np.diff(logsumexp(log_weights, axis=1))
+    rows.log_weights[:count] = log_weights[1:]
+    return rows
+
+
 def advance(
     engine: Engine, group: Group, label: Label, trial: Trial | None = None, samples: int = 0
 ) -> tuple[Group, np.ndarray]:
@@ -182,9 +202,11 @@ def advance(
 
     def one(number: int) -> tuple:
         rows = engine.run(unstacked(group.clones, number), (*label, number), schedule)
+        if group.is_walled:
+            rows = _ending_in_the_core(engine, group.strata, group.clones.log_weights[number], rows, count)
         return kept(number, rows, *_observe(_COMPILED, shared, rows, words[number], unstacked(group.lineages, number)))
 
-    if engine.runs_all_at_once:
+    if engine.runs_all_at_once and not group.is_walled:
         compiled, arguments = engine.call(unstacked(group.clones, 0), label, schedule)
         given = (
             group.clones._replace(log_weights=as_floats(engine, group.clones.log_weights)),

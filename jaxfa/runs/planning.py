@@ -115,7 +115,9 @@ def more_rows(engine: Engine, run: Run, report: Report) -> int:
         return rows if given > 2.25 * rows else given - rows
     work = tallied_work(engine, group)
     if "time" in settings.open and any("time" in each.remedies for each in report.findings):
-        return rows * can_afford(engine, run, work)
+        # Populations that have stayed apart for so long would not meet within the rest of the budget.
+        is_hopeless = any(x.apart for x in report.values.values()) and work > LONG_BUDGET / 2 * run.planned
+        return rows * (can_afford(engine, run, work) and not is_hopeless)
     if settings.time and not settings.error or any("scgf" in each.withheld(settings.open) for each in report.findings):
         return 0
     factor = shortfall(engine, report)

@@ -36,11 +36,11 @@ def _remedied(engine: Engine, run: Run, report: Report, remedy: str, starts: Cal
     group, left_open, (bound, best) = run.main, engine.settings.open, best_bound(run)
     engine, strata, clones = group.engine(engine), group.strata, group.tally.clones
     scout = unstacked(run.scouts, best) if run.scouts and best is not None and bound > report.likeness.upper else None
-    is_walled = scout is not None and np.isfinite(scout.strata[3:]).any()
+    is_walled = scout is not None and scout.is_walled
     may_drop_control = "control" in left_open or engine.settings.control is None
     if remedy == "starts" and not run.last_repair and not is_walled and (scout or report.values["scgf"].apart):
         pass
-    elif remedy == "wall" and scout and is_walled and may_drop_control and not np.isfinite(strata[3:]).any():
+    elif remedy == "wall" and scout and is_walled and may_drop_control and not group.is_walled:
         engine, strata = engine.under(0 * group.parameters), scout.strata._replace(count=min(math.isqrt(clones), 64))
         return begin(engine, run._replace(trial=None), np.repeat(drawn(scout.clones, clones), 4, 0), strata)
     elif remedy == "strata" and {"clones", "control"} & {*left_open} and strata.count == 1:
@@ -60,7 +60,7 @@ def _remedied(engine: Engine, run: Run, report: Report, remedy: str, starts: Cal
         configs[:, ::2] = [starts().of(kind, clones)[::2] for kind in range(len(configs))]
     if scout is not None:
         configs[:, 1 :: 1 + (remedy != "starts")] = drawn(scout.clones, clones)[0, 1 :: 1 + (remedy != "starts")]
-    return begin(engine, run, configs, strata if np.isinf(strata[3:]).all() or scout is None else Strata())
+    return begin(engine, run, configs, Strata() if group.is_walled and scout else strata)
 
 
 def given_work(engine: Engine, run: Run) -> float:

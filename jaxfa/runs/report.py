@@ -20,16 +20,16 @@ from jaxfa.compilation import SOON_COMPILED, Compiled
 from jaxfa.core.custom import as_potential
 from jaxfa.core.measures import FINAL
 from jaxfa.core.tally import ADDED, GROWTH, LAGS, MEASURED, STEPS
-from jaxfa.core.trial import Trial, probe
+from jaxfa.core.trial import DEPTH, Trial, probe
 from jaxfa.host.journal import unstacked
 from jaxfa.runs.engine import Engine, Stream, key_of
 from jaxfa.runs.groups import Group, values_at
 from jaxfa.runs.scouts import TWIN, Sighting, contenders, likeness
-from jaxfa.runs.settings import RATIO
+from jaxfa.runs.settings import CALL_WORK, RATIO
 from jaxfa.runs.starts import drawn
 from jaxfa.runs.state import Run
 
-PROBES = 512
+MOST_PROBES = 2048
 BETTER = 0.8  # the ratio of errors below which the local estimator is preferred
 
 _probe = Compiled(
@@ -73,17 +73,21 @@ def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
         return np.zeros((2, 3))
     tally, values = run.main.tally, [each.value for each in found.local]
     # The largest effect that was seen may also come once more.
-    effects = np.array([np.zeros(3), tally.largest / (tally.populations * tally.rows)])
+    effects = np.array([np.zeros(3), through_the_lag(tally.largest / (tally.populations * tally.rows), found.swing)])
     if engine.clock.is_random:
         pool = np.concatenate(run.snapshots).astype(run.main.clones.configs.dtype)
-        starts = pool[np.arange(PROBES) * len(pool) // PROBES]
+        count = int(np.clip(CALL_WORK / 32 / (3 * DEPTH * engine.settings.local_work), MOST_PROBES / 16, MOST_PROBES))
+        starts = pool[np.arange(count) * len(pool) // count]
         probes = jax.device_get(_probe(*engine.arguments, engine.words((Stream.PROBING, tally.rows)), starts))
         times = found.time / tally.populations, found.time * tally.clones
+        # The way to a rare state and back adds to A too.
+        swings = np.hypot(found.swing, run.known.amount * np.arange(1, DEPTH + 1))[:, None]
         for n, trial in enumerate((Trial.plain(len(engine.parameters)), run.trial)):
-            met = values_at(engine, trial, np.concatenate(probes.configs), tally.clones).reshape(-1, PROBES, 6)
+            met = values_at(engine, trial, np.concatenate(probes.configs), tally.clones).reshape(-1, count, 6)
             deviations = (met[..., :3] - values * np.array([1, 1, n])) * np.exp(-np.clip(met[..., 3:4], -99, 99))
+            deviations = through_the_lag(np.abs(deviations), swings)
             effects[n] = np.maximum(effects[n], unseen(probes, deviations, values[0], (n * found.row_time, *times)))
-    return np.array([through_the_lag(each, found.swing) for each in effects])
+    return effects
 
 
 def _widened(reading: Reading, *more: Any) -> Reading:
@@ -164,7 +168,7 @@ def _walled(group: Group) -> Finding | None:
         "a phase that free clones leave at once grows faster than theirs, so a wall keeps the clones in it, and all "
         "values are its own; `transition` locates s_c"
     )
-    return Finding(Caution("two-phases", message)) if np.isfinite(group.strata[3:]).any() else None
+    return Finding(Caution("two-phases", message)) if group.is_walled else None
 
 
 def report_on(engine: Engine, run: Run) -> Report:

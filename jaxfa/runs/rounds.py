@@ -91,14 +91,16 @@ def _with_scouts(engine: Engine, starts: Starts, run: Run) -> Run:
 
 
 def _scouting(engine: Engine, starts: Callable[[], Starts], run: Run, report: Report | None) -> Run | None:
-    """Another round for the scouts that are wanted, as long as they cost less than the measuring."""
+    """Another round for the scouts that are wanted, within a budget that goes by that of the measuring."""
     if run.scouts is None or run.seen is None:
         return None
     going = scouts.wanted(engine, starts(), run.seen, report and report.likeness)
     group = scouts.next_round(engine, run.scouts, run.seen, going)
     work = sum(2 * scouts.ROWS * unstacked(run.scouts, n).row_work(engine) for n in np.flatnonzero(going))
     planned = run.planned or usual_work(engine, engine.settings.learners) * (engine.settings.time is None)
-    allowed = max(CALL_WORK, planned, tallied_work(engine, run.measuring) if run.measuring else 0) / 2
+    allowed = max(CALL_WORK, planned, tallied_work(engine, run.measuring) if run.measuring else 0) * (
+        2 if report else 1 / 2
+    )
     is_over = run.scouted + work > allowed or engine.deadline.is_half_over()
     if not going.any() or is_over and run.seen.rounds.min() > 1:
         return None

@@ -104,8 +104,9 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
     tally, clock = scout.tally, scout.engine(engine).clock
     parts = tally.filled.rows[0].reshape(PARTS, -1, tally.sums.rows.shape[-1]).sum(axis=1)
     rates, time = tally.centres.growth + parts[:, GROWTH] / parts[:, STEPS], tally.steps / clock.rate
-    # A population also gains or loses a factor of order 1 as it forgets its start, and its growth falls meanwhile.
-    margin = critical(PARTS - 1) * rates.std(ddof=1) / PARTS**0.5 + 1 / (2 * tally.steps)
+    # A population also gains or loses a factor of order 1 as it forgets its start, so its growth changes meanwhile.
+    forgetting = min(1 / (2 * tally.steps), abs(tally.growth - tally.centres.growth))
+    margin = critical(PARTS - 1) * rates.std(ddof=1) / PARTS**0.5 + forgetting
     lower = min(rates.mean(), rates[PARTS // 2 :].mean()) - 2 * margin
     upper = rates.mean() + margin + rates.var() * tally.steps / PARTS / 2  # the logarithm of a noisy weight errs low
     noise = (parts[:, SQUARED_GROWTH].sum() - parts[:, GROWTH].sum() ** 2 / ROWS) / tally.steps
@@ -154,8 +155,16 @@ def sources(seen: Sighting) -> np.ndarray:
 
 
 def contenders(seen: Sighting, run: Sighting) -> np.ndarray:
-    """The scouts that differ from the run, and may grow as fast."""
-    return (seen.upper >= run.lower) & seen.differs(run)
+    """The scouts that differ from the run, and may grow as fast.
+
+    Of those that are alike, only the quietest counts, unless another contradicts it.
+    """
+    is_left = seen.differs(run)
+    for number in np.argsort(seen.noise, kind="stable"):
+        if is_left[number] and np.isfinite(seen.upper[number]):
+            is_twin = ~seen.differs(best := unstacked(seen, number)) & (seen.lower <= best.upper)
+            is_left &= ~is_twin | (np.arange(len(is_left)) == number)
+    return is_left & (seen.upper >= run.lower)
 
 
 def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None) -> np.ndarray:
