@@ -25,7 +25,7 @@ def _largest_visits(shares: np.ndarray, lasting: np.ndarray, deviations: np.ndar
 
 @np.errstate(all="ignore")
 def unseen(probes: Probes, values: np.ndarray, scgf: float, times: tuple[float, float, float]) -> np.ndarray:
-    """For each quantity, from the sizes of its deviations in the states that the probes met, times their weights under the trial.
+    """For each quantity, from how far the states that the probes met lie from its mean.
 
     `times` are that between two snapshots, and those of a population, and of all clones together.
     """

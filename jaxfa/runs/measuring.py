@@ -20,15 +20,19 @@ BURN_IN_ROWS = 32
 RELAXED_WAITS = 5  # of the stillest clone, for which its state is taken to last
 
 
-def begin(engine: Engine, run: Run, configs: np.ndarray, strata: Strata = Strata()) -> Run:
-    """The run, about to burn in from these equally weighted clones, with the engine's control and step."""
+def begin(
+    engine: Engine, run: Run, configs: np.ndarray, strata: Strata = Strata(), wall: Schedule | None = None
+) -> Run:
+    """The run, about to burn in from these equally weighted clones, with the engine's control and step.
+
+    Behind a `wall` it keeps to the schedule of the scout that was there.
+    """
     settings, sweep_time = engine.settings, run.known.sweep_time
     run = run._replace(trial=run.trial and Trial.plain(len(engine.parameters)), is_burning_in=True)
     steps = row_steps(engine, run, configs.shape[1], settings.work.sweep / (sweep_time * engine.clock.rate))
-    is_walled = bool(np.isfinite(strata[3:]).any())
     interval = first_interval(engine, sweep_time)
-    schedule = Schedule(BURN_IN_ROWS, steps, interval, True, strata=strata, is_graded=is_walled)
-    schedule = schedule._replace(shortest=max(1.0, interval / 2 * (strata.count > 1)))
+    schedule = Schedule(0, 0, interval, True, strata=strata, shortest=max(1.0, interval / 2 * (strata.count > 1)))
+    schedule = (wall or schedule)._replace(rows=BURN_IN_ROWS, steps=steps)
     population = Population(configs, np.zeros(configs.shape[:2]))
     twin = (
         new_group(engine.with_step(RATIO * settings.system.time_step), population, schedule)

@@ -6,16 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxfa.core.rows import Schedule
 from jaxfa.core.strata import Strata
 from jaxfa.core.tally import GROWTH, LAGS, LEVELS
 from jaxfa.errors import SettingError
 from jaxfa.host.hosts import failing_together
 from jaxfa.host.journal import unstacked
 from jaxfa.runs.engine import Engine
+from jaxfa.runs.groups import Group
 from jaxfa.runs.measuring import begin
 from jaxfa.runs.planning import can_afford, given_rows, goals, tallied_work
 from jaxfa.runs.report import Report, best_bound
-from jaxfa.runs.settings import MAX_CLONES
+from jaxfa.runs.settings import MAX_CLONES, POPULATIONS
 from jaxfa.runs.starts import Starts, drawn
 from jaxfa.runs.state import Run
 
@@ -31,6 +33,10 @@ def _fits(engine: Engine, clones: int) -> bool:
     return False
 
 
+def _as_before(group: Group, strata: Strata) -> tuple[Strata, Schedule | None]:
+    return strata, group.schedule if group.is_walled else None
+
+
 def _remedied(engine: Engine, run: Run, report: Report, remedy: str, starts: Callable[[], Starts]) -> Run | None:
     """The run with this remedy, unless a setting rules it out or it has been used up."""
     group, left_open, (bound, best) = run.main, engine.settings.open, best_bound(run)
@@ -41,8 +47,8 @@ def _remedied(engine: Engine, run: Run, report: Report, remedy: str, starts: Cal
     if remedy == "starts" and not run.last_repair and not is_walled and (scout or report.values["scgf"].apart):
         pass
     elif remedy == "wall" and scout and is_walled and may_drop_control and not group.is_walled:
-        engine, strata = engine.under(0 * group.parameters), scout.strata._replace(count=min(math.isqrt(clones), 64))
-        return begin(engine, run._replace(trial=None), np.repeat(drawn(scout.clones, clones), 4, 0), strata)
+        configs = np.repeat(drawn(scout.clones, clones), POPULATIONS, axis=0)
+        return begin(engine.under(0 * group.parameters), run._replace(trial=None), configs, wall=scout.schedule)
     elif remedy == "strata" and {"clones", "control"} & {*left_open} and strata.count == 1:
         if (strata := starts().strata(clones)).count == 1:
             return None
@@ -60,7 +66,7 @@ def _remedied(engine: Engine, run: Run, report: Report, remedy: str, starts: Cal
         configs[:, ::2] = [starts().of(kind, clones)[::2] for kind in range(len(configs))]
     if scout is not None:
         configs[:, 1 :: 1 + (remedy != "starts")] = drawn(scout.clones, clones)[0, 1 :: 1 + (remedy != "starts")]
-    return begin(engine, run, configs, Strata() if group.is_walled and scout else strata)
+    return begin(engine, run, configs, *((Strata(),) if scout and group.is_walled else _as_before(group, strata)))
 
 
 def given_work(engine: Engine, run: Run) -> float:
@@ -97,7 +103,12 @@ def repaired(engine: Engine, run: Run, report: Report, starts: Callable[[], Star
                 # No longer run would have a longer lag, unless its rows are longer.
                 run = run._replace(least_row=max(8 * report.found.row_time, 8 * run.least_row))
                 if report.found.row_time * 16 > run.least_row:
-                    return begin(group.engine(engine), run, drawn(group.clones, group.tally.clones), group.strata)
+                    return begin(
+                        group.engine(engine),
+                        run,
+                        drawn(group.clones, group.tally.clones),
+                        *_as_before(group, group.strata),
+                    )
             if "time" in settings.open or given_rows(engine, group) > group.tally.rows:
                 break
         for remedy in finding.remedies:

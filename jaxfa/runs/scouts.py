@@ -18,7 +18,6 @@ from jaxfa.analysis.estimators import RELAXED, Windows
 from jaxfa.analysis.pooling import critical
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Schedule
-from jaxfa.core.strata import Strata
 from jaxfa.core.tally import ADDED, GROWTH, MEASURED, ORDER, SQUARED_GROWTH, STEPS
 from jaxfa.errors import RunError
 from jaxfa.host.journal import stacked, unstacked
@@ -66,12 +65,16 @@ def likeness(tally: Tally, level: int) -> tuple[np.ndarray, np.ndarray]:
     return tally.centres.amounts + windows.per_row().means[0, level], np.sqrt(windows.variances[0, 0, 1])
 
 
-def _strata(starts: Starts, kind: int, is_walled: bool) -> Strata:
+def _schedule(engine: Engine, starts: Starts, kind: int, is_walled: bool, steps: int) -> Schedule:
     clones, half = starts.configs.shape[1], float(starts.orders[:2].mean())
     if not is_walled:
-        return starts.strata(clones, kind)
-    wall = {"ceiling" if starts.orders[0] < half else "floor": half}
-    return starts.strata(clones)._replace(count=math.isqrt(clones), **wall)
+        shortest = first_interval(engine, starts.sweep_time)
+        return Schedule(ROWS, steps, shortest, True, strata=starts.strata(clones, kind), shortest=shortest)
+    strata = starts.strata(clones)._replace(count=math.isqrt(clones))
+    strata = strata._replace(ceiling=half) if starts.orders[0] < half else strata._replace(floor=half)
+    # Clones that leave are replaced about as often as the stillest ones move.
+    wait = engine.clock.rate / tilted_rates(engine, starts.configs[0]).sum(axis=1).mean()
+    return Schedule(ROWS, steps, float(np.clip(wait, 1, MAX_STEPS)), strata=strata, is_graded=True, shortest=1.0)
 
 
 def _favours_the_stillest(engine: Engine, starts: Starts) -> bool:
@@ -87,13 +90,10 @@ def send_out(engine: Engine, starts: Starts, affordable: float) -> tuple[Group, 
         plans += [(neutral, kind, False) for kind in (2, 3)] * bool(engine.parameters.any() and not neutral.is_plain)
         plans += [(neutral, 0, True)] * _favours_the_stillest(engine, starts)
     steps = max(min(starts.crossing_time, affordable), starts.sweep_time) * engine.clock.rate / ROWS
-    shortest, groups = max(1.0, first_interval(engine, starts.sweep_time)), []
+    groups, log_weights = [], np.zeros((1, starts.configs.shape[1]))
     for own, kind, is_walled in plans:
-        schedule = Schedule(ROWS, round(steps), shortest, True, strata=_strata(starts, kind, is_walled))
-        schedule = schedule._replace(shortest=shortest, is_graded=is_walled)
-        groups.append(
-            new_group(own, Population(starts.configs[kind, None], np.zeros(starts.configs[:1].shape[:2])), schedule)
-        )
+        schedule = _schedule(engine, starts, kind, is_walled, round(steps))
+        groups.append(new_group(own, Population(starts.configs[kind, None], log_weights), schedule))
         if own.is_plain and not engine.is_plain:
             groups[-1] = groups[-1]._replace(parameters=0 * engine.parameters, is_plain=True)
     blank = Sighting(np.array(-np.inf), np.array(np.inf), *np.zeros((2, len(groups[0].tally.centres.amounts))))
@@ -107,8 +107,9 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
     # A population also gains or loses a factor of order 1 as it forgets its start, so its growth changes meanwhile.
     forgetting = min(1 / (2 * tally.steps), abs(tally.growth - tally.centres.growth))
     margin = critical(PARTS - 1) * rates.std(ddof=1) / PARTS**0.5 + forgetting
-    lower = min(rates.mean(), rates[PARTS // 2 :].mean()) - 2 * margin
-    upper = rates.mean() + margin + rates.var() * tally.steps / PARTS / 2  # the logarithm of a noisy weight errs low
+    lower = min(rates.mean(), rates[PARTS // 2 :].mean()) - (2 - last.is_walled) * margin
+    # The logarithm of a noisy weight errs low.
+    upper = rates.mean() + margin + min(margin, rates.var() * tally.steps / PARTS / 2)
     noise = (parts[:, SQUARED_GROWTH].sum() - parts[:, GROWTH].sum() ** 2 / ROWS) / tally.steps
     (means, widths), order, lasted = likeness(tally, LAST_LEVEL), tally.amounts[ORDER], last.lasted + time
     means[ADDED] *= ROWS / tally.steps * clock.step_rate(clock.scgf(tally.growth))
