@@ -149,7 +149,7 @@ def estimate_from(
     if sums.local.any():
         values, swings = _local_values(jackknife.sums(sums.local[:, :, : last + 1]), tally.centres.local)
         local = scalars(values, (first, first), rounding)
-        if first >= last:
+        if first > last:
             # With too short a lag its values may stand still, and yet be as far off as the trial function is.
             local = [x._replace(error=max(x.error, y.error)) for x, y in zip(local, lineage, strict=True)]
         swing = float(np.sqrt(np.abs(swings[local[1].level])))

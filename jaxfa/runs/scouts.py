@@ -26,8 +26,7 @@ from jaxfa.runs.groups import Group, advance, alone, new_group
 from jaxfa.runs.settings import POPULATIONS
 from jaxfa.runs.starts import Starts, first_interval, tilted_rates
 
-# A round has so many rows, the lag of this level, and so many parts whose scatter gives its error.
-ROWS, LAST_LEVEL, PARTS = 16, 2, 8
+ROWS, LAST_LEVEL = 16, 2  # in a round, and the level of its lag
 TYPICAL, STILLEST = 0, 1  # the first two scouts
 KINDS = 1, 0, 2, 3  # of start, for the scouts that have the run's control
 TWIN = 5.0  # widths by which a measured function must differ, to show a phase that the order parameter does not
@@ -102,14 +101,15 @@ def send_out(engine: Engine, starts: Starts, affordable: float) -> tuple[Group, 
 
 def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> Sighting:
     tally, clock = scout.tally, scout.engine(engine).clock
-    parts = tally.filled.rows[0].reshape(PARTS, -1, tally.sums.rows.shape[-1]).sum(axis=1)
+    count = ROWS if last.is_mature else ROWS // 2  # of the parts whose scatter gives its error
+    parts = tally.filled.rows[0].reshape(count, -1, tally.sums.rows.shape[-1]).sum(axis=1)
     rates, time = tally.centres.growth + parts[:, GROWTH] / parts[:, STEPS], tally.steps / clock.rate
     # A population also gains or loses a factor of order 1 as it forgets its start, so its growth changes meanwhile.
     forgetting = min(1 / (2 * tally.steps), abs(tally.growth - tally.centres.growth))
-    margin = critical(PARTS - 1) * rates.std(ddof=1) / PARTS**0.5 + forgetting
-    lower = min(rates.mean(), rates[PARTS // 2 :].mean()) - (2 - last.is_walled) * margin
+    margin = critical(count - 1) * rates.std(ddof=1) / count**0.5 + forgetting
+    lower = min(rates.mean(), rates[count // 2 :].mean()) - (2 - last.is_walled) * margin
     # The logarithm of a noisy weight errs low.
-    upper = rates.mean() + margin + min(margin, rates.var() * tally.steps / PARTS / 2)
+    upper = rates.mean() + margin + min(margin, rates.var() * tally.steps / count / 2)
     noise = (parts[:, SQUARED_GROWTH].sum() - parts[:, GROWTH].sum() ** 2 / ROWS) / tally.steps
     (means, widths), order, lasted = likeness(tally, LAST_LEVEL), tally.amounts[ORDER], last.lasted + time
     means[ADDED] *= ROWS / tally.steps * clock.step_rate(clock.scgf(tally.growth))
