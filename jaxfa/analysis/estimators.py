@@ -122,16 +122,17 @@ def estimate_from(
     relaxation, merging_rate = windows.relaxation_rows(jackknife, ADDED), sums.rows[..., MERGERS].sum() / time
     slowest = max(slowest, row_time * max(relaxation, windows.relaxation_rows(jackknife, ORDER)))
     # A slow mode can be too faint to see. With no trial function to take it out, the lag allows for a crossing.
-    cautious = max(slowest, min(2 * known.crossing_time, MERGING / 4 / (merging_rate + 1e-300)))
-    first, cautious = (int(np.searchsorted(LAGS * row_time, lag)) for lag in (slowest, cautious))
+    cautious_lag = max(slowest, min(2 * known.crossing_time, MERGING / 4 / (merging_rate + 1e-300)))
+    first, cautious = (int(np.searchsorted(LAGS * row_time, lag)) for lag in (slowest, cautious_lag))
 
     # Round-off goes by the size of the terms that cancel. Those of an integrator shrink with its step.
     rate = tally.events / exposure if clock.is_random else 16 / known.sweep_time
     rounding = known.epsilon * np.array([1 / 2, 2, 8])
     rounding *= np.abs([x[0, 0] for x in values]) + rate * np.array([1, known.amount, known.amount**2])
     remembered = windows.remembered(tally.rows)
-    kept = remembered[ADDED] / row_time
-    kept = np.array([0, kept, 2 * kept**2 * tally.rows * row_time])
+    # A rate that a lineage keeps for the whole run shifts the mean, and adds twice its square times that time to G''.
+    lasting_rate = remembered[ADDED] / row_time
+    kept = 0, lasting_rate, 2 * lasting_rate**2 * tally.rows * row_time
 
     def scalars(values: list[np.ndarray], levels: Sequence[int], floors: np.ndarray) -> list[Reading]:
         """A slow mode shows best in G'', so the mean is read no earlier than that."""

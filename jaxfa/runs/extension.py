@@ -45,14 +45,8 @@ def _revived(engine: Engine, result: Result, dtype: str) -> Run | None:
         return None
     configs = np.array(np.split(np.asarray(result.population), run.main.tally.populations))
     population, learned = Population(configs, np.zeros(configs.shape[:2])), np.column_stack(result.history)
-    groups = {"measuring": run.main, "twin": run.twin}
-    groups = {
-        name: x and x.with_clones(engine, population)._replace(parameters=engine.parameters)
-        for name, x in groups.items()
-    }
-    return run._replace(
-        **groups, learned=Learned(engine.parameters, learned), snapshots=first_snapshots(engine, configs)
-    )
+    run = run.with_groups(lambda group: group.with_clones(engine, population)._replace(parameters=engine.parameters))
+    return run._replace(learned=Learned(engine.parameters, learned), snapshots=first_snapshots(engine, configs))
 
 
 def extended(engine: Engine, result: Result, goals: dict[str, Any], journal: Journal) -> Result:

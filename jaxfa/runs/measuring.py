@@ -6,12 +6,18 @@ import numpy as np
 
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
-from jaxfa.core.strata import Strata
 from jaxfa.core.trial import Trial
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.fitting import affordable_samples, fit
 from jaxfa.runs.groups import FEWEST_ROWS, Group, advance, new_group, values_at
-from jaxfa.runs.planning import USUAL_ROWS, given_rows, row_after_burn_in, row_steps, tallied_work, usual_work
+from jaxfa.runs.planning import (
+    USUAL_ROWS,
+    given_rows,
+    given_work,
+    row_after_burn_in,
+    row_steps,
+    usual_work,
+)
 from jaxfa.runs.settings import CALL_WORK, RATIO, SHARE
 from jaxfa.runs.starts import drawn, first_interval, least_relaxation, tilted_rates
 from jaxfa.runs.state import Run
@@ -20,28 +26,22 @@ BURN_IN_ROWS = 32
 RELAXED_WAITS = 5  # of the stillest clone, for which its state is taken to last
 
 
-def begin(
-    engine: Engine, run: Run, configs: np.ndarray, strata: Strata = Strata(), wall: Schedule | None = None
-) -> Run:
+def begin(engine: Engine, run: Run, configs: np.ndarray, like: Schedule) -> Run:
     """The run, about to burn in from these equally weighted clones, with the engine's control and step.
 
-    Behind a `wall` it keeps to the schedule of the scout that was there.
+    It takes the strata of the schedule `like`. Behind a wall it also keeps that interval.
     """
     settings, sweep_time = engine.settings, run.known.sweep_time
     run = run._replace(trial=run.trial and Trial.plain(len(engine.parameters)), is_burning_in=True)
     steps = row_steps(engine, run, configs.shape[1], settings.work.sweep / (sweep_time * engine.clock.rate))
-    interval = first_interval(engine, sweep_time)
-    schedule = Schedule(0, 0, interval, True, strata=strata, shortest=max(1.0, interval / 2 * (strata.count > 1)))
-    schedule = (wall or schedule)._replace(rows=BURN_IN_ROWS, steps=steps)
-    population = Population(configs, np.zeros(configs.shape[:2]))
-    twin = (
-        new_group(engine.with_step(RATIO * settings.system.time_step), population, schedule)
-        if settings.has_twin
-        else None
-    )
-    return run._replace(
-        measuring=new_group(engine, population, schedule), twin=twin, snapshots=first_snapshots(engine, configs)
-    )
+    schedule, interval = like._replace(rows=BURN_IN_ROWS, steps=steps), first_interval(engine, sweep_time)
+    if not like.is_graded:
+        shortest = max(1.0, interval / 2 * (like.strata.count > 1))
+        schedule = schedule._replace(interval=interval, tune=True, shortest=shortest)
+    population, coarse = Population(configs, np.zeros(configs.shape[:2])), RATIO * settings.system.time_step
+    twin = new_group(engine.with_step(coarse), population, schedule) if settings.has_twin else None
+    main = new_group(engine, population, schedule)
+    return run._replace(measuring=main, twin=twin, snapshots=first_snapshots(engine, configs))
 
 
 def first_snapshots(engine: Engine, configs: np.ndarray) -> np.ndarray:
@@ -73,19 +73,16 @@ def _refitted(engine: Engine, run: Run, work: float) -> Run:
     times = group.schedule.steps / engine.clock.rate, run.known.sweep_time
     trial, gain = fit(engine, run.trial, pool[np.arange(count) * len(pool) // count], group.tally.clones, *times)
     # Rounds count by the precision of their trial functions.
-    groups = {"measuring": group, "twin": run.twin}
-    return run._replace(trial=trial, **{name: each and each.discounted(1 / gain) for name, each in groups.items()})
+    return run._replace(trial=trial).with_groups(lambda each: each.discounted(1 / gain))
 
 
 def with_rows(engine: Engine, run: Run, rows: int) -> Run:
     """The run at the start of a tallied round of this length."""
     engine = run.main.engine(engine)
     run = _refitted(engine, run, SHARE * rows * run.main.row_work(engine)) if run.main.tally.rows else run
-    twin = run.twin and run.twin.with_round(
-        max((run.main.tally.rows + rows) // RATIO, FEWEST_ROWS) - run.twin.tally.rows
-    )
-    planned = max(run.planned, tallied_work(engine, run.main) * bool(engine.settings.error))
-    return run._replace(measuring=run.main.with_round(rows), twin=twin, planned=planned)
+    twin_rows = max((run.main.tally.rows + rows) // RATIO, FEWEST_ROWS)
+    twin = run.twin and run.twin.with_round(max(0, twin_rows - run.twin.tally.rows))
+    return run._replace(measuring=run.main.with_round(rows), twin=twin)
 
 
 def _with_known_rates(engine: Engine, run: Run) -> Run:
@@ -99,36 +96,22 @@ def _with_known_rates(engine: Engine, run: Run) -> Run:
 
 def after_burn_in(engine: Engine, run: Run) -> Run:
     """The burn-in goes on while it calls for much longer rows. Then it gives the rows, their centres and a trial."""
-    engine, settings = run.main.engine(engine), engine.settings
-    steps, groups = row_after_burn_in(engine, run, run.main), {"measuring": run.main, "twin": run.twin}
-    if steps > 2 * run.main.schedule.steps and engine.deadline.left() > 0:
-        return run._replace(
-            **{k: x and x.afresh(engine, steps=steps).with_round(BURN_IN_ROWS) for k, x in groups.items()}
-        )
-    row_work = run.main.row_work(engine) * steps / run.main.schedule.steps
-    planned = given_rows(engine, run.main) * run.main.row_work(engine) or usual_work(engine, settings.clones)
-    run = _refitted(
-        engine,
-        _with_known_rates(engine, run),
-        max(CALL_WORK / 32, min(planned, usual_work(engine, settings.clones)) / 64),
-    )
-    typical = drawn(run.main.clones, settings.learners)[0]
-    local = (
-        values_at(engine, run.trial, typical, run.main.tally.clones)[:, :3].mean(axis=0) if run.trial else np.zeros(3)
-    )
-    potential = engine.potential(typical).mean() / 2 if settings.needs_potential else 0.0
+    engine, settings, main = run.main.engine(engine), engine.settings, run.main
+    if (steps := row_after_burn_in(engine, run)) > 2 * main.schedule.steps and engine.deadline.left() > 0:
+        return run.with_groups(lambda group: group.afresh(engine, steps=steps).with_round(BURN_IN_ROWS))
+    usual = usual_work(engine, settings.clones)
+    planned = given_work(engine, main) or usual
+    run = _refitted(engine, _with_known_rates(engine, run), max(CALL_WORK / 32, min(planned, usual) / 64))
+    typical = drawn(main.clones, settings.learners)[0]
+    local = values_at(engine, run.trial, typical, main.tally.clones)[:, :3].mean(axis=0) if run.trial else np.zeros(3)
+    centres = {"local": local, "potential": engine.potential(typical).mean() / 2 if settings.needs_potential else 0.0}
 
     def tallying(group: Group) -> Group:
-        intervals = math.ceil(steps / group.schedule.interval)
-        group = group.afresh(engine, steps=steps // intervals * intervals, interval=steps // intervals, tune=False)
-        return group._replace(
-            tally=group.tally._replace(centres=group.tally.centres._replace(local=local, potential=potential))
-        )
+        interval = steps // (intervals := math.ceil(steps / group.schedule.interval))
+        group = group._replace(tally=group.tally._replace(centres=group.tally.centres._replace(**centres)))
+        return group.afresh(engine, steps=interval * intervals, interval=interval, tune=False)
 
-    run = run._replace(**{name: x and tallying(x) for name, x in groups.items()}, is_burning_in=False)
-    rows = max(USUAL_ROWS, int(min(SHARE * planned, CALL_WORK / 8) / row_work))
-    return with_rows(
-        engine,
-        run._replace(planned=run.planned or planned),
-        given if 0 < (given := given_rows(engine, run.main)) < 1.25 * rows else rows,
-    )
+    run = run.with_groups(tallying)._replace(is_burning_in=False, planned=run.planned or planned)
+    row_work = main.row_work(engine) * steps / main.schedule.steps
+    rows, given = max(USUAL_ROWS, int(min(SHARE * planned, CALL_WORK / 8) / row_work)), given_rows(engine, run.main)
+    return with_rows(engine, run, given if 0 < given < 1.25 * rows else rows)

@@ -51,10 +51,10 @@ def row_steps(engine: Engine, run: Run, clones: int, pace: float, most: float = 
     return int(np.clip(min(steps, most, given, engine.longest_call(pace, POPULATIONS * clones)), 1, MAX_STEPS))
 
 
-def row_after_burn_in(engine: Engine, run: Run, group: Group) -> int:
+def row_after_burn_in(engine: Engine, run: Run) -> int:
     """The lineages must stay apart for a few rows, and the burn-in says little of rows far longer than its own."""
-    tally, (_, steps, interval, *_) = group.tally, group.schedule
-    pace = group.pace(engine) if interval < steps else max(tally.events, 1) / (tally.clones * tally.steps)
+    tally, (_, steps, interval, *_) = run.main.tally, run.main.schedule
+    pace = run.main.pace(engine) if interval < steps else max(tally.events, 1) / (tally.clones * tally.steps)
     unmerged = tally.steps / (32 * tally.sums.rows[..., MERGERS].sum() + 1e-300)
     return row_steps(engine, run, tally.clones, pace, min(max(unmerged, interval), 16 * steps))
 
@@ -64,6 +64,10 @@ def given_rows(engine: Engine, group: Group) -> int:
     clock, steps = group.engine(engine).clock, group.tally.populations * group.schedule.steps
     rows = (engine.settings.time or 0) * clock.step_rate(clock.scgf(group.tally.centres.growth)) / steps
     return max(FEWEST_ROWS, round(rows)) if rows else 0
+
+
+def given_work(engine: Engine, group: Group) -> float:
+    return given_rows(engine, group) * group.row_work(group.engine(engine))
 
 
 def usual_work(engine: Engine, clones: int) -> float:
@@ -104,7 +108,7 @@ def shortfall(engine: Engine, report: Report) -> float:
         if report.values["scgf"].error > goal and max(2 * report.found.resolution, fixed) >= goal:
             return math.inf
     with np.errstate(all="ignore"):
-        ratios = [np.max(report.values[name].error) / goal for name, goal in goals(engine, report).items()]
+        ratios = [np.max(report.values[name].error) / goal for name, goal in goals(engine, report).items() if goal]
     return float(np.nanmax([0, *ratios]) ** 2)
 
 
@@ -118,12 +122,14 @@ def more_rows(engine: Engine, run: Run, report: Report) -> int:
         # Populations that have stayed apart for so long would not meet within the rest of the budget.
         is_hopeless = any(x.apart for x in report.values.values()) and work > LONG_BUDGET / 2 * run.planned
         return rows * (can_afford(engine, run, work) and not is_hopeless)
-    if settings.time and not settings.error or any("scgf" in each.withheld(settings.open) for each in report.findings):
+    is_void = any("scgf" in each.withheld(settings.open) for each in report.findings)
+    # With an error to reach there is no budget, unless something is wrong that might keep it out of reach for ever.
+    is_stuck = any(x.caution.code in ("runs-disagree", "two-phases") for x in report.findings)
+    if settings.time and not settings.error or is_void or is_stuck and not can_afford(engine, run, work):
         return 0
     factor = shortfall(engine, report)
-    wanted = MARGIN * factor if 1 < factor < math.inf else 0.0
+    longer = MARGIN * factor if 1 < factor < math.inf else 1.0
     if not settings.error:
         # It would be a waste to stop before the measuring has cost more than getting ready for it did.
-        wanted = min(max(wanted, (run.spent - work) / work), run.planned / work)
-        wanted *= wanted > 9 / 8
-    return int(rows * np.clip(wanted - 1, 1 / 4, 1)) * (wanted > 1)
+        longer = min(max(longer, (run.spent - work) / work), run.planned / work)
+    return int(rows * np.clip(longer - 1, 1 / 4, 1)) if longer > 9 / 8 else 0

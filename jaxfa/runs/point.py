@@ -62,11 +62,8 @@ def _missed_target(engine: Engine, run: Run, report: Report, is_stopped: bool) -
 
 def _series(engine: Engine, run: Run) -> Entry:
     """What `extend` needs beside the clones and the control, and the three numbers that other verbs read."""
-    groups = {
-        name: x and x._replace(population=None, lineages=None)
-        for name, x in zip(("measuring", "twin"), (run.main, run.twin), strict=True)
-    }
-    kept = run._replace(**groups, learned=None, scouts=None, snapshots=None)
+    kept = run.with_groups(lambda group: group._replace(population=None, lineages=None))
+    kept = kept._replace(learned=None, scouts=None, snapshots=None)
     labels = {"best bound": best_bound(run)[0], "clock rate": run.main.engine(engine).clock.rate}
     labels["birthmark"] = run.main.tally.centres.amounts.sum()
     return to_entry(kept) | {name: np.asarray(value) for name, value in labels.items()}

@@ -67,7 +67,7 @@ def _estimates(engine: Engine, run: Run, group: Group) -> Estimates:
 def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
     """What rare states could add to G, the mean and G'', by the lineage estimator and by the local one.
 
-    The first feels them as a trial function would that is the control itself.
+    The lineages add up the control's own local values at all times, and the local estimator the trial's once a row.
     """
     if run.trial is None or run.snapshots is None or not found.local:
         return np.zeros((2, 3))
@@ -82,11 +82,12 @@ def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
         times = found.time / tally.populations, found.time * tally.clones
         # The way to a rare state and back adds to A too.
         swings = np.hypot(found.swing, run.known.amount * np.arange(1, DEPTH + 1))[:, None]
-        for n, trial in enumerate((Trial.plain(len(engine.parameters)), run.trial)):
+        plain = Trial.plain(len(engine.parameters)), [*values[:2], 0], 0.0
+        for n, (trial, usual, spacing) in enumerate((plain, (run.trial, values, found.row_time))):
             met = values_at(engine, trial, np.concatenate(probes.configs), tally.clones).reshape(-1, count, 6)
-            deviations = (met[..., :3] - values * np.array([1, 1, n])) * np.exp(-np.clip(met[..., 3:4], -99, 99))
-            deviations = through_the_lag(np.abs(deviations), swings)
-            effects[n] = np.maximum(effects[n], unseen(probes, deviations, values[0], (n * found.row_time, *times)))
+            deviations = np.abs(met[..., :3] - usual) * np.exp(-np.clip(met[..., 3:4], -99, 99))
+            missed = unseen(probes, through_the_lag(deviations, swings), values[0], (spacing, *times))
+            effects[n] = np.maximum(effects[n], missed)
     return effects
 
 
@@ -106,7 +107,7 @@ def _better(lineage: tuple[Reading, Bias], local: tuple[Reading, Bias] | None = 
     return reading, bias
 
 
-def _rivals(engine: Engine, run: Run, values: dict[str, Reading], own: Sighting) -> Finding | None:
+def _cover_rivals(engine: Engine, run: Run, values: dict[str, Reading], own: Sighting) -> Finding | None:
     """A scout in another phase may grow as fast. This widens the `values` until they cover that phase too."""
     if run.seen is None:
         return None
@@ -197,15 +198,17 @@ def report_on(engine: Engine, run: Run) -> Report:
     is_uneven = (last := last_level(tally)[0]) + 1 < len(LAGS) and 8 * LAGS[last] <= tally.rows
     least, apart = run.known.least_relaxation, diagnosis.disagreement(values)
     events = engine.events(drawn(group.clones, settings.learners)[0]) if settings.control is None else None
+    below = _below_bound(engine, run, own)
+    rivals = None if below else _cover_rivals(engine, run, values, own)
     findings = (
         _runaway(engine, group),
         values["scgf"].apart and apart,
-        below := _below_bound(engine, run, own),
+        below,
         diagnosis.too_short(found, least, tally.populations, is_drifting and not is_uneven),
         diagnosis.too_few_clones(found, least, tally.clones, is_drifting and is_uneven),
         not values["scgf"].apart and apart,
         events and diagnosis.rare_move(events, tally.clones, found.time, values["scgf"].error),
-        not below and _rivals(engine, run, values, own) or _walled(group),
+        rivals or _walled(group),
         FINAL in values and diagnosis.uneven_finals(found.finals_worth, tally.rows * group.clones.log_weights.size),
         diagnosis.unsettled(run.history[:, 2]),
     )

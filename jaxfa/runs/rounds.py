@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxfa.analysis.estimators import Yardsticks
+from jaxfa.core.rows import Schedule
 from jaxfa.core.trial import Trial
 from jaxfa.host.journal import Journal, unstacked
 from jaxfa.result import with_error
@@ -56,6 +57,9 @@ def run_rounds(
         watch(run, report)
         if engine.deadline.left() < 0:
             return None
+        if engine.settings.error and not report.findings:
+            # Work that the error needs is not taken from the budget for repairs.
+            run = run._replace(planned=max(run.planned, tallied_work(engine, run.main)))
         rows = more_rows(engine, run, report)
         # Scouts cannot be judged by a run that is still finding its own feet.
         is_early = rows and any("time" in each.remedies for each in report.findings)
@@ -121,7 +125,7 @@ def _from_the_scouts(engine: Engine, run: Run) -> Run:
     if "control" in engine.settings.open and parameters.any() and is_neutral.any() and is_quieter[is_neutral].all():
         sources = np.resize(np.flatnonzero(is_neutral), len(sources))
     configs = np.concatenate([drawn(unstacked(run.scouts, n).clones, engine.settings.clones) for n in sources])
-    return measuring.begin(engine.under(parameters[sources[0]]), run, configs)
+    return measuring.begin(engine.under(parameters[sources[0]]), run, configs, Schedule(0, 0))
 
 
 def _progress(engine: Engine, run: Run, reports: list[Report]) -> tuple[str, float]:

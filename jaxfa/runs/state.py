@@ -1,5 +1,6 @@
 """All that a run carries from one round to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,3 +42,7 @@ class Run(NamedTuple):
     @property
     def history(self) -> np.ndarray:
         return np.zeros((0, 3)) if self.learned is None else self.learned.history
+
+    def with_groups(self, change: Callable[[Group], Group]) -> "Run":
+        """With the same change to the populations that measure and to their twin."""
+        return self._replace(measuring=change(self.main), twin=self.twin and change(self.twin))
