@@ -184,8 +184,11 @@ def advance(
     """
     engine, settings = group.engine(engine), engine.settings
     populations, clones = group.clones.log_weights.shape
-    pace = group.pace(engine) if group.tally.rows else settings.work.sweep / group.schedule.steps
-    count = int(np.clip(engine.longest_call(pace, populations * clones) // group.schedule.steps, 1, group.due))
+    # Before its first row nothing is known of its pace, and a row is taken to hold a sweep.
+    work = (
+        group.row_work(engine) if group.tally.rows else populations * clones * settings.work.sweep * settings.work.event
+    )
+    count = int(np.clip(engine.call_work // work, 1, group.due))
     tally = group.tally.with_room(count := min(count, settings.capacity(clones)))
     schedule, words = group.schedule._replace(rows=count), [engine.words((*label, n)) for n in range(populations)]
     shared = engine.arguments, settings.measures, settings.profile, trial and as_floats(engine, tuple(trial[:2]))

@@ -67,7 +67,8 @@ def likeness(tally: Tally, level: int) -> tuple[np.ndarray, np.ndarray]:
 def _schedule(engine: Engine, starts: Starts, kind: int, is_walled: bool, steps: int) -> Schedule:
     clones, half = starts.configs.shape[1], float(starts.orders[:2].mean())
     if not is_walled:
-        shortest = first_interval(engine, starts.sweep_time)
+        # Strata call for short intervals, which are dear in a large system.
+        shortest = min(first_interval(engine, starts.sweep_time), max(1, starts.sweep_time * engine.clock.rate / 16))
         return Schedule(ROWS, steps, shortest, True, strata=starts.strata(clones, kind), shortest=shortest)
     strata = starts.strata(clones)._replace(count=math.isqrt(clones))
     strata = strata._replace(ceiling=half) if starts.orders[0] < half else strata._replace(floor=half)
@@ -175,7 +176,8 @@ def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None)
         for number in np.flatnonzero(is_kept):
             is_kept[number + 1 :] &= seen.differs(unstacked(seen, number))[number + 1 :]
         return (seen.rounds < 2) | is_kept & ~seen.is_mature & (np.arange(len(is_kept)) != TYPICAL)
-    going = contenders(seen, run)
+    # One that only a measured function tells apart is most likely a mirror image, which no time would rule out.
+    going = contenders(seen, run) & (seen.is_elsewhere(run) | (seen.lasted < 4 * RELAXED * starts.crossing_time))
     # A wall takes away the lineages that would have come back, about once in a crossing. A control that is left open
     # makes them come back in the run itself. Under any other, a phase that loses by so little may yet win.
     is_near = seen.is_walled & seen.is_elsewhere(run) & ((run.lower - seen.upper) * starts.crossing_time < 1)
