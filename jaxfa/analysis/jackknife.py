@@ -47,6 +47,15 @@ class Jackknife:
 
         return np.maximum(*map(error, np.split(values[1 + self.populations :], [-QUARTERS * self.populations])))
 
+    def trend(self, values: np.ndarray) -> np.ndarray:
+        """The change from the first half of the run to the second, if all populations share it, and otherwise 0."""
+        count = QUARTERS * self.populations
+        quarters = (count - 1) * values[-count:].reshape(self.populations, QUARTERS, *values.shape[1:])
+        early, late = np.split((quarters := quarters - quarters.mean(axis=1, keepdims=True)).mean(axis=0), 2)
+        freedom, change = (self.populations - 1) * (QUARTERS - 1), np.abs(late.mean(axis=0) - early.mean(axis=0))
+        noise = np.sqrt(np.sum((quarters - quarters.mean(axis=0)) ** 2, axis=(0, 1)) / freedom * 4 / count)
+        return np.where(change > critical(freedom, change.size) * noise, change, 0)
+
     def read(self, values: np.ndarray, floor: Any = 0.0) -> Reading:
         """The value from all batches. Its error is the `noise`, widened by any scatter among the populations.
 
@@ -98,5 +107,6 @@ class Jackknife:
         if (shorter := self.read(values[:, max(level - 2, 0)], floor)).apart:
             error, apart = np.maximum(error, shorter.error), True
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
+        error = np.hypot(error, np.maximum(*(self.trend(values[:, n]) for n in (level, max(level - 2, 0)))))
         doubt = np.maximum(to_come[level], (missing + 1 / 2) * np.abs(value - values[0, level - 1]))
         return Reading(value, np.hypot(error, doubt), apart, level, drifts(level - 1, level))

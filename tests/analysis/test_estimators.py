@@ -115,3 +115,9 @@ def test_a_state_that_the_control_underrates_has_fewer_and_larger_visits():
 
     assert effect(10.0) == pytest.approx(10 * effect(1.0))
     assert through_the_lag(np.array([0.1, 0, 0]), 3.0) == pytest.approx([0.1, 0.3, 0.9])
+
+
+def test_a_trend_that_all_populations_share_counts_in_full():
+    growth = 0.01 * np.random.default_rng(0).normal(size=(4, 256)) + 0.05 * np.exp(-np.arange(256) / 200)
+    scgf = estimates(np.ones((4, 2, 256)), growth).lineage[0]
+    assert scgf.error < scgf.value < 2 * scgf.error
