@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -95,6 +96,18 @@ def gain(args: argparse.Namespace) -> None:
     print(f"default: {_summary(*ours)}\n    off: {_summary(*theirs)}")
     errors = [rows[0]["scgf_error"] * seconds**0.5 for seconds, _, rows in (theirs, ours)]
     print(f"error of off over the default's, scaled to equal seconds: {errors[0] / errors[1]:.1f}")
+
+
+def defaults(args: argparse.Namespace) -> None:
+    print(
+        "default runs with their compiled code, as root mean squares over seeds:  seconds | errors of G, the mean and G''"
+    )
+    washboard = f"--model {Path(__file__).parents[1]}/tests/diffusions/models.py:Washboard --s -1"
+    for line in ("--shape 12 12 --s -0.1", "--L 36 --sL 0.095", washboard):
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [command(args, f"{line} --seed {seed}", cache=cache) for seed in range(args.repeats + 1)][1:]
+        table = [[seconds, *(rows[0][f"{x}_error"] for x in ("scgf", "mean", "variance"))] for seconds, _, rows in runs]
+        print(line.rpartition("/")[2], *(f"{x:.3g}" for x in np.sqrt(np.mean(np.square(table), axis=0))), flush=True)
 
 
 def measures(args: argparse.Namespace) -> None:
@@ -218,7 +231,9 @@ def memory(args: argparse.Namespace) -> None:
         print(f"{L:>32} {clones:>7} {length:>6} | {peak:>5.0f} | {peak / usual:.2f}")
 
 
-PARTS = {x.__name__: x for x in (start, flips, error, lattice, large, gain, cores, measures, size, memory, kappa)}
+PARTS = {
+    x.__name__: x for x in (start, flips, defaults, error, lattice, large, gain, cores, measures, size, memory, kappa)
+}
 
 
 def main(args: argparse.Namespace) -> None:

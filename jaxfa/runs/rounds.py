@@ -80,6 +80,9 @@ def first_run(engine: Engine, starts: Starts) -> Run:
 
 
 def _learning(engine: Engine, starts: Starts, run: Run) -> Run:
+    if engine.settings.has_twin:
+        # A step that is too long to measure with is short enough to learn with.
+        engine = engine.with_step(2 * engine.settings.system.time_step)
     state = first_state(engine, starts) if run.learning is None else next_state(engine, starts, run.learning)
     if isinstance(state, Learned):
         return run._replace(learning=None, learned=state, spent=len(state.history) * round_work(engine, starts))
