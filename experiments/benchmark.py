@@ -100,7 +100,7 @@ def gain(args: argparse.Namespace) -> None:
 
 def defaults(args: argparse.Namespace) -> None:
     print(
-        "default runs with their compiled code, as root mean squares over seeds:  seconds | errors of G, the mean and G''"
+        "default runs with compiled code, as root mean squares over seeds: seconds, and errors of G, the mean and G''"
     )
     washboard = f"--model {Path(__file__).parents[1]}/tests/diffusions/models.py:Washboard --s -1"
     for line in ("--shape 12 12 --s -0.1", "--L 36 --sL 0.095", washboard):

@@ -109,4 +109,5 @@ class Jackknife:
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
         error = np.hypot(error, np.maximum(*(self.trend(values[:, n]) for n in (level, max(level - 2, 0)))))
         doubt = np.maximum(to_come[level], (missing + 1 / 2) * np.abs(value - values[0, level - 1]))
-        return Reading(value, np.hypot(error, doubt), apart, level, drifts(level - 1, level))
+        is_drifting = drifts(level - 1, level) or bool(np.any(to_come[level] > noises[level]))
+        return Reading(value, np.hypot(error, doubt), apart, level, is_drifting)
