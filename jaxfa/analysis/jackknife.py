@@ -88,7 +88,7 @@ class Jackknife:
 
         The lag begins at level `first`, and doubles until no longer one gives another value. It is read one doubling
         later, or once the `changes_to_come` are below the noise. Those and half of the last change join the error. If
-        the run is too short for the first lag, each doubling that is missing may add as much as the last one did.
+        the run is too short for the first lag, each doubling that is missing may add what the last did beyond its noise.
         """
         last, limit = values.shape[1] - 1, DRIFTING * critical(np.inf, values[0, 0].size) / critical(np.inf)
         noises, to_come = np.hypot(self.noise(values), floor), self.changes_to_come(values, SEEN * limit)
@@ -108,6 +108,8 @@ class Jackknife:
             error, apart = np.maximum(error, shorter.error), True
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
         error = np.hypot(error, np.maximum(*(self.trend(values[:, n]) for n in (level, max(level - 2, 0)))))
-        doubt = np.maximum(to_come[level], (missing + 1 / 2) * np.abs(value - values[0, level - 1]))
+        change = np.abs(value - values[0, level - 1])
+        beyond_noise = np.maximum(change - self.noise(values[:, level] - values[:, level - 1]), 0)
+        doubt = np.maximum(to_come[level], change / 2 + missing * beyond_noise)
         is_drifting = drifts(level - 1, level) or bool(np.any(to_come[level] > noises[level]))
         return Reading(value, np.hypot(error, doubt), apart, level, is_drifting)

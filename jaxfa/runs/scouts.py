@@ -114,6 +114,9 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
     noise = (parts[:, SQUARED_GROWTH].sum() - parts[:, GROWTH].sum() ** 2 / ROWS) / tally.steps
     (means, widths), order, lasted = likeness(tally, LAST_LEVEL), tally.amounts[ORDER], last.lasted + time
     means[ADDED] *= ROWS / tally.steps * clock.step_rate(clock.scgf(tally.growth))
+    if lasted >= 4 * starts.crossing_time > 0:
+        # A scout so noisy that it cannot tell a lead of many factors e in a crossing from none is no sign of a tie.
+        upper = min(upper, rates.mean() + RELAXED / (starts.crossing_time * clock.rate))
     # While one phase invades the other a population can outgrow G. That takes a crossing, unless it has stopped.
     pace = (abs(order - last.order) + widths[ORDER]) / time
     has_stopped = 4 * pace * starts.crossing_time < abs(order - starts.orders[1])
