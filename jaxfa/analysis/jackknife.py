@@ -43,7 +43,10 @@ class Jackknife:
 
         def error(left_out: np.ndarray) -> np.ndarray:
             groups = left_out.reshape(self.populations, -1, *left_out.shape[1:])
-            return np.sqrt((len(left_out) - 1) ** 2 / len(left_out) * groups.var(axis=1, ddof=1).mean(axis=0))
+            # An error that is itself noisy is widened to the spread of Student's distribution.
+            count, freedom = len(left_out), len(left_out) - self.populations
+            widening = freedom / (freedom - 2)
+            return np.sqrt(widening * (count - 1) ** 2 / count * groups.var(axis=1, ddof=1).mean(axis=0))
 
         return np.maximum(*map(error, np.split(values[1 + self.populations :], [-QUARTERS * self.populations])))
 
@@ -88,7 +91,7 @@ class Jackknife:
 
         The lag begins at level `first`, and doubles until no longer one gives another value. It is read one doubling
         later, or once the `changes_to_come` are below the noise. Those and half of the last change join the error. If
-        the run is too short for the first lag, each doubling that is missing may add what the last did beyond its noise.
+        the run is too short for the first lag, each missing doubling may add what the last did beyond its noise.
         """
         last, limit = values.shape[1] - 1, DRIFTING * critical(np.inf, values[0, 0].size) / critical(np.inf)
         noises, to_come = np.hypot(self.noise(values), floor), self.changes_to_come(values, SEEN * limit)
