@@ -198,6 +198,8 @@ def report_on(engine: Engine, run: Run) -> Report:
     is_uneven = (last := last_level(tally)[0]) + 1 < len(LAGS) and 8 * LAGS[last] <= tally.rows
     least, apart = run.known.least_relaxation, diagnosis.disagreement(values)
     events = engine.events(drawn(group.clones, settings.learners)[0]) if settings.control is None else None
+    # One rare move that was made inflates the error, and must not hide behind it.
+    tolerance = min(values["scgf"].error, abs(found.scgf_raw) / 4)
     below = _below_bound(engine, run, own)
     rivals = None if below else _cover_rivals(engine, run, values, own)
     findings = (
@@ -207,7 +209,7 @@ def report_on(engine: Engine, run: Run) -> Report:
         diagnosis.too_short(found, least, tally.populations, is_drifting and not is_uneven),
         diagnosis.too_few_clones(found, least, tally.clones, is_drifting and is_uneven),
         not values["scgf"].apart and apart,
-        events and diagnosis.rare_move(events, tally.clones, found.time, values["scgf"].error),
+        events and diagnosis.rare_move(events, tally.clones, found.time, tolerance),
         rivals or _walled(group),
         FINAL in values and diagnosis.uneven_finals(found.finals_worth, tally.rows * group.clones.log_weights.size),
         diagnosis.unsettled(run.history[:, 2]),
