@@ -94,19 +94,26 @@ def too_few_clones(found: Estimates, least_relaxation: float, clones: int, is_dr
     """The removal of the bias assumes that lineages stay apart while they relax."""
     relaxation = max(found.relaxation_time, least_relaxation)
     mergers, factor = max(found.merging_rate, found.growth_variance) * relaxation, 10.0
+    voids = EVERYTHING
     if mergers > MERGING:
         cause = f"the clones descend from one ancestor within {1 / mergers:.2g} relaxation times"
         factor = 2 * mergers / MERGING
-    elif is_drifting or not found.is_even:
+    elif not found.is_even:
         cause = "the population's weight fluctuates too much for its bias to be removed"
     elif clones < FEW and found.growth_variance / 2 > found.lineage[0].error:
         cause = f"{clones} clones are too few for weights that fluctuate"
+    elif is_drifting:
+        # The errors allow for what is still to come.
+        cause, voids = (
+            "the values still change at the longest lag over which the weights can be averaged",
+            ("variance",),
+        )
     else:
         return None
     message = (
         f"{cause}; use {factor * clones:.0e} clones or more, or a better control. If G keeps rising, it is infinite"
     )
-    return Finding(Caution("population-too-small", message), ("clones",), EVERYTHING)
+    return Finding(Caution("population-too-small", message), ("clones",), voids)
 
 
 def rare_move(events: Events, clones: int, time: float, error: float) -> Finding | None:

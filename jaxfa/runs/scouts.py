@@ -45,6 +45,7 @@ class Sighting(NamedTuple):
     rounds: np.ndarray = np.zeros((), int)
     is_mature: np.ndarray = np.zeros((), bool)  # whether it has forgotten its start
     is_walled: np.ndarray = np.zeros((), bool)
+    likely: np.ndarray = np.zeros(())  # a value that its G is not likely to pass, where `upper` is all but certain
 
     def is_elsewhere(self, other: "Sighting") -> np.ndarray:
         """Whether the order parameter tells the two apart."""
@@ -114,9 +115,9 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
     noise = (parts[:, SQUARED_GROWTH].sum() - parts[:, GROWTH].sum() ** 2 / ROWS) / tally.steps
     (means, widths), order, lasted = likeness(tally, LAST_LEVEL), tally.amounts[ORDER], last.lasted + time
     means[ADDED] *= ROWS / tally.steps * clock.step_rate(clock.scgf(tally.growth))
-    if lasted >= 4 * starts.crossing_time > 0:
-        # A scout so noisy that it cannot tell a lead of many factors e in a crossing from none is no sign of a tie.
-        upper = min(upper, rates.mean() + RELAXED / (starts.crossing_time * clock.rate))
+    # A scout so noisy that it cannot tell a lead of many factors e in a crossing from none is no sign of a tie.
+    likely = rates.mean() + min(margin / 2, RELAXED / (starts.crossing_time * clock.rate + 1e-300))
+    upper = min(upper, likely + margin / 2) if lasted >= 4 * starts.crossing_time else upper
     # While one phase invades the other a population can outgrow G. That takes a crossing, unless it has stopped.
     pace = (abs(order - last.order) + widths[ORDER]) / time
     has_stopped = 4 * pace * starts.crossing_time < abs(order - starts.orders[1])
@@ -124,7 +125,7 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
         has_stopped or lasted >= 2 * starts.crossing_time
     ) and lasted >= RELAXED * engine.settings.system.memory
     bounds = (-np.inf, np.inf) if last.rounds == 0 else (clock.scgf(lower), clock.scgf(upper))
-    rest = noise, order, lasted, last.rounds + 1, is_mature and last.rounds > 0, last.is_walled
+    rest = noise, order, lasted, last.rounds + 1, is_mature and last.rounds > 0, last.is_walled, clock.scgf(likely)
     return Sighting._make(map(np.asarray, (*bounds, means, widths, *rest)))
 
 

@@ -21,6 +21,7 @@ def sightings(rates, orders, is_mature=True):
         *np.ones((3, 4)),
         np.full(4, 2),
         *np.outer([is_mature, False], [True] * 4),
+        rates,
     )
 
 
