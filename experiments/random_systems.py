@@ -106,10 +106,10 @@ class Landscape(jaxfa.Diffusion):
     def noise(self, x: Array) -> Array:
         return jnp.exp(self._series(1, x) / 4)
 
-    def increments(self, x: Array) -> Array:
+    def increments(self, x: Array) -> Array | float:
         return self._series(2, x)
 
-    def integrand(self, x: Array) -> Array:
+    def integrand(self, x: Array) -> Array | float:
         return self._series(3, x)
 
 
@@ -126,7 +126,7 @@ class Tilted(Landscape):
         return 0.0
 
 
-def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, Callable[[], jaxfa.Model]]:
+def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, Callable[[], Any]]:
     """Parameters that are arrays share their compiled code. The others come from the `pool`."""
 
     def table(*shape: int) -> Array:
@@ -183,7 +183,7 @@ def families(rng: np.random.Generator, pool: np.random.Generator) -> dict[str, C
     }
 
 
-def draw(seed: int, number: int) -> tuple[str, jaxfa.Model, float, np.random.Generator]:
+def draw(seed: int, number: int) -> tuple[str, Any, float, np.random.Generator]:
     rng = np.random.default_rng([seed, number])
     names = list(families(rng, rng))
     turn, family = divmod(number, len(names))

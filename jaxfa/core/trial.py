@@ -50,7 +50,7 @@ def local_values(system: System, s: Array, control: Control, parameters: Array, 
 
 def values_by_row(system: System, s: Array, control: Control, trial: tuple, configs: Array, rows: Array) -> Array:
     """`local_values` for so many rows of `Rows.configs`, after the first."""
-    dtype, one = system.blank().dtype, lambda config: local_values(system, s, control, *trial, config)
+    dtype, one = system.blank().dtype, lambda config: local_values(system, s, control, trial[0], trial[1], config)
 
     def fill(n: Array, values: Array) -> Array:
         return values.at[n].set(jax.vmap(one)(configs[n + 1].astype(dtype)))

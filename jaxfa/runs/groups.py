@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxfa.analysis.batches import Tally
 from jaxfa.compilation import Compiled
@@ -65,7 +65,7 @@ class Group(NamedTuple):
         schedule, tally, amounts = self.schedule._replace(**changes), self.tally, self.tally.amounts
         amounts[ADDED] *= schedule.steps * tally.populations * tally.rows / tally.steps
         centres = tally.centres._replace(growth=tally.growth, amounts=amounts)
-        tally = Tally.empty(*self.clones.log_weights.shape, centres, engine.settings.profile)
+        tally = Tally.empty(tally.populations, tally.clones, centres, engine.settings.profile)
         return self._replace(schedule=schedule, tally=tally).with_clones(engine, self.clones)
 
     def with_clones(self, engine: Engine, population: Population) -> "Group":
@@ -92,7 +92,8 @@ class Group(NamedTuple):
 def new_group(engine: Engine, population: Population, schedule: Schedule) -> Group:
     """A group with the engine's control and step, whose first round has the schedule's rows."""
     centres = Centres(0.0, np.zeros(MEASURED + engine.settings.entries), np.zeros(3), 0.0)
-    tally = Tally.empty(*population.log_weights.shape, centres, engine.settings.profile)
+    populations, clones = population.log_weights.shape
+    tally = Tally.empty(populations, clones, centres, engine.settings.profile)
     schedule = schedule._replace(steps=int(np.clip(schedule.steps, 1, MAX_STEPS)))
     group = Group(None, None, engine.parameters, engine.settings.system.time_step, schedule, tally, schedule.rows)
     return group.with_clones(engine, population)
@@ -170,7 +171,7 @@ def _ending_in_the_core(engine: Engine, strata: Strata, first: np.ndarray, rows:
     orders = np.array([engine.order(row.astype(rows.last.configs.dtype)) for row in rows.configs[: count + 1]])
     is_outside = (orders - strata.low) / (strata.high - strata.low) > CORES[0]
     log_weights = np.vstack([first, rows.log_weights[:count]]) - MOST_EXPONENT * is_outside
-    rows.records.log_growth[:count] += np.diff(logsumexp(log_weights, axis=1))
+    rows.records.log_growth[:count] += np.diff(np.logaddexp.reduce(log_weights, axis=1))
     rows.log_weights[:count] = log_weights[1:]
     return rows
 

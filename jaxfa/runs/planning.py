@@ -97,7 +97,7 @@ def goals(engine: Engine, report: Report) -> dict[str, float]:
     scales |= {"mean": max(mean, s * variance, math.sqrt(variance / report.found.row_time)), "variance": variance}
     scales = {"scgf": scgf} if settings.system.is_ground_state else scales
     scales |= {name: np.abs(each.value).max() for name, each in report.found.averages.items()}
-    shares = dict(zip(SCALARS, GOALS, strict=True))
+    shares: dict[str, float] = dict(zip(SCALARS, GOALS, strict=True))
     return {name: shares.get(name, GOALS[-1]) * scale / settings.effort**0.5 for name, scale in scales.items()}
 
 

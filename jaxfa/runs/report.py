@@ -188,7 +188,7 @@ def report_on(engine: Engine, run: Run) -> Report:
         both[name] += [whole(found.local[n], coarse and coarse.local[n], tails[1, n])] if found.local else []
     chosen = {name: _better(*pair) for name, pair in both.items()}
     chosen |= {name: whole(each, coarse and coarse.averages[name]) for name, each in found.averages.items()}
-    values, biases = ({name: pair[part] for name, pair in chosen.items()} for part in (0, 1))
+    values, biases = {name: x[0] for name, x in chosen.items()}, {name: x[1] for name, x in chosen.items()}
 
     # A scout has the bias of the step, as the growth rate has. So it is compared with the range of both estimators.
     ends = [x.value + sign * critical(FEW) * x.error for x, _ in both["scgf"] for sign in (-1, 1)]

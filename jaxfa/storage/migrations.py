@@ -65,7 +65,7 @@ def _series(entry: Entry, settings: Settings) -> Entry:
     if "plan.blocks" in entry:
         return from_format_2(_part(entry, "series."))
     old, known = _part(entry) | _part(entry, "series."), _part(entry, "series.lineages.")
-    old = {"means": known.get("means"), "mergers": known.get("mergers")} | old
+    old = known | old
     blocks, has_excess = len(old["log_growth"]), settings.system.has_excess
     lacking = {"squares": old["means"] * np.nan, "samples": np.full((blocks, 7, int(has_excess)), np.nan)}
     shape = {name: old[name] for name in ("clock_rate", "block_steps", "epsilon")}
@@ -159,7 +159,7 @@ def _with_allowances(fine: dict[str, Any], coarse: dict[str, Any], step: float, 
     fine["settings"] |= {STEP: step, BIAS: {}}
     for name, pair in pairs(fine).items():
         at = int(name.startswith("time "))
-        bias = step_bias(*(np.array(x[at : at + 2]) for x in (pair, pairs(coarse)[name])), order).allowance
+        bias = step_bias(np.array(pair[at : at + 2]), np.array(pairs(coarse)[name][at : at + 2]), order).allowance
         fine["settings"][BIAS][name] = (bias := np.nan_to_num(bias, nan=np.inf)).tolist()
         pair[at + 1] = np.hypot(pair[at + 1], bias).tolist()
     return True
