@@ -12,7 +12,7 @@ from jaxfa.analysis.pooling import critical, pool
 
 QUARTERS = 4  # long groups in each population. They show correlations that outlast a batch
 DRIFTING = 4.0  # errors of the difference between two lags, beyond which it is no noise
-SEEN = 0.75  # the share of that limit from which a change counts towards the error
+SEEN = 0.5  # the share of that limit from which a change counts towards the error
 HARMLESS = 0.3  # a difference between two lags that does not matter, in errors of the value
 MOST_DOUBLINGS = 3  # of the lag, over which a drift is extrapolated
 

@@ -112,7 +112,7 @@ def _cover_rivals(engine: Engine, run: Run, values: dict[str, Reading], own: Sig
     if run.seen is None:
         return None
     # With no weights every start ends alike, and the stillest has just not had the time.
-    is_rival = contenders(run.seen, own) & (run.seen.likely >= own.lower)
+    is_rival = contenders(run.seen, own) & ((run.seen.likely >= own.lower) | ~run.seen.is_elsewhere(own))
     is_rival &= run.seen.is_mature | (not engine.is_unweighted)
     if not is_rival.any():
         return None
