@@ -71,3 +71,23 @@ class Potential(eqx.Module):
         """A control that leaves the rates as they are. One of the same shape needs no new compilation."""
         parameters, build = flatten(self)
         return build(np.zeros(parameters.shape, parameters.dtype))
+
+
+class Terms(eqx.Module):
+    """Further terms of U that only a trial function has. They are linear in `parameters`, the weightiest first."""
+
+    parameters: Any
+    work: float = eqx.field(static=True)  # that they add to the local values of one snapshot
+
+    @abc.abstractmethod
+    def __call__(self, config: Array) -> Array: ...
+
+
+class Enriched(eqx.Module):
+    """A control and further terms. Their parameters lie in that order."""
+
+    control: Any
+    terms: Terms
+
+    def __call__(self, config: Array) -> Array:
+        return self.control(config) + self.terms(config)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxfa.core.clock import Clock
-from jaxfa.core.control import Control
+from jaxfa.core.control import Control, Terms
 from jaxfa.core.measures import NAMED
 from jaxfa.core.propagator import Propagator
 from jaxfa.errors import RunError
@@ -113,6 +113,10 @@ class System(eqx.Module):
     def local_work(self, control: Any) -> float:
         """The work of `trial.local_values` for one snapshot. It is infinite if `weight_rate` is not the whole truth."""
         return math.inf
+
+    def further_terms(self) -> Terms | None:
+        """What a trial function may have beyond the terms of the control."""
+        return None
 
     @property
     def time_step(self) -> float:

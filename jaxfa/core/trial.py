@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfa.core.control import Control, flatten
+from jaxfa.core.control import Control, Enriched, flatten
 from jaxfa.core.randomness import uniform_pair
 from jaxfa.core.system import System
 
@@ -61,13 +61,18 @@ def values_by_row(system: System, s: Array, control: Control, trial: tuple, conf
 def gradients(system: System, s: Array, control: Control, shift: Array, configs: Array) -> tuple[Array, Array]:
     """The derivatives of U/2 and of E by the parameters, at θ₀ = `shift`. The first axis is the configuration."""
     own, build = flatten(control)
+    first, rest = jnp.split(
+        own + shift, [flatten(control.control if isinstance(control, Enriched) else control)[0].size]
+    )
 
-    def growth_rates(parameters: Array) -> Array:
-        return jax.vmap(lambda config: system.weight_rate(s, build(parameters), config))(configs)
+    def growth_rate(first: Array, rest: Array, config: Array) -> Array:
+        return system.weight_rate(s, build(jnp.append(first, rest)), config)
 
-    # One parameter at a time, since a control may be written out to tables that are far larger than a configuration.
-    slopes = lax.map(jax.linearize(growth_rates, own + shift)[1], jnp.eye(len(own)))
-    return jax.vmap(jax.grad(lambda x, config: build(x)(config) / 2), (None, 0))(own, configs), slopes.T
+    # The control's parameters go one at a time, since it may be written out to tables far larger than a configuration.
+    along = jax.linearize(lambda x: jax.vmap(growth_rate, (None, None, 0))(x, rest, configs), first)[1]
+    slopes = [lax.map(along, jnp.eye(len(first))).T] if len(first) else []
+    slopes += [jax.vmap(jax.grad(growth_rate, 1), (None, None, 0))(first, rest, configs)] if len(rest) else []
+    return jax.vmap(jax.grad(lambda x, config: build(x)(config) / 2), (None, 0))(own, configs), jnp.hstack(slopes)
 
 
 class Probes(NamedTuple):

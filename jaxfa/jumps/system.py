@@ -19,6 +19,7 @@ from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.catalogue import named_control, richer_control
 from jaxfa.jumps.controls.pair import local_form
+from jaxfa.jumps.controls.patterns import Patterns
 from jaxfa.jumps.controls.rates import potential_changes, weight_rate
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.controls.window_rules import window_update
@@ -72,6 +73,9 @@ class JumpSystem(System):
         if kernel_for(self.model, control) is GeneralKernel:
             return 3 * GeneralKernel.cost(config.size, moves, not isinstance(control, ZeroPotential))
         return 1200 + 25 * moves
+
+    def further_terms(self) -> Patterns | None:
+        return Patterns.of(local_form(self.model)) if isinstance(self.model, RingModel | LatticeModel) else None
 
     def clock(self, s: Array) -> Clock:
         return Clock(clock_rate_of(self.model, s), is_random=True)

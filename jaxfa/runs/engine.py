@@ -15,13 +15,14 @@ from jax.sharding import Mesh
 
 from jaxfa.compilation import BRIEF, SOON_COMPILED, Compiled, jit_unoptimised, placed
 from jaxfa.core.clock import Clock
-from jaxfa.core.control import flatten
+from jaxfa.core.control import Enriched, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Rows, Schedule, follow
 from jaxfa.core.system import Events, System, own_order
 from jaxfa.core.tally import MEASURED, ORDER, amounts_at
+from jaxfa.core.trial import Trial
 from jaxfa.errors import RunError
 from jaxfa.host.deadline import Deadline
 from jaxfa.host.sharing import side_by_side
@@ -81,6 +82,15 @@ class Engine:
     def arguments(self) -> tuple[System, Array, Any]:
         """The system, the field and the control, on the device."""
         return placed((self.settings.system, np.asarray(self.s, float), self.settings.control))
+
+    def form_of(self, trial: Trial) -> Any:
+        """The control, with further terms if the trial function has any."""
+        control, terms = self.arguments[2], trial.parameters.shape[1] - len(self.parameters)
+        return Enriched(control, self._terms) if terms else control
+
+    @functools.cached_property
+    def _terms(self) -> Any:
+        return jax.tree.map(lambda x: x.astype(self.dtype), self.settings.terms())
 
     @functools.cached_property
     def clock(self) -> Clock:

@@ -6,6 +6,7 @@ The snapshots are those of a round that is over, so a fit never sees what it wil
 
 import jax
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy.special import softmax
 
 from jaxfa.compilation import Compiled, jit_unoptimised
@@ -17,6 +18,7 @@ from jaxfa.runs.groups import as_floats, values_at
 
 CHUNK = 256  # snapshots in one call
 PER_PARAMETER = 4  # snapshots, with fewer of which nothing is fitted
+PER_TERM, FEWEST_TERMS = 12, 16  # the same for further terms; the fewest that are worth their compilation
 SIGHTINGS = 0.25  # the weight, in snapshots, that keeps a step smooth and short where the snapshots say little
 PLAIN = 1 / 16  # rows: the weight of the snapshots' plain variance beside the long-run one, which steadies a step
 EVEN = 0.5  # the most by which the trial's U/2 may differ from the control's, as a standard deviation
@@ -24,16 +26,24 @@ EVEN = 0.5  # the most by which the trial's U/2 may differ from the control's, a
 _gradients, _roughness = Compiled(gradients), jit_unoptimised(roughness_matrix)
 
 
-def affordable_samples(engine: Engine, work: float, available: int) -> int:
-    """How many snapshots a fit can use for this work, or 0 if those are too few."""
-    parameters = len(engine.parameters)
-    count = min(int(work / (engine.settings.local_work * (8 + parameters / 4))), available) // CHUNK * CHUNK
-    return count if 0 < PER_PARAMETER * parameters <= count else 0
+def affordable(engine: Engine, work: float, available: int) -> tuple[int, int]:
+    """The snapshots and the parameters that a fit can have for this work. Both are 0 if it would be too small."""
+    own, local_work = len(engine.parameters), engine.settings.local_work
+
+    def samples(cost: float) -> int:
+        return min(int(work / (local_work * (8 + own / 4) + cost)), available) // CHUNK * CHUNK
+
+    if samples(0) >= PER_TERM * (own + FEWEST_TERMS) and (terms := engine.settings.terms()):
+        count = samples(8 * terms.work + (own + len(terms.parameters)) ** 2 / 16)
+        if count >= PER_TERM * (own + FEWEST_TERMS):
+            return count, min(count // PER_TERM, own + len(terms.parameters))
+    return (samples(0), own) if 0 < PER_PARAMETER * own <= samples(0) else (0, 0)
 
 
 def _slopes(engine: Engine, trial: Trial, samples: np.ndarray) -> list[np.ndarray]:
     shift, configs = as_floats(engine, trial.parameters[0]), samples.astype(engine.settings.system.blank().dtype)
-    parts = [_gradients(*engine.arguments, shift, part) for part in np.split(configs, len(configs) // CHUNK)]
+    given = *engine.arguments[:2], engine.form_of(trial), shift
+    parts = [_gradients(*given, part) for part in np.split(configs, len(configs) // CHUNK)]
     return [np.concatenate(each).astype(float) for each in zip(*jax.device_get(parts), strict=True)]
 
 
@@ -44,22 +54,29 @@ def _spread(values: np.ndarray, order: int) -> float:
 
 @np.errstate(all="ignore")
 def fit(
-    engine: Engine, trial: Trial, samples: np.ndarray, clones: int, row_time: float, sweep_time: float
+    engine: Engine, trial: Trial, samples: np.ndarray, size: int, clones: int, row_time: float, sweep_time: float
 ) -> tuple[Trial, float]:
-    """A better trial function, and the factor by which it cuts the variance. The first fit takes two steps."""
-    smooth = np.asarray(_roughness(engine.arguments[2]), float) + np.eye(len(engine.parameters)) / 16
+    """A better trial function, and the factor by which it cuts the variance. The first fit takes two steps.
+
+    It changes the first `size` parameters.
+    """
+    own, smooth = len(engine.parameters), np.eye(size)
+    smooth[:own, :own] = np.asarray(_roughness(engine.arguments[2]), float) + np.eye(own) / 16
+    if trial.parameters.shape[1] < size and (terms := engine.settings.terms()):
+        trial = trial._replace(parameters=np.pad(trial.parameters, ((0, 0), (0, len(terms.parameters)))))
     values, slowest = values_at(engine, trial, samples, clones), 0.0
     before = np.array([_spread(values, order) for order in range(3)])
     for _ in range(1 if trial.samples else 2):
         (features, slopes), weights = _slopes(engine, trial, samples), softmax(-values[:, 3])
-        features, slopes = (x - weights @ x for x in (features, slopes))
+        features, slopes = (x[:, :size] - weights @ x[:, :size] for x in (features, slopes))
         tests = (features + PLAIN * row_time * slopes) * weights[:, None]
         matrix = tests.T @ slopes + SIGHTINGS / (len(samples) * sweep_time) * smooth
         if not np.isfinite(matrix).all():
             break
-        inverse = np.linalg.pinv(matrix, 1e-12)
+        factors = lu_factor(matrix)
         for order, sign in enumerate((-1, 1, -1)):
-            step = np.outer(np.eye(3)[order], sign * inverse @ (tests.T @ values[:, order]))
+            step = np.zeros_like(trial.parameters)
+            step[order, :size] = sign * lu_solve(factors, tests.T @ values[:, order])
             for length in (1, 1 / 2, 1 / 4, 1 / 8):
                 tried = trial._replace(parameters=trial.parameters + length * step)
                 found = values_at(engine, tried, samples, clones)
@@ -69,7 +86,8 @@ def fit(
                     trial, values = tried, found
                     break
         # The variance of a function over its Dirichlet form is the time in which it relaxes.
-        slowest = np.abs(np.linalg.eigvals(inverse @ (features.T * weights) @ features)).max()
+        covariance = (features[:, :own].T * weights) @ features[:, :own]
+        slowest = np.abs(np.linalg.eigvals(np.linalg.pinv(matrix[:own, :own], 1e-12) @ covariance)).max(initial=0)
     gain = np.nanmax([1, *np.nan_to_num(before / [_spread(values, order) for order in range(3)], posinf=1)])
     found = trial.parameters, trial.offsets + values[:, 3:].mean(axis=0), slowest, gain
     parameters, offsets, slowest, gain = map(from_first_host, found)

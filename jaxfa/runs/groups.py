@@ -120,7 +120,7 @@ def _observe(programs: tuple, shared: tuple, rows: Rows, words: Any, lineages: L
     lineages, sums, weights = programs[0](*arguments, *given)
     if trial is None:
         return lineages, sums, np.zeros(3)
-    values = programs[1](*arguments, trial, rows.configs, place.rows)
+    values = programs[1](*arguments[:2], *trial, rows.configs, place.rows)
     anchors, local, largest = programs[2](rows, values, weights, lineages.anchors, centres, place)
     return lineages._replace(anchors=anchors), sums._replace(local=local), largest
 
@@ -141,14 +141,18 @@ def as_floats(engine: Engine, tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, engine.dtype), tree)
 
 
+def _for_call(engine: Engine, trial: Trial) -> tuple:
+    return engine.form_of(trial), as_floats(engine, tuple(trial[:2]))
+
+
 def values_at(engine: Engine, trial: Trial, configs: np.ndarray, clones: int) -> np.ndarray:
     """`trial.local_values` of any configurations, by the program that serves a population of this size."""
     rows, dtype = engine.settings.capacity(clones), engine.settings.system.snapshot_type or configs.dtype
-    found, parameters = [], as_floats(engine, tuple(trial[:2]))
+    found, given = [], (*engine.arguments[:2], *_for_call(engine, trial))
     for part in np.split(configs, range(rows * clones, len(configs), rows * clones)):
         count, table = math.ceil(len(part) / clones), np.zeros((rows + 1, clones, *part.shape[1:]), dtype)
         table[1 : count + 1] = np.resize(part, (count, *table.shape[1:]))
-        values = _COMPILED[1](*engine.arguments, parameters, table, np.int32(count))
+        values = _COMPILED[1](*given, table, np.int32(count))
         found.append(np.asarray(values).reshape(-1, 6)[: len(part)])
     return np.concatenate(found).astype(float)
 
@@ -192,7 +196,7 @@ def advance(
     count = int(np.clip(engine.call_work // work, 1, group.due))
     tally = group.tally.with_room(count := min(count, settings.capacity(clones)))
     schedule, words = group.schedule._replace(rows=count), [engine.words((*label, n)) for n in range(populations)]
-    shared = engine.arguments, settings.measures, settings.profile, trial and as_floats(engine, tuple(trial[:2]))
+    shared = engine.arguments, settings.measures, settings.profile, trial and _for_call(engine, trial)
     shared += as_floats(engine, tally.centres), tally.place(count, group.age), np.bool_(not engine.has_even_weights)
     wanted = samples * group.due // group.round_rows - samples * (group.due - count) // group.round_rows
 

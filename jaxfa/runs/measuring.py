@@ -8,7 +8,7 @@ from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.trial import Trial
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.fitting import affordable_samples, fit
+from jaxfa.runs.fitting import affordable, fit
 from jaxfa.runs.groups import FEWEST_ROWS, Group, advance, new_group, values_at
 from jaxfa.runs.planning import (
     USUAL_ROWS,
@@ -68,10 +68,11 @@ def _refitted(engine: Engine, run: Run, work: float) -> Run:
     if run.trial is None or run.snapshots is None or engine.deadline.left() < 0:
         return run
     group, pool = run.main, np.concatenate(run.snapshots)
-    if (count := affordable_samples(engine, work, len(pool))) < max(run.trial.samples, 1):
+    count, size = affordable(engine, work, len(pool))
+    if count < max(run.trial.samples, 1):
         return run
     times = group.schedule.steps / engine.clock.rate, run.known.sweep_time
-    trial, gain = fit(engine, run.trial, pool[np.arange(count) * len(pool) // count], group.tally.clones, *times)
+    trial, gain = fit(engine, run.trial, pool[np.arange(count) * len(pool) // count], size, group.tally.clones, *times)
     # Rounds count by the precision of their trial functions.
     return run._replace(trial=trial).with_groups(lambda each: each.discounted(1 / gain))
 
@@ -101,7 +102,10 @@ def after_burn_in(engine: Engine, run: Run) -> Run:
         return run.with_groups(lambda group: group.afresh(engine, steps=steps).with_round(BURN_IN_ROWS))
     usual = usual_work(engine, settings.clones)
     planned = given_work(engine, main) or usual
-    run = _refitted(engine, _with_known_rates(engine, run), max(CALL_WORK / 32, min(planned, usual) / 64))
+    run = _with_known_rates(engine, run)
+    # A small fit comes first, since the large one takes a single step.
+    for share in (SHARE**2, SHARE):
+        run = _refitted(engine, run, max(CALL_WORK / 32, share * min(planned, usual)))
     typical = drawn(main.clones, settings.learners)[0]
     local = values_at(engine, run.trial, typical, main.tally.clones)[:, :3].mean(axis=0) if run.trial else np.zeros(3)
     centres = {"local": local, "potential": engine.potential(typical).mean() / 2 if settings.needs_potential else 0.0}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.compilation import is_key
-from jaxfa.core.control import Control, Potential, flatten
+from jaxfa.core.control import Control, Potential, Terms, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.identity import function_program
 from jaxfa.core.measures import NAMED, Measure, measures_of
@@ -70,6 +70,7 @@ class Settings:
     shortest_step: float = math.inf  # to which it may be halved
     wants_trial: bool = True
     scales: Scales = Scales()
+    terms: Callable[[], Terms | None] = lambda: None  # of a rich trial function. They are built when first needed
 
     @property
     def shapes(self) -> dict[str, list[int]]:
@@ -261,6 +262,8 @@ def resolve(
         if name in NAMED and name not in system.named_measures:
             raise SettingError("measure", f"{name} has no meaning for this model; give a function of the configuration")
     wishes = error, max_seconds, measures, times, tuple(left_open)
-    return Settings(
-        system, config.size, system.workload(control), clones, time, control, *learning, *wishes, scales=scales
+    sizes, rest = (
+        (config.size, system.workload(control)),
+        {"scales": scales, "terms": functools.cache(system.further_terms)},
     )
+    return Settings(system, *sizes, clones, time, control, *learning, *wishes, **rest)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.core.control import Control, Potential
+from jaxfa.core.control import Control, Enriched, Potential, Terms
 from jaxfa.jumps.models.base import Model
 
 
@@ -12,8 +12,10 @@ def potential_changes(model: Model, control: Control | None, config: Array, rate
     """U(C') - U(C) for every move, and 0 for a forbidden one, whose C' need not be a valid configuration."""
     if control is None:
         return jnp.zeros(rates.shape)
+    if isinstance(control, Enriched):
+        return sum(potential_changes(model, part, config, rates) for part in (control.control, control.terms))  # type: ignore
     # A built-in control has a shortcut for all moves at once, on the models that it is made for.
-    shortcut = getattr(control, "changes", None) if isinstance(control, Potential) else None
+    shortcut = getattr(control, "changes", None) if isinstance(control, Potential | Terms) else None
     if (changes := shortcut and shortcut(model, config)) is None:
 
         def after(move: Array, rate: Array) -> Array:
