@@ -5,6 +5,8 @@ one, so that the ends of the windows cancel. The *local* estimator averages the 
 corrects them by their correlation with the past. `jackknife` gives the errors and the lags.
 """
 
+import bisect
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -116,40 +118,46 @@ def estimate_from(
     sums, (last, weight_variances) = tally.filled, last_level(tally)
     jackknife = Jackknife(*sums.rows.shape[:2])
     windows = Windows.of(jackknife.sums(sums.windows[:, :, : last + 1]))
-    values, raw = _lineage_values(tally, clock, windows), float(clock.scgf(tally.growth))
-    time = tally.steps / float(clock.step_rate(values[0][0, 0]))
+    plain_values, raw = _lineage_values(tally, clock, windows), float(clock.scgf(tally.growth))
+    time = tally.steps / float(clock.step_rate(plain_values[0][0, 0]))
     row_time, exposure = time / (tally.populations * tally.rows), tally.clones * time
     relaxation, merging_rate = windows.relaxation_rows(jackknife, ADDED), sums.rows[..., MERGERS].sum() / time
     slowest = max(slowest, row_time * max(relaxation, windows.relaxation_rows(jackknife, ORDER)))
     # A slow mode can be too faint to see. With no trial function to take it out, the lag allows for a crossing.
     cautious_lag = max(slowest, min(2 * known.crossing_time, MERGING / 4 / (merging_rate + 1e-300)))
-    first, cautious = (int(np.searchsorted(LAGS * row_time, lag)) for lag in (slowest, cautious_lag))
+    level_of = functools.partial(bisect.bisect_left, LAGS * row_time)
+    first, cautious = level_of(slowest), level_of(cautious_lag)
 
     # Round-off goes by the size of the terms that cancel. Those of an integrator shrink with its step.
     rate = tally.events / exposure if clock.is_random else 16 / known.sweep_time
     rounding = known.epsilon * np.array([1 / 2, 2, 8])
-    rounding *= np.abs([x[0, 0] for x in values]) + rate * np.array([1, known.amount, known.amount**2])
+    rounding *= np.abs([x[0, 0] for x in plain_values]) + rate * np.array([1, known.amount, known.amount**2])
     remembered = windows.remembered(tally.rows)
     # A rate that a lineage keeps for the whole run shifts the mean, and adds twice its square times that time to G''.
     lasting_rate = remembered[ADDED] / row_time
     kept = 0, lasting_rate, 2 * lasting_rate**2 * tally.rows * row_time
 
-    def scalars(values: list[np.ndarray], levels: Sequence[int], floors: np.ndarray) -> list[Reading]:
+    def scalars(
+        values: list[np.ndarray], levels: Sequence[int], floors: np.ndarray, is_steady: bool = True
+    ) -> list[Reading]:
         """A slow mode shows best in G'', so the mean is read no earlier than that."""
         (scgf, mean, variance), floors = values, np.nan_to_num(floors)
-        variance = jackknife.settled(variance, levels[1], floors[2])
-        mean = jackknife.settled(mean, max(levels[1], variance.level - 1), floors[1])
-        found = jackknife.settled(scgf, levels[0], floors[0]), mean, variance
+        variance = jackknife.settled(variance, levels[1], floors[2], is_steady)
+        mean = jackknife.settled(mean, max(levels[1], variance.level - 1), floors[1], is_steady)
+        found = jackknife.settled(scgf, levels[0], floors[0], is_steady), mean, variance
         return [x._replace(error=math.hypot(x.error, more)) for x, more in zip(found, kept, strict=True)]
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
     events = [abs(raw) / (1 + tally.events), *(tally.populations * known.amount**n / exposure for n in (1, 2))]
-    lineage, local, swing = scalars(values, (first, cautious), rounding + events), [], 0.0
+    lineage, local, swing = scalars(plain_values, (first, cautious), rounding + events), [], 0.0
     if not (is_even := bool(weight_variances[1] <= UNEVEN)):
         lineage[0] = lineage[0]._replace(error=math.hypot(lineage[0].error, lineage[0].value - raw))
     if sums.local.any():
         values, swings = _local_values(jackknife.sums(sums.local[:, :, : last + 1]), tally.centres.local)
-        local = scalars(values, (first, first), rounding)
+        # A trial function that leaves a share of the first change in G'' may have left that share of the slow modes.
+        changes = (x[2][:, 1] - x[2][:, 0] for x in (values, plain_values))
+        left = np.fmin(1, np.divide(*(change[0] ** 2 + jackknife.noise(change) ** 2 for change in changes)))
+        local = scalars(values, (first, level_of(max(slowest, left * cautious_lag))), rounding, is_steady=False)
         if first > last:
             # With too short a lag its values may stand still, and yet be as far off as the trial function is.
             local = [x._replace(error=max(x.error, y.error)) for x, y in zip(local, lineage, strict=True)]

@@ -12,7 +12,7 @@ from jaxfa.analysis.pooling import critical, pool
 
 QUARTERS = 4  # long groups in each population. They show correlations that outlast a batch
 DRIFTING = 4.0  # errors of the difference between two lags, beyond which it is no noise
-SEEN = 0.5  # the share of that limit from which a change counts towards the error
+SEEN = 0.75  # the share of that limit from which a change counts towards the error
 HARMLESS = 0.3  # a difference between two lags that does not matter, in errors of the value
 MOST_DOUBLINGS = 3  # of the lag, over which a drift is extrapolated
 
@@ -86,12 +86,13 @@ class Jackknife:
         return np.add(expected[2:-1], expected[3:])
 
     @np.errstate(all="ignore")
-    def settled(self, values: np.ndarray, first: int, floor: Any = 0.0) -> Reading:
+    def settled(self, values: np.ndarray, first: int, floor: Any = 0.0, is_steady: bool = True) -> Reading:
         """The reading after a lag that is long enough, from values whose second axis is the level of the lag.
 
         The lag begins at level `first`, and doubles until no longer one gives another value. It is read one doubling
         later, or once the `changes_to_come` are below the noise. Those and half of the last change join the error. If
         the run is too short for the first lag, each missing doubling may add what the last did beyond its noise.
+        Unless `is_steady`, the estimator has changed during the run, and so has what too short a lag does to it.
         """
         last, limit = values.shape[1] - 1, DRIFTING * critical(np.inf, values[0, 0].size) / critical(np.inf)
         noises, to_come = np.hypot(self.noise(values), floor), self.changes_to_come(values, SEEN * limit)
@@ -107,10 +108,11 @@ class Jackknife:
             level += 1
         value, error, apart, *_ = self.read(values[:, level], floor)
         # The longest lags fit into a run too seldom to show their noise well. A shorter one shows a contradiction too.
-        if (shorter := self.read(values[:, max(level - 2, 0)], floor)).apart:
+        early = max(level - 2, 0)
+        if (shorter := self.read(values[:, early], floor)).apart:
             error, apart = np.maximum(error, shorter.error), True
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
-        error = np.hypot(error, np.maximum(*(self.trend(values[:, n]) for n in (level, max(level - 2, 0)))))
+        error = np.hypot(error, np.maximum(self.trend(values[:, level]), is_steady * self.trend(values[:, early])))
         change = np.abs(value - values[0, level - 1])
         beyond_noise = np.maximum(change - self.noise(values[:, level] - values[:, level - 1]), 0)
         doubt = np.maximum(to_come[level], change / 2 + missing * beyond_noise)

@@ -23,6 +23,7 @@ from jaxfa.runs.starts import drawn, first_interval, least_relaxation, tilted_ra
 from jaxfa.runs.state import Run
 
 BURN_IN_ROWS = 32
+ROWS_PER_RELAXATION = 8  # more would cost more in snapshots than they gain
 RELAXED_WAITS = 5  # of the stillest clone, for which its state is taken to last
 
 
@@ -68,10 +69,12 @@ def _refitted(engine: Engine, run: Run, work: float) -> Run:
     if run.trial is None or run.snapshots is None or engine.deadline.left() < 0:
         return run
     group, pool = run.main, np.concatenate(run.snapshots)
-    count, size = affordable(engine, work, len(pool))
+    times = group.schedule.steps / engine.clock.rate, run.known.sweep_time
+    # A clone gives one independent snapshot in each relaxation time.
+    independent = group.clones.log_weights.size * max(1, group.round_rows * times[0] / (run.trial.slowest or times[0]))
+    count, size = affordable(engine, work, int(min(len(pool), max(independent, run.trial.samples))))
     if count < max(run.trial.samples, 1):
         return run
-    times = group.schedule.steps / engine.clock.rate, run.known.sweep_time
     trial, gain = fit(engine, run.trial, pool[np.arange(count) * len(pool) // count], size, group.tally.clones, *times)
     # Rounds count by the precision of their trial functions.
     return run._replace(trial=trial).with_groups(lambda each: each.discounted(1 / gain))
@@ -106,6 +109,9 @@ def after_burn_in(engine: Engine, run: Run) -> Run:
     # A small fit comes first, since the large one takes a single step.
     for share in (SHARE**2, SHARE):
         run = _refitted(engine, run, max(CALL_WORK / 32, share * min(planned, usual)))
+    if run.trial:
+        run = run._replace(least_row=max(run.least_row, run.trial.slowest / ROWS_PER_RELAXATION))
+        steps = row_after_burn_in(engine, run)
     typical = drawn(main.clones, settings.learners)[0]
     local = values_at(engine, run.trial, typical, main.tally.clones)[:, :3].mean(axis=0) if run.trial else np.zeros(3)
     centres = {"local": local, "potential": engine.potential(typical).mean() / 2 if settings.needs_potential else 0.0}

@@ -23,6 +23,7 @@ GOALS = 1e-3, 1e-3, 1e-2
 # A run that stopped the moment that its error dipped below the goal would understate that error. So each round's
 # length is fixed ahead, with this margin.
 MARGIN = 1.3
+AMPLE = 1e-2  # a `shortfall` at which every error is a tenth of its goal
 BUDGET, LONG_BUDGET = 32, 6  # for all rounds together, over the work of a usual run or of a longer one
 
 
@@ -131,5 +132,5 @@ def more_rows(engine: Engine, run: Run, report: Report) -> int:
     longer = MARGIN * factor if 1 < factor < math.inf else 1.0
     if not settings.error:
         # It would be a waste to stop before the measuring has cost more than getting ready for it did.
-        longer = min(max(longer, (run.spent - work) / work), run.planned / work)
+        longer = min(max(longer, (factor > AMPLE) * (run.spent - work) / work), run.planned / work)
     return int(rows * np.clip(longer - 1, 1 / 4, 1)) if longer > 9 / 8 else 0

@@ -12,7 +12,7 @@ from jaxfa.result import with_error
 from jaxfa.runs import measuring, scouts
 from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.learning import Learned, first_state, next_state, round_work
-from jaxfa.runs.planning import more_rows, tallied_work, usual_work
+from jaxfa.runs.planning import USUAL_ROWS, more_rows, tallied_work, usual_work
 from jaxfa.runs.remedies import repaired
 from jaxfa.runs.report import Report, report_on
 from jaxfa.runs.settings import CALL_WORK
@@ -76,7 +76,7 @@ def first_run(engine: Engine, starts: Starts) -> Run:
     times = starts.sweep_time, starts.crossing_time, 0.0
     known = Yardsticks(*times, settings.scales.amount, float(np.finfo(engine.dtype).eps), engine.ranges(starts.configs))
     trial = Trial.plain(len(engine.parameters)) if settings.has_trial else None
-    return Run(known, float(bound), trial=trial, least_row=starts.crossing_time / 64)
+    return Run(known, float(bound), trial=trial)
 
 
 def _learning(engine: Engine, starts: Starts, run: Run) -> Run:
@@ -128,6 +128,8 @@ def _from_the_scouts(engine: Engine, run: Run) -> Run:
     if "control" in engine.settings.open and parameters.any() and is_neutral.any() and is_quieter[is_neutral].all():
         sources = np.resize(np.flatnonzero(is_neutral), len(sources))
     configs = np.concatenate([drawn(unstacked(run.scouts, n).clones, engine.settings.clones) for n in sources])
+    # The first round lasts a crossing, unless the scouts were done with the other phase sooner than that.
+    run = run._replace(least_row=min(run.known.crossing_time, seen.lasted[scouts.STILLEST]) / USUAL_ROWS)
     return measuring.begin(engine.under(parameters[sources[0]]), run, configs, Schedule(0, 0))
 
 
