@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfa.errors import ModelError
 from jaxfa.host.devices import count_cores
 
 PASSES = "xla_disable_hlo_passes"
@@ -26,6 +27,7 @@ REPRODUCIBLE = {
 # Jaxlib 0.12.2 no longer has it, and `Compiled` then leaves the option out.
 SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": count_cores()}
 BRIEF = SOON_COMPILED | {"xla_backend_optimization_level": 1}
+NEEDS_A_VALUE = jax.errors.JAXTypeError, jax.errors.JAXIndexError, ModelError  # the last wraps one of the others
 
 
 def is_key(value: Any) -> bool:
@@ -45,6 +47,15 @@ def _is_accepted(name: str, value: Any) -> bool:
 def placed(tree: Any) -> Any:
     """`tree` with its arrays on the default device, and free to follow a computation to any other."""
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if eqx.is_array(x) and not is_key(x) else x, tree)
+
+
+class Number(float):
+    """A float that compiled code takes as an argument. Any other is a constant, and a new value compiles it again."""
+
+
+def as_arguments(tree: Any) -> Any:
+    """`tree` with an array in place of each `Number`."""
+    return jax.tree.map(lambda x: jax.device_put(float(x)) if isinstance(x, Number) else x, tree)
 
 
 def _at_full_precision(function: Callable) -> Callable:
@@ -68,6 +79,7 @@ class Compiled:
 
     def __init__(self, function: Callable, options: Mapping[str, Any] | None = None) -> None:
         self.function, self.options = _at_full_precision(function), REPRODUCIBLE | dict(options or {})
+        self.need_values: set[Any] = set()
         if options and PASSES in options:
             self.options[PASSES] += f",{REPRODUCIBLE[PASSES]}"
 
@@ -80,13 +92,26 @@ class Compiled:
         keywords: dict[str, Any] = {"compiler_options": self.accepted}
         return eqx.filter_jit(self.function, **keywords)
 
+    def _traced(self, use: Callable[[tuple], Any], args: tuple) -> Any:
+        """With each `Number` as an argument, unless this function needs the value of one while it is traced."""
+        leaves, structure = jax.tree.flatten(args)
+        if not any(isinstance(x, Number) for x in leaves):
+            return use(args)
+        if structure not in self.need_values:
+            with contextlib.suppress(*NEEDS_A_VALUE):
+                return use(as_arguments(args))
+            self.need_values.add(structure)
+        return use(args)
+
+    def _shelved(self, args: tuple) -> Any:
+        return Compiled.shelf and Compiled.shelf(self, args)
+
     def __call__(self, *args: Any) -> Any:
-        program = Compiled.shelf and Compiled.shelf(self, args)
-        return (program.compile() if program else self.jitted)(*args)
+        return self._traced(lambda x: (found.compile() if (found := self._shelved(x)) else self.jitted)(*x), args)
 
     def lower(self, *args: Any) -> Any:
         """The trace for arguments like these. Its `compile` saves the first call that work."""
-        return Compiled.shelf and Compiled.shelf(self, args) or self.jitted.lower(*args)
+        return self._traced(lambda x: self._shelved(x) or self.jitted.lower(*x), args)
 
 
 def jit_unoptimised(function: Callable) -> Compiled:

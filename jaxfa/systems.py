@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+
 import jaxfa
-from jaxfa.core.identity import Identity
+from jaxfa.core.fields import faithful, with_numbers
+from jaxfa.core.identity import Identity, everything
 from jaxfa.core.system import System
+from jaxfa.diffusions.model import FUNCTIONS
 from jaxfa.diffusions.particles.system import ParticleSystem
 from jaxfa.diffusions.system import DiffusionSystem
 from jaxfa.errors import SettingError, require_positive
@@ -14,6 +18,14 @@ from jaxfa.jumps.system import JumpSystem
 
 BUILT_IN = ("FredricksonAndersen", "East", "Exclusion", "LatticeFA", "LatticeEast", "LatticeExclusion", "ZeroRange")
 BUILT_IN += ("Ising", "TransverseIsing", "Heisenberg", "ActiveDiscs", "LennardJones")
+
+
+def _diffusing(model: Any, key: Any) -> Any:
+    return [getattr(model, name)(jnp.asarray(model.initial(key), float)) for name in FUNCTIONS]
+
+
+def _jumping(model: Any, key: Any) -> Any:
+    return everything(JumpSystem(model), model.initial(key).astype(jnp.int32), key)
 
 
 def system_of(
@@ -25,14 +37,16 @@ def system_of(
     """
     step = None if step is None else require_positive("step", step)
     if isinstance(model, jaxfa.Diffusion):
-        return DiffusionSystem.of(model, s, step, tick)
+        return faithful(DiffusionSystem.of(with_numbers(model, _diffusing), s, step, tick))
     if isinstance(model, jaxfa.Particles):
         return ParticleSystem.of(model, step)
     if not isinstance(model, jaxfa.Model):
         raise SettingError("model", f"must be a jaxfa.Model, a jaxfa.Diffusion or jaxfa.Particles, not {model!r}")
     if step is not None:
         raise SettingError("step", "belongs to diffusions, and a jump process has no time step")
-    return JumpSystem(model) if isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel) else PlainSystem.of(model, s)
+    model = with_numbers(model, _jumping, JumpSystem(model).is_built_in)
+    is_local = isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel)
+    return faithful(JumpSystem(model) if is_local else PlainSystem.of(model, s))
 
 
 def built_in_model(identity: Identity) -> Any:

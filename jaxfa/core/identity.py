@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.compilation import is_key, jit_unoptimised
+from jaxfa.compilation import as_arguments, is_key, jit_unoptimised
 from jaxfa.core.measures import NAMED, Measure, measured
 from jaxfa.core.system import System
 
@@ -100,7 +100,7 @@ def _traced(function: Any, owner: Any, config: Any) -> str:
 
     JAX knows a function by its identity, and would keep the old value of a global variable that it reads.
     """
-    given = owner, jnp.zeros(config.shape, config.dtype), jax.random.key(0)
+    given = as_arguments(owner), jnp.zeros(config.shape, config.dtype), jax.random.key(0)
     program: Any = eqx.filter_make_jaxpr(lambda *given: function(*given))(*given)[0]
     found = digest((str(program), [jnp.asarray(constant) for constant in program.consts]))
     leaves, structure = jax.tree.flatten(given)
@@ -116,13 +116,14 @@ def function_program(function: Any, config: Any) -> str:
     return _traced(lambda function, config, _: function(config), function, config)
 
 
+def everything(system: System, config: Array, key: Array) -> Any:
+    """All that a model computes."""
+    hints = system.start(key, config.mean()), system.order(config), system.images(key, config)
+    return system.behaviour(config), hints, system.log_equilibrium(config)
+
+
 def model_program(system: System) -> str:
-    """`_traced`, for all that a model of the user's computes."""
-
-    def everything(system: System, config: Array, key: Array) -> Any:
-        hints = system.start(key, config.mean()), system.order(config), system.images(key, config)
-        return system.behaviour(config), hints, system.log_equilibrium(config)
-
+    """`_traced`, for a model of the user's."""
     return _traced(everything, system, system.blank()) if is_own(system) else ""
 
 
@@ -142,6 +143,11 @@ def _all_values(system: System, measures: tuple[Measure, ...], configs: Any) -> 
     return jax.vmap(lambda config: _values(system, measures, config))(configs)
 
 
+def values_on(system: System, measures: tuple[Measure, ...], configs: np.ndarray) -> np.ndarray:
+    """What the model and the measured functions compute, with a row for each configuration."""
+    return np.asarray(_all_values(system, measures, configs))
+
+
 def identify(system: System, measures: tuple[Measure, ...] = (), like: Identity | None = None) -> Identity:
     """The identity, on the configurations of the one that it is `like`, or on some that are the same in every run."""
     fields = _fields(system)
@@ -152,5 +158,5 @@ def identify(system: System, measures: tuple[Measure, ...] = (), like: Identity 
     program = digest([model_program(system), *own])
     if configs is None or configs.shape[1:] != blank.shape:
         configs = far_and_wide(system)
-    values = np.asarray(_all_values(system, measures, configs))
+    values = values_on(system, measures, configs)
     return Identity(fields, digest(system.model) if is_own(system) else "", program, configs, values, system.graph)

@@ -67,7 +67,7 @@ class JumpSystem(System):
 
     def local_work(self, control: Any) -> float:
         """V leaves out the deaths of an absorbing model, and the array control only guesses its own changes."""
-        if self.is_mortal or self.is_ground_state or isinstance(control, ArrayPotential):
+        if self.is_mortal or isinstance(control, ArrayPotential):
             return math.inf
         config, moves = check_shapes(self.model)
         if kernel_for(self.model, control) is GeneralKernel:

@@ -33,11 +33,19 @@ def affordable(engine: Engine, work: float, available: int) -> tuple[int, int]:
     def samples(cost: float) -> int:
         return min(int(work / (local_work * (8 + own / 4) + cost)), available) // CHUNK * CHUNK
 
-    if samples(0) >= PER_TERM * (own + FEWEST_TERMS) and (terms := engine.settings.terms()):
+    is_worth = samples(0) >= PER_TERM * (own + FEWEST_TERMS) and not engine.settings.is_brief
+    if is_worth and (terms := engine.settings.terms()):
         count = samples(8 * terms.work + (own + len(terms.parameters)) ** 2 / 16)
         if count >= PER_TERM * (own + FEWEST_TERMS):
             return count, min(count // PER_TERM, own + len(terms.parameters))
     return (samples(0), own) if 0 < PER_PARAMETER * own <= samples(0) else (0, 0)
+
+
+def with_room(engine: Engine, trial: Trial, size: int) -> Trial:
+    """With the system's further terms, if it needs them to have so many parameters."""
+    if trial.parameters.shape[1] >= size or not (terms := engine.settings.terms()):
+        return trial
+    return trial._replace(parameters=np.pad(trial.parameters, ((0, 0), (0, len(terms.parameters)))))
 
 
 def _slopes(engine: Engine, trial: Trial, samples: np.ndarray) -> list[np.ndarray]:
@@ -62,8 +70,6 @@ def fit(
     """
     own, smooth = len(engine.parameters), np.eye(size)
     smooth[:own, :own] = np.asarray(_roughness(engine.arguments[2]), float) + np.eye(own) / 16
-    if trial.parameters.shape[1] < size and (terms := engine.settings.terms()):
-        trial = trial._replace(parameters=np.pad(trial.parameters, ((0, 0), (0, len(terms.parameters)))))
     values, slowest = values_at(engine, trial, samples, clones), 0.0
     before = np.array([_spread(values, order) for order in range(3)])
     for _ in range(1 if trial.samples else 2):

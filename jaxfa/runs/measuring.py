@@ -8,7 +8,7 @@ from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.trial import Trial
 from jaxfa.runs.engine import Engine, Stream
-from jaxfa.runs.fitting import affordable, fit
+from jaxfa.runs.fitting import affordable, fit, with_room
 from jaxfa.runs.groups import FEWEST_ROWS, Group, advance, new_group, values_at
 from jaxfa.runs.planning import (
     USUAL_ROWS,
@@ -18,7 +18,7 @@ from jaxfa.runs.planning import (
     row_steps,
     usual_work,
 )
-from jaxfa.runs.settings import CALL_WORK, RATIO, SHARE
+from jaxfa.runs.settings import CALL_WORK, POPULATIONS, RATIO, SHARE
 from jaxfa.runs.starts import drawn, first_interval, least_relaxation, tilted_rates
 from jaxfa.runs.state import Run
 
@@ -75,7 +75,8 @@ def _refitted(engine: Engine, run: Run, work: float) -> Run:
     count, size = affordable(engine, work, int(min(len(pool), max(independent, run.trial.samples))))
     if count < max(run.trial.samples, 1):
         return run
-    trial, gain = fit(engine, run.trial, pool[np.arange(count) * len(pool) // count], size, group.tally.clones, *times)
+    samples = pool[np.arange(count) * len(pool) // count]
+    trial, gain = fit(engine, with_room(engine, run.trial, size), samples, size, group.tally.clones, *times)
     # Rounds count by the precision of their trial functions.
     return run._replace(trial=trial).with_groups(lambda each: each.discounted(1 / gain))
 
@@ -106,9 +107,12 @@ def after_burn_in(engine: Engine, run: Run) -> Run:
     usual = usual_work(engine, settings.clones)
     planned = given_work(engine, main) or usual
     run = _with_known_rates(engine, run)
-    # A small fit comes first, since the large one takes a single step.
-    for share in (SHARE**2, SHARE):
-        run = _refitted(engine, run, max(CALL_WORK / 32, share * min(planned, usual)))
+    if run.trial:
+        # A small fit comes first, since the large one takes a single step. Both have one form, to compile it once.
+        works = [max(CALL_WORK / 32, share * min(planned, usual)) for share in (SHARE**2, SHARE)]
+        size = affordable(engine, works[1], POPULATIONS * settings.snapshots)[1]
+        run = run._replace(trial=with_room(engine, run.trial, size))
+        run = _refitted(engine, _refitted(engine, run, works[0]), works[1])
     if run.trial:
         run = run._replace(least_row=max(run.least_row, run.trial.slowest / ROWS_PER_RELAXATION))
         steps = row_after_burn_in(engine, run)

@@ -82,7 +82,7 @@ def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
         times = found.time / tally.populations, found.time * tally.clones
         # The way to a rare state and back adds to A too.
         swings = np.hypot(found.swing, run.known.amount * np.arange(1, DEPTH + 1))[:, None]
-        plain = Trial.plain(len(engine.parameters)), [*values[:2], 0], 0.0
+        plain = Trial.plain(run.trial.parameters.shape[1]), [*values[:2], 0], 0.0
         for n, (trial, usual, spacing) in enumerate((plain, (run.trial, values, found.row_time))):
             met = values_at(engine, trial, np.concatenate(probes.configs), tally.clones).reshape(-1, count, 6)
             deviations = np.abs(met[..., :3] - usual) * np.exp(-np.clip(met[..., 3:4], -99, 99))
