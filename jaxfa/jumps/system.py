@@ -66,8 +66,11 @@ class JumpSystem(System):
         return Workload(jump, config.size, interval, roaming, 48 * max(config.size, moves))
 
     def local_work(self, control: Any) -> float:
-        """V leaves out the deaths of an absorbing model, and the array control only guesses its own changes."""
-        if self.is_mortal or isinstance(control, ArrayPotential):
+        """V leaves out the deaths of an absorbing model, and the array control only guesses its own changes.
+
+        A ground state needs only G. For that the growth rate, which sees every jump, has proved the better estimator.
+        """
+        if self.is_mortal or self.is_ground_state or isinstance(control, ArrayPotential):
             return math.inf
         config, moves = check_shapes(self.model)
         if kernel_for(self.model, control) is GeneralKernel:

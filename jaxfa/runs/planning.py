@@ -23,7 +23,7 @@ GOALS = 1e-3, 1e-3, 1e-2
 # A run that stopped the moment that its error dipped below the goal would understate that error. So each round's
 # length is fixed ahead, with this margin.
 MARGIN = 1.3
-AMPLE = 1e-2  # a `shortfall` at which every error is a tenth of its goal
+AMPLE = 1e-4  # a `shortfall` at which every error is a hundredth of its goal
 BUDGET, LONG_BUDGET = 32, 6  # for all rounds together, over the work of a usual run or of a longer one
 
 
