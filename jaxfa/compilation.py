@@ -92,6 +92,16 @@ class Compiled:
         keywords: dict[str, Any] = {"compiler_options": self.accepted}
         return eqx.filter_jit(self.function, **keywords)
 
+    def suited(self, is_brief: bool) -> "Compiled":
+        """For a job that takes less time than compiling it, the same function with a quicker compilation."""
+        return self._brief if is_brief else self
+
+    @functools.cached_property
+    def _brief(self) -> "Compiled":
+        found = Compiled(self.function)
+        found.options = self.options | BRIEF
+        return found
+
     def _traced(self, use: Callable[[tuple], Any], args: tuple) -> Any:
         """With each `Number` as an argument, unless this function needs the value of one while it is traced."""
         leaves, structure = jax.tree.flatten(args)

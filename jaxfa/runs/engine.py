@@ -51,7 +51,7 @@ def _follow(system: System, s: Array, control: Any, population: Population, word
     return follow(system, s, control, population, key_of(words), *rest)
 
 
-_follow_on_cpu = {False: Compiled(_follow, CPU_OPTIONS), True: Compiled(_follow, CPU_OPTIONS | BRIEF)}
+_follow_on_cpu = Compiled(_follow, CPU_OPTIONS)
 _follow_elsewhere = Compiled(_follow)
 _roamed = Compiled(lambda system, configs, words, moves: system.roam(configs, key_of(words), moves), BRIEF)
 _order = Compiled(lambda order, system, configs: jax.vmap(lambda x: order(system, x))(configs), SOON_COMPILED)
@@ -223,7 +223,7 @@ class Engine:
         configs, log_weights = clones if isinstance(clones, Population) else (clones, np.zeros(len(clones)))
         population = Population(configs, np.asarray(log_weights, jnp.result_type(float)))
         on_cpu = self.mesh.devices.flat[0].platform == "cpu"
-        compiled = _follow_on_cpu[self.settings.is_brief] if on_cpu else _follow_elsewhere
+        compiled = _follow_on_cpu.suited(self.settings.is_brief) if on_cpu else _follow_elsewhere
         # One stratum has no use for the order, and another would compile the loop again.
         order = self.settings.order if schedule.strata.count > 1 else own_order
         static = self.settings.capacity(len(configs)), replicas, self.mesh, order

@@ -51,7 +51,9 @@ def with_room(engine: Engine, trial: Trial, size: int) -> Trial:
 def _slopes(engine: Engine, trial: Trial, samples: np.ndarray) -> list[np.ndarray]:
     shift, configs = as_floats(engine, trial.parameters[0]), samples.astype(engine.settings.system.blank().dtype)
     given = *engine.arguments[:2], engine.form_of(trial), shift
-    parts = [_gradients(*given, part) for part in np.split(configs, len(configs) // CHUNK)]
+    parts = [
+        _gradients.suited(engine.settings.is_brief)(*given, part) for part in np.split(configs, len(configs) // CHUNK)
+    ]
     return [np.concatenate(each).astype(float) for each in zip(*jax.device_get(parts), strict=True)]
 
 

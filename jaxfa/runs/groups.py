@@ -152,7 +152,7 @@ def values_at(engine: Engine, trial: Trial, configs: np.ndarray, clones: int) ->
     for part in np.split(configs, range(rows * clones, len(configs), rows * clones)):
         count, table = math.ceil(len(part) / clones), np.zeros((rows + 1, clones, *part.shape[1:]), dtype)
         table[1 : count + 1] = np.resize(part, (count, *table.shape[1:]))
-        values = _COMPILED[1](*given, table, np.int32(count))
+        values = _COMPILED[1].suited(engine.settings.is_brief)(*given, table, np.int32(count))
         found.append(np.asarray(values).reshape(-1, 6)[: len(part)])
     return np.concatenate(found).astype(float)
 
@@ -200,6 +200,8 @@ def advance(
     shared += as_floats(engine, tally.centres), tally.place(count, group.age), np.bool_(not engine.has_even_weights)
     wanted = samples * group.due // group.round_rows - samples * (group.due - count) // group.round_rows
 
+    programs = tuple(each.suited(settings.is_brief) for each in _COMPILED)
+
     def kept(number: int, rows: Rows, *observed: Any) -> tuple:
         events = np.asarray(rows.records.jumps)[:count].sum(dtype=np.int64)
         return (
@@ -212,7 +214,7 @@ def advance(
         rows = engine.run(unstacked(group.clones, number), (*label, number), schedule)
         if group.is_walled:
             rows = _ending_in_the_core(engine, group.strata, group.clones.log_weights[number], rows, count)
-        return kept(number, rows, *_observe(_COMPILED, shared, rows, words[number], unstacked(group.lineages, number)))
+        return kept(number, rows, *_observe(programs, shared, rows, words[number], unstacked(group.lineages, number)))
 
     if engine.runs_all_at_once and not group.is_walled:
         compiled, arguments = engine.call(unstacked(group.clones, 0), label, schedule)
