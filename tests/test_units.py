@@ -186,8 +186,8 @@ def test_a_run_scales(kind, units):
     (values, errors), (_, usual) = scaled_run(kind, units), scaled_run(kind, (1.0, 1.0, 1.0))
     for value, error, expected in zip(values, errors, derivatives(kind, 0.5), strict=True):
         assert_within(value, math.hypot(error, 1e-6), expected)
-    # G itself may be exact but for round-off, which differs with the precision.
-    assert errors[1:] == approx(usual[1:], rel=2 / 3) or usual[1:] == approx(errors[1:], rel=2 / 3)
+    # A value may be exact but for round-off, which differs with the precision.
+    assert errors[1:] == approx(usual[1:], 2 / 3, 1e-5) or usual[1:] == approx(errors[1:], 2 / 3, 1e-5)
 
 
 @pytest.mark.long

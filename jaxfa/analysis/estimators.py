@@ -167,7 +167,8 @@ def estimate_from(
         """An entry that never changed may still do so, in one more of the independent samples."""
         values = tally.centres.amounts[MEASURED + entries] + values
         floor = known.ranges[entries] / samples + 8 * known.epsilon * np.abs(values[0, 0])
-        found = jackknife.settled(values, cautious, floor)
+        # Unlike G'', an average adds up nothing over the lag, so it needs one doubling less.
+        found = jackknife.settled(values, max(first, cautious - 1), floor)
         return found._replace(error=np.hypot(found.error, remembered[MEASURED + entries]))
 
     lasting = max(LAGS[min(cautious, last)] * row_time, known.crossing_time)

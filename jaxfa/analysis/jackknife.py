@@ -50,6 +50,11 @@ class Jackknife:
 
         return np.maximum(*map(error, np.split(values[1 + self.populations :], [-QUARTERS * self.populations])))
 
+    def unsteadiness(self, changes: np.ndarray) -> np.ndarray:
+        """The noise of a change between lags. Long lags join batches, so the populations are compared."""
+        alone = changes[1 : 1 + self.populations]
+        return np.fmax(self.noise(changes), alone.std(axis=0) / max(1, self.populations - 1) ** 0.5)
+
     def trend(self, values: np.ndarray) -> np.ndarray:
         """The change from the first half of the run to the second, if all populations share it, and otherwise 0."""
         count = QUARTERS * self.populations
@@ -67,7 +72,7 @@ class Jackknife:
         own = np.hypot(self.noise(values), floor) * self.populations**0.5
         alone = values[1 : 1 + self.populations]
         _, error, apart = pool(alone, np.broadcast_to(own, alone.shape), freedom=QUARTERS * self.populations)
-        return Reading(values[0], error, apart)
+        return Reading(values[0], np.maximum(error, apart * np.abs(alone - values[0]).max(axis=0)), apart)
 
     def changes_to_come(self, values: np.ndarray, limit: float) -> np.ndarray:
         """For each level of the lag, how much the next two doublings may still change the value.
@@ -76,12 +81,13 @@ class Jackknife:
         therefore taken to go on, until later ones are seen to be smaller. From then on it shrinks at their pace.
         """
         steps = np.diff(values, axis=1)
-        changes, noises, expected = np.abs(steps[0]), self.noise(steps), [np.zeros(values.shape[2:])] * 2
+        noises, expected, way = self.unsteadiness(steps), [np.zeros(values.shape[2:])] * 2, 0
         for level in range(values.shape[1] + 1):
             going_on = expected[-1] * np.fmin(1, expected[-1] / expected[-2])
-            if level < len(changes):
-                change, noise = changes[level], noises[level]
-                going_on = np.where(change > limit * noise, change, np.minimum(going_on, change + noise))
+            if level < len(noises):
+                change, noise = steps[0, level], noises[level]
+                way = np.where(is_seen := np.abs(change) > limit * noise, np.sign(change), way)
+                going_on = np.where(is_seen, way * change, np.clip(way * change + noise, 0, going_on))
             expected.append(going_on)
         return np.add(expected[2:-1], expected[3:])
 
@@ -99,7 +105,9 @@ class Jackknife:
 
         def drifts(early: int, late: int) -> bool:
             change = values[:, late] - values[:, early]
-            return bool(np.any(np.abs(change[0]) > limit * self.noise(change) + HARMLESS * noises[early] + floor))
+            return bool(
+                np.any(np.abs(change[0]) > limit * self.unsteadiness(change) + HARMLESS * noises[early] + floor)
+            )
 
         level = min(first + 1, last)
         while level < last and (

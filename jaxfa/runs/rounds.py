@@ -48,7 +48,7 @@ def run_rounds(
             group, seen = scouts.move_on(engine, starts(), run.scouts, run.seen, (Stream.SCOUTING, run.calls))
             return run._replace(scouts=group, seen=seen)
         if run.measuring is None:
-            return _scouting(engine, starts, run, None) or _from_the_scouts(engine, run)
+            return _scouting(engine, starts, run, None) or _from_the_scouts(engine, starts(), run)
         if run.measuring.due or run.twin and run.twin.due:
             return measuring.move_on(engine, run)
         if run.is_burning_in:
@@ -114,7 +114,7 @@ def _scouting(engine: Engine, starts: Callable[[], Starts], run: Run, report: Re
     return run._replace(scouts=group, scouted=run.scouted + work, spent=run.spent + work)
 
 
-def _from_the_scouts(engine: Engine, run: Run) -> Run:
+def _from_the_scouts(engine: Engine, starts: Starts, run: Run) -> Run:
     """Each population goes on from the scout of its own kind of start, unless that is slower or still on its way.
 
     A learned control gives way to U = 0 if that is far quieter.
@@ -128,6 +128,7 @@ def _from_the_scouts(engine: Engine, run: Run) -> Run:
     if "control" in engine.settings.open and parameters.any() and is_neutral.any() and is_quieter[is_neutral].all():
         sources = np.resize(np.flatnonzero(is_neutral), len(sources))
     configs = np.concatenate([drawn(unstacked(run.scouts, n).clones, engine.settings.clones) for n in sources])
+    run = run._replace(known=run.known._replace(crossing_time=scouts.crossing_time(starts, seen)))
     # The first round lasts a crossing, unless the scouts were done with the other phase sooner than that.
     run = run._replace(least_row=min(run.known.crossing_time, seen.lasted[scouts.STILLEST]) / USUAL_ROWS)
     return measuring.begin(engine.under(parameters[sources[0]]), run, configs, Schedule(0, 0))

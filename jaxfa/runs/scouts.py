@@ -18,7 +18,7 @@ from jaxfa.analysis.estimators import RELAXED, Windows
 from jaxfa.analysis.pooling import critical
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Schedule
-from jaxfa.core.tally import ADDED, GROWTH, MEASURED, ORDER, SQUARED_GROWTH, STEPS
+from jaxfa.core.tally import ADDED, AMOUNTS, GROWTH, MEASURED, ORDER, SQUARED_GROWTH, STEPS
 from jaxfa.errors import RunError
 from jaxfa.host.journal import stacked, unstacked
 from jaxfa.runs.engine import Engine, Label
@@ -29,6 +29,7 @@ from jaxfa.runs.starts import Starts, first_interval, tilted_rates
 ROWS, LAST_LEVEL = 16, 2  # in a round, and the level of its lag
 TYPICAL, STILLEST = 0, 1  # the first two scouts
 KINDS = 1, 0, 2, 3  # of start, for the scouts that have the run's control
+JOINED = 1 / 8  # of the way between the phases, within which a scout has joined the typical one
 TWIN = 5.0  # widths by which a measured function must differ, to show a phase that the order parameter does not
 
 
@@ -46,6 +47,8 @@ class Sighting(NamedTuple):
     is_mature: np.ndarray = np.zeros((), bool)  # whether it has forgotten its start
     is_walled: np.ndarray = np.zeros((), bool)
     likely: np.ndarray = np.zeros(())  # a value that its G is not likely to pass, where `upper` is all but certain
+    first_orders: np.ndarray = np.zeros(ROWS)  # `order` after each row of its first round
+    first_time: np.ndarray = np.zeros(())  # of that round
 
     def is_elsewhere(self, other: "Sighting") -> np.ndarray:
         """Whether the order parameter tells the two apart."""
@@ -126,7 +129,9 @@ def _sighting(engine: Engine, starts: Starts, scout: Group, last: Sighting) -> S
     ) and lasted >= RELAXED * engine.settings.system.memory
     bounds = (-np.inf, np.inf) if last.rounds == 0 else (clock.scgf(lower), clock.scgf(upper))
     rest = noise, order, lasted, last.rounds + 1, is_mature and last.rounds > 0, last.is_walled, clock.scgf(likely)
-    return Sighting._make(map(np.asarray, (*bounds, means, widths, *rest)))
+    orders = tally.centres.amounts[ORDER] + tally.filled.rows[0, :, AMOUNTS + ORDER]
+    first = (last.first_orders, last.first_time) if last.rounds else (orders, time)
+    return Sighting._make(map(np.asarray, (*bounds, means, widths, *rest, *first)))
 
 
 def move_on(engine: Engine, starts: Starts, scouts: Group, seen: Sighting, label: Label) -> tuple[Group, Sighting]:
@@ -158,6 +163,14 @@ def sources(seen: Sighting) -> np.ndarray:
     best = int(np.where(_credible(own), own.lower, -np.inf).argmax())
     is_lost = (own.upper < own.lower[best]) | (np.arange(POPULATIONS) == STILLEST) & ~own.is_mature
     return np.where(is_lost, best, np.arange(POPULATIONS))
+
+
+def crossing_time(starts: Starts, seen: Sighting) -> float:
+    """That of the starts, unless the bias has brought every kind of start together sooner."""
+    own = unstacked(seen, np.arange(POPULATIONS))
+    is_apart = np.any(np.abs(own.first_orders - own.order[TYPICAL]) > JOINED * np.ptp(starts.orders[:2]), axis=0)
+    rows = 1 + np.max(np.flatnonzero(is_apart) + 1, initial=0)
+    return min(starts.crossing_time, 2 * rows * own.first_time.max() / ROWS if rows <= ROWS / 2 else math.inf)
 
 
 def contenders(seen: Sighting, run: Sighting) -> np.ndarray:

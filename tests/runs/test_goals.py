@@ -63,20 +63,20 @@ def test_a_run_stops_when_its_seconds_are_up(truth, goal, monkeypatch):
 
 
 def test_an_extension_keeps_the_sums_and_learns_nothing(truth, tmp_path, monkeypatch):
-    first = short(measure="profile")
+    first = short(measure="profile", time=600)  # long enough for the lag that both runs read
     jaxfa.save(tmp_path / "run.nc", first)
     for stage in ("learning.learning_round", "measuring.after_burn_in", "scouts.move_on"):
         monkeypatch.setattr(f"jaxfa.runs.{stage}", None)
-    longer = jaxfa.extend(first, time=900)
+    longer = jaxfa.extend(first, time=1800)
     before, after = (each.series["measuring.tally.sums.rows"] for each in (first, longer))
     np.testing.assert_allclose(after[:, 0], before[:, :4].sum(axis=1))
-    assert longer.settings["time"] == 1200 and longer.jumps == pytest.approx(4 * first.jumps, rel=0.02)
+    assert longer.settings["time"] == 2400 and longer.jumps == pytest.approx(4 * first.jumps, rel=0.02)
     assert_agrees(longer, truth.scgf, truth.mean)
     assert_within(*longer.averages["profile"], truth.averages("profile")["profile"])
     assert longer.averages["profile"].error.mean() == pytest.approx(
         first.averages["profile"].error.mean() / 2, rel=0.25
     )
-    (row,) = call(f"extend {tmp_path}/run.nc --time 900 --json --out {tmp_path}/run.nc --overwrite").rows
+    (row,) = call(f"extend {tmp_path}/run.nc --time 1800 --json --out {tmp_path}/run.nc --overwrite").rows
     assert row["scgf"] == longer.scgf == jaxfa.load(tmp_path / "run.nc")[0].scgf
     assert jaxfa.extend(longer, error=longer.scgf_error / 2).scgf_error <= longer.scgf_error / 2
 

@@ -30,9 +30,9 @@ def test_a_default_run_stops_when_it_is_good_enough_to_plot(truth):
 
 
 def test_the_local_estimator_gains_on_the_lineages(truth, monkeypatch):
-    (local,) = small_scan([S], time=2000, iterations=6)
+    (local,) = small_scan([S], time=500, iterations=6, control="domain", d=4)
     monkeypatch.setattr("jaxfa.runs.settings.Settings.has_trial", False)
-    (lineage,) = small_scan([S], time=2000, iterations=6)
+    (lineage,) = small_scan([S], time=500, iterations=6, control="domain", d=4)
     assert local.mean_error < lineage.mean_error / 2 and local.variance_error < lineage.variance_error / 5
     for result in (local, lineage):
         assert_within(result.variance, result.variance_error, truth.variance)

@@ -215,7 +215,10 @@ def test_a_finished_point_of_format_2_comes_back(tmp_path, calls):
     for name in ("scgf", "scgf_error", "mean", "mean_error", "variance", "variance_error", "relaxation_time"):
         assert getattr(result, name) == saved[f"estimates.{name}"]
     assert json.dumps(result.warnings) == saved["warnings"] and json.dumps(result.finite_time) == saved["finite_time"]
-    assert_within(*result.averages["profile"], jaxfa.exact.solve(MODEL, -0.2).averages("profile")["profile"])
+    # One population gives rough error bars, so only their mean over the sites is sure to be narrow.
+    (profile, errors), truth = result.averages["profile"], jaxfa.exact.solve(MODEL, -0.2).averages("profile")["profile"]
+    assert np.all(np.abs(profile - truth) < 4 * errors)
+    assert_within(profile.mean(), errors.mean(), truth.mean())
     assert not calls
     # That release doubted the phase, and a few more blocks say nothing about it.
     assert "wrong-phase" in dict(result.warnings).keys() & dict(jaxfa.extend(result, time=10).warnings)
