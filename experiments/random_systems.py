@@ -247,6 +247,6 @@ if __name__ == "__main__":
     options.add_argument("--systems", type=int, default=1000, metavar="N", help="default: 1000")
     options.add_argument("--only", type=int, nargs="+", metavar="N", help="only the systems with these numbers")
     options.add_argument("--open", action="store_true", help="leave every setting open")
-    options.add_argument("--seed", type=int, default=40, metavar="N", help="lower ones set the thresholds")
+    options.add_argument("--seed", type=int, default=41, metavar="N", help="lower ones set the thresholds")
     options.add_argument("--offset", type=int, default=0, metavar="N", help="added to each run's seed")
     run(main, options)

@@ -115,10 +115,10 @@ class Jackknife:
         ):
             level += 1
         value, error, apart, *_ = self.read(values[:, level], floor)
-        # The longest lags fit into a run too seldom to show their noise well. A shorter one shows a contradiction too.
+        # The longest lags fit into a run too seldom to show their noise well. A shorter one has no more of it.
         early = max(level - 2, 0)
-        if (shorter := self.read(values[:, early], floor)).apart:
-            error, apart = np.maximum(error, shorter.error), True
+        if (shorter := self.read(values[:, early], floor)).apart or is_steady:
+            error, apart = np.maximum(error, shorter.error), apart or shorter.apart
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
         error = np.hypot(error, np.maximum(self.trend(values[:, level]), is_steady * self.trend(values[:, early])))
         change = np.abs(value - values[0, level - 1])

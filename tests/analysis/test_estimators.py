@@ -121,3 +121,10 @@ def test_a_trend_that_all_populations_share_counts_in_full():
     growth = 0.01 * np.random.default_rng(0).normal(size=(4, 256)) + 0.05 * np.exp(-np.arange(256) / 200)
     scgf = estimates(np.ones((4, 2, 256)), growth).lineage[0]
     assert scgf.error < scgf.value < 2 * scgf.error
+
+
+def test_a_long_lag_that_is_quiet_by_chance_keeps_the_noise_of_a_shorter_one():
+    jackknife, batches = Jackknife(4, 16), np.random.default_rng(0).normal(size=(4, 16, 5))
+    batches[..., -1] /= 10
+    values = jackknife.sums(batches) / jackknife.sums(np.ones_like(batches))
+    assert jackknife.settled(values, 3).error >= jackknife.noise(values[:, 2]) > 5 * jackknife.noise(values[:, 4])
