@@ -25,6 +25,18 @@ import jaxfa
 from jaxfa.host.journal import Journal
 from jaxfa.result import with_error
 
+TESTS = Path(__file__).resolve().parents[1] / "tests"
+DEFAULTS = {
+    "square": ("run", "--shape 12 12 --s -0.1"),
+    "gas": ("run", f"--model {TESTS}/jumps/models/stencils.py:DrivenGas --shape 12 12 --s -0.2"),
+    "plaquettes": ("run", f"--model {TESTS}/jumps/models/stencils.py:Plaquette --shape 12 12 --s -0.1"),
+    "ring": ("run", "--L 36 --sL 0.095"),
+    "long-ring": ("run", "--L 300 --s -1"),
+    "scan": ("run", "--L 36 --sL 0.04:0.15:0.01"),
+    "washboard": ("run", f"--model {TESTS}/diffusions/models.py:Washboard --s -1"),
+    "heisenberg": ("ground-state", "--hamiltonian heisenberg --shape 6 6"),
+}
+
 
 def measuring_run(
     args: argparse.Namespace, model: jaxfa.Model, control: str, s: float, clones: int, length: float, **wishes: Any
@@ -98,16 +110,25 @@ def gain(args: argparse.Namespace) -> None:
     print(f"error of off over the default's, scaled to equal seconds: {errors[0] / errors[1]:.1f}")
 
 
+def _default_runs(args: argparse.Namespace, verb: str, line: str, checkout: Path | None) -> np.ndarray:
+    """The seconds and the errors with compiled code, as root mean squares over seeds. A scan has its median errors."""
+    names, table = ("energy",) if verb == "ground-state" else ("scgf", "mean", "variance"), []
+    with tempfile.TemporaryDirectory() as cache:
+        for seed in range(args.repeats + 1):
+            seconds, _, rows = command(args, f"{line} --seed {seed}", verb=verb, cache=cache, checkout=checkout)
+            table.append([seconds, *np.median([[row[f"{x}_error"] for x in names] for row in rows], axis=0)])
+    return np.sqrt(np.mean(np.square(table[1:]), axis=0))
+
+
 def defaults(args: argparse.Namespace) -> None:
-    print(
-        "default runs with compiled code, as root mean squares over seeds: seconds, and errors of G, the mean and G''"
-    )
-    washboard = f"--model {Path(__file__).parents[1]}/tests/diffusions/models.py:Washboard --s -1"
-    for line in ("--shape 12 12 --s -0.1", "--L 36 --sL 0.095", washboard):
-        with tempfile.TemporaryDirectory() as cache:
-            runs = [command(args, f"{line} --seed {seed}", cache=cache) for seed in range(args.repeats + 1)][1:]
-        table = [[seconds, *(rows[0][f"{x}_error"] for x in ("scgf", "mean", "variance"))] for seconds, _, rows in runs]
-        print(line.rpartition("/")[2], *(f"{x:.3g}" for x in np.sqrt(np.mean(np.square(table), axis=0))), flush=True)
+    print("default runs with compiled code: seconds, and the errors of G, the mean and G''")
+    for name in args.cases or DEFAULTS:
+        ours = _default_runs(args, *DEFAULTS[name], None)
+        print(name, *(f"{x:.3g}" for x in ours), flush=True)
+        if args.beside:
+            theirs = _default_runs(args, *DEFAULTS[name], args.beside)
+            gains = theirs[1:] / ours[1:] * (theirs[0] / ours[0]) ** 0.5
+            print("  beside it", *(f"{x:.3g}" for x in theirs), "| gains", *(f"{x:.3g}" for x in gains), flush=True)
 
 
 def measures(args: argparse.Namespace) -> None:
@@ -245,6 +266,8 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=PARTS)
+    options.add_argument("--cases", nargs="+", choices=DEFAULTS, help="of the part `defaults`")
+    options.add_argument("--beside", type=Path, metavar="FOLDER", help="a checkout to compare those with")
     options.add_argument("--repeats", type=int, default=3, choices=range(1, 101), metavar="N")
     options.add_argument("--quick", action="store_true", help="only the first row of flips")
     # JAX sizes its thread pool by the cores that it may use when it starts.

@@ -62,10 +62,11 @@ def command(
     verb: str = "run",
     cache: str | None = None,
     may_withhold: bool = False,
+    checkout: Path | None = None,
 ) -> tuple[float, float, list[dict]]:
     """The seconds, the peak memory in MB and the results of a command, in a new process.
 
-    Nothing is cached, unless `cache` names a folder for compiled code.
+    Nothing is cached, unless `cache` names a folder for compiled code. `checkout` is a folder with another jaxfa.
     """
     caching = {"JAX_ENABLE_COMPILATION_CACHE": str(cache is not None), "XDG_CACHE_HOME": cache or ""}
     backend = [] if args.backend is None else ["--backend", args.backend]
@@ -73,7 +74,7 @@ def command(
     start = time.perf_counter()
     whole = [*pinned, sys.executable, "-m", "jaxfa", verb, "--json", *line.split(), *backend]
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"} | caching
-    done = subprocess.run([sys.executable, "-Sc", WATCHER, *whole], capture_output=True, env=env)
+    done = subprocess.run([sys.executable, "-Sc", WATCHER, *whole], capture_output=True, env=env, cwd=checkout)
     *rows, (status, peak) = map(json.loads, done.stdout.splitlines())
     if status and not (rows and may_withhold):
         raise jaxfa.RunError(f"`jaxfa {verb} {line}` failed")
