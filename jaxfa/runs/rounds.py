@@ -63,7 +63,10 @@ def run_rounds(
         rows = more_rows(engine, run, report)
         # Scouts cannot be judged by a run that is still finding its own feet.
         is_early = rows and any("time" in each.remedies for each in report.findings)
-        changed = repaired(engine, run, report, starts) or not is_early and _scouting(engine, starts, run, report)
+        changed = scouts.unconfirmed(run.seen, report.likeness).any() and _scouting(engine, starts, run, report)
+        changed = (
+            changed or repaired(engine, run, report, starts) or not is_early and _scouting(engine, starts, run, report)
+        )
         return changed or (measuring.with_rows(engine, run, rows) if rows else None)
 
     return journal.loop(name, Run, first, step), reports[0]

@@ -27,6 +27,7 @@ from jaxfa.runs.settings import POPULATIONS
 from jaxfa.runs.starts import Starts, first_interval, tilted_rates
 
 ROWS, LAST_LEVEL = 16, 2  # in a round, and the level of its lag
+CONFIRMED = 5  # rounds, of which the last is eight times as long as the first
 TYPICAL, STILLEST = 0, 1  # the first two scouts
 KINDS = 1, 0, 2, 3  # of start, for the scouts that have the run's control
 JOINED = 1 / 8  # of the way between the phases, within which a scout has joined the typical one
@@ -186,6 +187,11 @@ def contenders(seen: Sighting, run: Sighting) -> np.ndarray:
     return is_left & (seen.upper >= run.lower)
 
 
+def unconfirmed(seen: Sighting, run: Sighting) -> np.ndarray:
+    """The scouts that look like the run and yet have outgrown it. One short round may do that by chance."""
+    return (seen.lower > run.upper) & seen.is_mature & ~seen.differs(run) & (seen.rounds < CONFIRMED)
+
+
 def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None) -> np.ndarray:
     """The scouts that should go on. Before there is a `run`, each is compared with those before it."""
     if run is None:
@@ -200,7 +206,7 @@ def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None)
     is_near = seen.is_walled & seen.is_elsewhere(run) & ((run.lower - seen.upper) * starts.crossing_time < 1)
     if is_near.any() and "control" not in engine.settings.open:
         going[STILLEST] |= seen.lasted[STILLEST] < 4 * RELAXED * starts.crossing_time
-    return going
+    return going | unconfirmed(seen, run)
 
 
 def next_round(engine: Engine, scouts: Group, seen: Sighting, going: np.ndarray) -> Group:
