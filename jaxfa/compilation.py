@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfa.errors import ModelError
-from jaxfa.host.devices import count_cores
 
 PASSES = "xla_disable_hlo_passes"
 # No bit may depend on the number of XLA's threads, which follows the cores. The first of these passes cuts loops into
@@ -25,7 +24,8 @@ REPRODUCIBLE = {
 }
 # XLA's older code generator for CPUs compiles in half the time. Its loops can be twice as slow.
 # Jaxlib 0.12.2 no longer has it, and `Compiled` then leaves the option out.
-SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": count_cores()}
+# The number of parts that it compiles side by side changes the round-off, so that must not follow the cores either.
+SOON_COMPILED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 BRIEF = SOON_COMPILED | {"xla_backend_optimization_level": 1}
 NEEDS_A_VALUE = jax.errors.JAXTypeError, jax.errors.JAXIndexError, ModelError  # the last wraps one of the others
 
