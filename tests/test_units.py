@@ -164,9 +164,9 @@ def test_an_exact_solution_scales(kind, units):
     assert reduced(solution, *units[1:]) == approx(derivatives(kind, 0.5), rel=3e-5)
 
 
-def scaled_run(kind, units, s=0.5, time=400):
+def scaled_run(kind, units, s=0.5, time=400, control=None):
     """The values and their errors, in reduced units."""
-    options = {"key": KEY, "clones": 100, "time": time * units[1], "progress": False}
+    options = {"key": KEY, "clones": 100, "time": time * units[1], "control": control, "progress": False}
     result = jaxfa.estimate(made(kind, *units), s / units[2], **options)
     assert not result.warnings
     return reduced(result, *units[1:]), reduced(result, *units[1:], "_error")
@@ -183,11 +183,16 @@ def scaled_run(kind, units, s=0.5, time=400):
     ],
 )
 def test_a_run_scales(kind, units):
-    (values, errors), (_, usual) = scaled_run(kind, units), scaled_run(kind, (1.0, 1.0, 1.0))
-    for value, error, expected in zip(values, errors, derivatives(kind, 0.5), strict=True):
-        assert_within(value, math.hypot(error, 1e-6), expected)
-    # A value may be exact but for round-off, which differs with the precision.
-    assert errors[1:] == approx(usual[1:], 2 / 3, 1e-5) or usual[1:] == approx(errors[1:], 2 / 3, 1e-5)
+    """The default's errors are next to round-off here, and scatter widely. Those of plain cloning are steady."""
+    default, plain, usual = (
+        scaled_run(kind, units),
+        *(scaled_run(kind, each, control="off") for each in (units, (1.0, 1.0, 1.0))),
+    )
+    for values, errors in (default, plain):
+        for value, error, expected in zip(values, errors, derivatives(kind, 0.5), strict=True):
+            assert_within(value, math.hypot(error, 1e-6), expected)
+    assert np.abs(np.log(plain[1] / usual[1])).max() < math.log(3)
+    assert np.all(default[1] < usual[1])
 
 
 @pytest.mark.long
@@ -201,7 +206,8 @@ def test_a_run_of_particles_scales(units):
 @pytest.mark.parametrize("kind", [Trap, pytest.param(Heavy, marks=pytest.mark.long)])
 @pytest.mark.parametrize("centre", [1e7, -3e4])
 def test_the_origin_changes_no_exact_solution(kind, centre):
-    assert reduced(exact.solve(kind(1.0, 1.0, 1.0, centre), 2.0), 1, 1) == approx(derivatives(kind, 2.0), rel=3e-5)
+    s = 2.0 if kind is Trap else 0.5  # with inertia, a stronger bias needs a grid that takes minutes at any origin
+    assert reduced(exact.solve(kind(1.0, 1.0, 1.0, centre), s), 1, 1) == approx(derivatives(kind, s), rel=3e-5)
 
 
 @pytest.mark.long
