@@ -215,7 +215,7 @@ def test_the_origin_changes_no_exact_solution(kind, centre):
 @pytest.mark.parametrize("centre", [1e7, -3e4])
 def test_the_origin_changes_no_run(kind, centre):
     result = jaxfa.estimate(kind(1.0, 1.0, 1.0, centre), 2.0, key=KEY, clones=100, time=400, progress=False)
-    assert_agrees(result, *derivatives(kind, 2.0)[:2])
+    assert_agrees(result, *derivatives(kind, 2.0))
 
 
 def test_an_origin_that_float64_cannot_follow_is_refused():

@@ -171,7 +171,9 @@ class DiffusionSystem(SteppedSystem):
         return self.equation.flow(config)[1]
 
     def steering(self, control: Control, config: Array) -> Array:
-        return jax.grad(control)(config) * self.equation.terms(config).noise * jnp.sqrt(self.survey.sweep_time)
+        """A coordinate with no noise is not pushed. But U changes as it drifts, and selection steers by that."""
+        (drift, noise, *_), time = self.equation.terms(config), self.survey.sweep_time
+        return jax.grad(control)(config) * jnp.where(noise == 0, drift * time, noise * jnp.sqrt(time))
 
     def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
         return weight_rate(self.equation.terms, s, control, config)
