@@ -103,10 +103,14 @@ def _lineage_values(tally: Tally, clock: Clock, windows: Windows) -> list[np.nda
 
 
 def _local_values(sums: np.ndarray, centres: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The weighted mean of E at the field s + σ, and its first two derivatives. Also the variance of b."""
+    """The weighted mean of E at the field s + σ, and its first two derivatives. Also the variance of b.
+
+    The local values are e = E, k = -∂E/∂s and x = ∂²E/∂s². b and c are minus the first and the second derivative of a
+    lineage's log weight by s. So the mean of A, for one, is <k> + cov(e, b).
+    """
     _, e, k, x, b, eb, kb, bb, ebb, c, ec = np.moveaxis(sums / sums[..., :1], -1, 0)
-    pull, skew = eb - e * b, ebb - e * bb - 2 * b * (eb - e * b)
-    values = e, k + pull, x + 2 * (kb - k * b) + skew - (ec - e * c)
+    cov_eb = eb - e * b
+    values = e, k + cov_eb, x + 2 * (kb - k * b) + (ebb - e * bb - 2 * b * cov_eb) - (ec - e * c)
     return [centre + value for centre, value in zip(centres, values, strict=True)], bb[0] - b[0] ** 2
 
 
@@ -123,7 +127,8 @@ def estimate_from(
     row_time, exposure = time / (tally.populations * tally.rows), tally.clones * time
     relaxation, merging_rate = windows.relaxation_rows(jackknife, ADDED), sums.rows[..., MERGERS].sum() / time
     slowest = max(slowest, row_time * max(relaxation, windows.relaxation_rows(jackknife, ORDER)))
-    # A slow mode can be too faint to see. With no trial function to take it out, the lag allows for a crossing.
+    # A slow mode can be too faint to see. So the cautious lag is two crossing times, or less if by then two lineages
+    # would have merged with a chance of MERGING / 4.
     cautious_lag = max(slowest, min(2 * known.crossing_time, MERGING / 4 / (merging_rate + 1e-300)))
     level_of = functools.partial(bisect.bisect_left, LAGS * row_time)
     first, cautious = level_of(slowest), level_of(cautious_lag)
@@ -133,31 +138,32 @@ def estimate_from(
     rounding = known.epsilon * np.array([1 / 2, 2, 8])
     rounding *= np.abs([x[0, 0] for x in plain_values]) + rate * np.array([1, known.amount, known.amount**2])
     remembered = windows.remembered(tally.rows)
-    # A rate that a lineage keeps for the whole run shifts the mean, and adds twice its square times that time to G''.
-    lasting_rate = remembered[ADDED] / row_time
-    kept = 0, lasting_rate, 2 * lasting_rate**2 * tally.rows * row_time
+    # Errors from differences between lineages that do not relax within the run. A rate that a lineage keeps for so long
+    # shifts the mean, and adds twice its square times that time to G''.
+    frozen_rate = remembered[ADDED] / row_time
+    frozen_errors = 0, frozen_rate, 2 * frozen_rate**2 * tally.rows * row_time
 
-    def scalars(
-        values: list[np.ndarray], levels: Sequence[int], floors: np.ndarray, is_steady: bool = True
-    ) -> list[Reading]:
-        """A slow mode shows best in G'', so the mean is read no earlier than that."""
+    def read_scalars(values: list[np.ndarray], later_level: int, floors: np.ndarray, is_fixed: bool) -> list[Reading]:
+        """The derivatives start from `later_level`. A slow mode shows best in G'', so the mean has at least its lag."""
         (scgf, mean, variance), floors = values, np.nan_to_num(floors)
-        variance = jackknife.settled(variance, levels[1], floors[2], is_steady)
-        mean = jackknife.settled(mean, max(levels[1], variance.level - 1), floors[1], is_steady)
-        found = jackknife.settled(scgf, levels[0], floors[0], is_steady), mean, variance
-        return [x._replace(error=math.hypot(x.error, more)) for x, more in zip(found, kept, strict=True)]
+        variance = jackknife.settled(variance, later_level, floors[2], is_fixed)
+        # `settled` starts one level above the one that it is given.
+        mean = jackknife.settled(mean, max(later_level, variance.level - 1), floors[1], is_fixed)
+        found = jackknife.settled(scgf, first, floors[0], is_fixed), mean, variance
+        return [x._replace(error=math.hypot(x.error, more)) for x, more in zip(found, frozen_errors, strict=True)]
 
     # One event more or less is the least that a count can be off by, even if no clone ever moved.
-    events = [abs(raw) / (1 + tally.events), *(tally.populations * known.amount**n / exposure for n in (1, 2))]
-    lineage, local, swing = scalars(plain_values, (first, cautious), rounding + events), [], 0.0
+    one_event = [abs(raw) / (1 + tally.events), *(tally.populations * known.amount**n / exposure for n in (1, 2))]
+    lineage, local, swing = read_scalars(plain_values, cautious, rounding + one_event, is_fixed=True), [], 0.0
     if not (is_even := bool(weight_variances[1] <= UNEVEN)):
         lineage[0] = lineage[0]._replace(error=math.hypot(lineage[0].error, lineage[0].value - raw))
     if sums.local.any():
         values, swings = _local_values(jackknife.sums(sums.local[:, :, : last + 1]), tally.centres.local)
-        # A trial function that leaves a share of the first change in G'' may have left that share of the slow modes.
+        # From a lag of one row to two, the local G'' changes by some share of what the lineages' G'' does. The trial
+        # function may have left that share of the slow modes too, so it needs that share of the cautious lag.
         changes = (x[2][:, 1] - x[2][:, 0] for x in (values, plain_values))
-        left = np.fmin(1, np.divide(*(change[0] ** 2 + jackknife.noise(change) ** 2 for change in changes)))
-        local = scalars(values, (first, level_of(max(slowest, left * cautious_lag))), rounding, is_steady=False)
+        residual = np.fmin(1, np.divide(*(change[0] ** 2 + jackknife.noise(change) ** 2 for change in changes)))
+        local = read_scalars(values, level_of(max(slowest, residual * cautious_lag)), rounding, is_fixed=False)
         if first > last:
             # With too short a lag its values may stand still, and yet be as far off as the trial function is.
             local = [x._replace(error=max(x.error, y.error)) for x, y in zip(local, lineage, strict=True)]

@@ -50,7 +50,7 @@ class Jackknife:
 
         return np.maximum(*map(error, np.split(values[1 + self.populations :], [-QUARTERS * self.populations])))
 
-    def unsteadiness(self, changes: np.ndarray) -> np.ndarray:
+    def change_noise(self, changes: np.ndarray) -> np.ndarray:
         """The noise of a change between lags. Long lags join batches, so the populations are compared."""
         alone = changes[1 : 1 + self.populations]
         return np.fmax(self.noise(changes), alone.std(axis=0) / max(1, self.populations - 1) ** 0.5)
@@ -81,7 +81,7 @@ class Jackknife:
         therefore taken to go on, until later ones are seen to be smaller. From then on it shrinks at their pace.
         """
         steps = np.diff(values, axis=1)
-        noises, expected, way = self.unsteadiness(steps), [np.zeros(values.shape[2:])] * 2, 0
+        noises, expected, way = self.change_noise(steps), [np.zeros(values.shape[2:])] * 2, 0
         for level in range(values.shape[1] + 1):
             going_on = expected[-1] * np.fmin(1, expected[-1] / expected[-2])
             if level < len(noises):
@@ -92,13 +92,19 @@ class Jackknife:
         return np.add(expected[2:-1], expected[3:])
 
     @np.errstate(all="ignore")
-    def settled(self, values: np.ndarray, first: int, floor: Any = 0.0, is_steady: bool = True) -> Reading:
+    def settled(self, values: np.ndarray, first: int, floor: Any = 0.0, is_fixed: bool = True) -> Reading:
         """The reading after a lag that is long enough, from values whose second axis is the level of the lag.
 
-        The lag begins at level `first`, and doubles until no longer one gives another value. It is read one doubling
-        later, or once the `changes_to_come` are below the noise. Those and half of the last change join the error. If
-        the run is too short for the first lag, each missing doubling may add what the last did beyond its noise.
-        Unless `is_steady`, the estimator has changed during the run, and so has what too short a lag does to it.
+        The lag starts one level above `first`. It goes up while the level below it differs from any later one, or while
+        the `changes_to_come` exceed the noise. Three parts then make the error, in quadrature:
+
+        1. The error of `read`, or that of the lag two levels down if it is larger.
+        2. The `trend` in time.
+        3. The changes to come, or half of the last change if that is larger. If the run was too short to reach the
+           first lag, each missing doubling adds what the last one changed beyond its noise.
+
+        An estimator that is refitted between rounds is not `is_fixed`. Its bias at a short lag changes in time, so the
+        lag two levels down then counts only if the populations contradict each other there.
         """
         last, limit = values.shape[1] - 1, DRIFTING * critical(np.inf, values[0, 0].size) / critical(np.inf)
         noises, to_come = np.hypot(self.noise(values), floor), self.changes_to_come(values, SEEN * limit)
@@ -106,7 +112,7 @@ class Jackknife:
         def drifts(early: int, late: int) -> bool:
             change = values[:, late] - values[:, early]
             return bool(
-                np.any(np.abs(change[0]) > limit * self.unsteadiness(change) + HARMLESS * noises[early] + floor)
+                np.any(np.abs(change[0]) > limit * self.change_noise(change) + HARMLESS * noises[early] + floor)
             )
 
         level = min(first + 1, last)
@@ -117,10 +123,10 @@ class Jackknife:
         value, error, apart, *_ = self.read(values[:, level], floor)
         # The longest lags fit into a run too seldom to show their noise well. A shorter one has no more of it.
         early = max(level - 2, 0)
-        if (shorter := self.read(values[:, early], floor)).apart or is_steady:
+        if (shorter := self.read(values[:, early], floor)).apart or is_fixed:
             error, apart = np.maximum(error, shorter.error), apart or shorter.apart
         missing = np.clip(first + 1 - level, 0, MOST_DOUBLINGS)
-        error = np.hypot(error, np.maximum(self.trend(values[:, level]), is_steady * self.trend(values[:, early])))
+        error = np.hypot(error, np.maximum(self.trend(values[:, level]), is_fixed * self.trend(values[:, early])))
         change = np.abs(value - values[0, level - 1])
         beyond_noise = np.maximum(change - self.noise(values[:, level] - values[:, level - 1]), 0)
         doubt = np.maximum(to_come[level], change / 2 + missing * beyond_noise)

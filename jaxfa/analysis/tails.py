@@ -1,8 +1,9 @@
 """The one test of the tails: how much could the rare states that a run has not met change its values?
 
 Scatter cannot show a state that no clone has visited. Short probes from the snapshots do find such states, and give the
-share of the weight that each has. A run is unlikely to have missed more than the three visits of the largest effect
-that it was due to make, so what those would add joins its errors. If the tails are light, that is next to nothing.
+share of the weight that each has. A run can plausibly miss states that it expects to visit three times in all. So the
+probed states are ranked by the effect of one visit, and the effect of the first three expected visits joins the errors.
+If the tails are light, that is next to nothing.
 """
 
 from typing import Any

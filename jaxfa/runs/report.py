@@ -68,6 +68,7 @@ def _tails(engine: Engine, run: Run, found: Estimates) -> np.ndarray:
     """What rare states could add to G, the mean and G'', by the lineage estimator and by the local one.
 
     The lineages add up the control's own local values at all times, and the local estimator the trial's once a row.
+    Both effects are found from local values, so a run that has none gets no such term.
     """
     if run.trial is None or run.snapshots is None or not found.local:
         return np.zeros((2, 3))
@@ -96,7 +97,10 @@ def _widened(reading: Reading, *more: Any) -> Reading:
 
 
 def _better(lineage: tuple[Reading, Bias], local: tuple[Reading, Bias] | None = None) -> tuple[Reading, Bias]:
-    """The estimator with the smaller error. If the two contradict each other, the error covers both."""
+    """The lineage estimator, unless the local one has a clearly smaller error.
+
+    If the two contradict each other, the value is their midpoint, and half of their gap joins the error.
+    """
     if local is None or not np.isfinite(local[0][:2]).all():
         return lineage
     (first, _), (second, _) = lineage, local
@@ -108,7 +112,7 @@ def _better(lineage: tuple[Reading, Bias], local: tuple[Reading, Bias] | None = 
 
 
 def _cover_rivals(engine: Engine, run: Run, values: dict[str, Reading], own: Sighting) -> Finding | None:
-    """A scout in another phase may grow as fast. This widens the `values` until they cover that phase too."""
+    """A scout in another phase may grow as fast. This moves and widens the `values` to cover both."""
     if run.seen is None:
         return None
     # With no weights every start ends alike, and the stillest has just not had the time.

@@ -15,7 +15,7 @@ from tests.commands import MODEL, engine_for, small_scan, spawn, wait
 from tests.jumps.models.examples import Queue
 from tests.jumps.models.traps import ConfinedContact, LeakyContact, SlowSwitch, ThreePhases
 from tests.reference import ring_rows
-from tests.statistics import SIGMAS, assert_agrees
+from tests.statistics import SIGMAS, assert_agrees, assert_within
 
 KEY = jax.random.key(0)
 SEEDS = range(100, 110)
@@ -36,7 +36,6 @@ CASES = {
     "contact, confined": (ConfinedContact(), 0.02, {"clones": 200, "time": 500}, None, True),
     "contact, defaults": (LeakyContact(), 0.02, {}, None, False),
     "poor control": (MODEL, -0.5, {"clones": 100, "time": 300, "control": POOR, "iterations": 0}, None, True),
-    "window": (RING, 0.095 / 36, {"clones": 100, "time": 120_000, "control": "window"}, "ring", True),
     "glassy state": (GLASSY, -0.0262, {"clones": 50, "time": 18_000, "control": "off"}, None, True),
     "crystal": (jaxfa.East(9, 0.014), -0.058, {"clones": 50, "time": 17_000, "control": "off"}, None, True),
     "fast reservoir": (FLICKERING, 0.84, {"clones": 50, "time": 300, "control": "off"}, None, True),
@@ -82,6 +81,18 @@ def test_a_few_fast_moves_do_not_set_the_floor_of_the_relaxation_time(sweep, lea
 def test_every_seed_is_right_or_warns(name):
     for seed in reversed(SEEDS):
         check(name, seed)
+
+
+@pytest.mark.long
+def test_the_bars_of_few_clones_under_the_window_control_cover_the_truth_whether_or_not_they_warn():
+    """At the transition one such run says little about the mean, so the seeds are also checked together."""
+    s, options = 0.095 / 36, {"clones": 100, "time": 120_000, "control": "window", "progress": False}
+    row = next(row for row in ring_rows() if row.model.L == 36 and row.s == s)
+    results = [jaxfa.estimate(RING, s, key=jax.random.key(seed), **options) for seed in SEEDS]
+    for name in ("scgf", "mean"):
+        values, errors = np.array([(getattr(x, name), getattr(x, f"{name}_error")) for x in results]).T
+        assert np.all(np.abs(values - getattr(row, name)) < SIGMAS * errors)
+        assert_within(values.mean(), np.linalg.norm(errors) / len(errors), getattr(row, name))
 
 
 @pytest.mark.long
