@@ -114,7 +114,7 @@ class System(eqx.Module):
         """The work of `trial.local_values` for one snapshot. It is infinite if `weight_rate` is not the whole truth."""
         return math.inf
 
-    def further_terms(self) -> Terms | None:
+    def further_terms(self, control: Any) -> Terms | None:
         """What a trial function may have beyond the terms of the control."""
         return None
 

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxfa.core.clock import Clock
-from jaxfa.core.control import Control
+from jaxfa.core.control import Control, Terms
 from jaxfa.core.system import Events, Gauges, System, Workload
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.array import ArrayPotential
 from jaxfa.jumps.controls.catalogue import named_control, richer_control
 from jaxfa.jumps.controls.pair import local_form
-from jaxfa.jumps.controls.patterns import Patterns
+from jaxfa.jumps.controls.patterns import ArrayPatterns, Patterns
 from jaxfa.jumps.controls.rates import potential_changes, weight_rate
 from jaxfa.jumps.controls.window import WindowPotential, window_fits
 from jaxfa.jumps.controls.window_rules import window_update
@@ -66,18 +66,20 @@ class JumpSystem(System):
         return Workload(jump, config.size, interval, roaming, 48 * max(config.size, moves))
 
     def local_work(self, control: Any) -> float:
-        """V leaves out the deaths of an absorbing model, and the array control only guesses its own changes.
+        """V leaves out the deaths of an absorbing model.
 
         A ground state needs only G. For that the growth rate, which sees every jump, has proved the better estimator.
         """
-        if self.is_mortal or self.is_ground_state or isinstance(control, ArrayPotential):
+        if self.is_mortal or self.is_ground_state:
             return math.inf
         config, moves = check_shapes(self.model)
         if kernel_for(self.model, control) is GeneralKernel:
             return 3 * GeneralKernel.cost(config.size, moves, not isinstance(control, ZeroPotential))
-        return 1200 + 25 * moves
+        return 1200 + moves * (25 + config.size * isinstance(control, ArrayPotential) / 2)
 
-    def further_terms(self) -> Patterns | None:
+    def further_terms(self, control: Any) -> Terms | None:
+        if isinstance(control, ArrayPotential):
+            return ArrayPatterns.of(control)
         return Patterns.of(local_form(self.model)) if isinstance(self.model, RingModel | LatticeModel) else None
 
     def clock(self, s: Array) -> Clock:
@@ -102,7 +104,7 @@ class JumpSystem(System):
         return Events(rates, jnp.where(rates > 0, -s * self.model.increments(config), 0), staying)
 
     def steering(self, control: Control, config: Array) -> Array:
-        return potential_changes(self.model, control, config, self.model.rates(config))
+        return jnp.nan_to_num(potential_changes(self.model, control, config, self.model.rates(config)))
 
     def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
         return weight_rate(self.model, control, s, config)

@@ -60,7 +60,8 @@ def variance_update(
 
         return _residuals(lax.map(over_clones, stretches(paths.configs[1:])))
 
-    jacobian = over_stretches(jax.grad(integral), parameters)
+    # An array control has no V where a move changes entries that it does not expect.
+    jacobian = jnp.nan_to_num(over_stretches(jax.grad(integral), parameters))
     residuals = _residuals(stretches(paths.log_weights).sum(axis=1))
     prior = PRIOR * roughness_matrix(control)
     gradient, curvature = gram(jacobian, residuals) + gram(prior, parameters), gram(jacobian, jacobian)

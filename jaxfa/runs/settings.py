@@ -262,8 +262,6 @@ def resolve(
         if name in NAMED and name not in system.named_measures:
             raise SettingError("measure", f"{name} has no meaning for this model; give a function of the configuration")
     wishes = error, max_seconds, measures, times, tuple(left_open)
-    sizes, rest = (
-        (config.size, system.workload(control)),
-        {"scales": scales, "terms": functools.cache(system.further_terms)},
-    )
-    return Settings(system, *sizes, clones, time, control, *learning, *wishes, **rest)
+    terms = functools.cache(lambda: system.further_terms(control))
+    sizes = config.size, system.workload(control)
+    return Settings(system, *sizes, clones, time, control, *learning, *wishes, scales=scales, terms=terms)

@@ -1,7 +1,7 @@
 """The pair control for a plain model, with the entries of its configuration as sites."""
 
 import itertools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +63,31 @@ def _lattice_of(model: Model, configs: np.ndarray) -> Lattice:
     return Lattice(sides, open=not (min(sides) >= 3 and _is_periodic(model, configs)))
 
 
+class States(NamedTuple):
+    """The states of an entry, whose values count from `low` in steps of `stride`."""
+
+    low: int
+    stride: int
+    number: int
+
+    def __call__(self, entries: Array) -> Array:
+        return jnp.clip((entries - self.low) // self.stride, 0, self.number - 1)
+
+
+def writes_at(model: Model, config: Array, places: Any) -> tuple[Array, Array, Array]:
+    """The entries at `places` before and after each move, as [write, move], and whether it changes any others."""
+    flat = jnp.ravel(config)
+
+    def one(move: Array, own: Array) -> tuple[Array, Array]:
+        after = jnp.ravel(model.apply(config, move))
+        # A move with fewer writes repeats its first.
+        news = jnp.where((own == own[0]) & (np.arange(len(own)) > 0), flat[own], after[own])
+        return news, jnp.sum(after != flat) > jnp.sum(news != flat[own])
+
+    news, strays = jax.vmap(one, (0, 1), (1, 0))(jnp.arange(places.shape[1], dtype=jnp.int32), places)
+    return flat[places], news, strays
+
+
 class ArrayPotential(Potential):
     """`pair` of the entries' states, which count from `low` in steps of `stride`.
 
@@ -104,29 +129,38 @@ class ArrayPotential(Potential):
         if found is None or (found[0].size, found[1]) != (sites, moves):
             raise SettingError("control", f"this array control is for {sites} entries and {moves} moves")
 
-    def states(self, entries: Array) -> Array:
-        return jnp.clip((entries - self.low) // self.stride, 0, self.pair.shape.states - 1)
+    @property
+    def states(self) -> States:
+        return States(self.low, self.stride, self.pair.shape.states)
 
     def __call__(self, config: Array) -> Array:
         return self.pair(self.states(jnp.ravel(config)))
 
-    def guessed(self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array) -> Array:
-        """ΔU of every move, as by `PairTables.change`. But `states` and `field` are those at the flattened `places`."""
-        (count, moves), old = self.places.shape, jnp.split(states, len(self.places))
-        levels = round(self.steps.shape[-1] ** (1 / count))
-        pattern: Any = 0
-        for state in old:
-            pattern = pattern * levels + jnp.minimum(state, levels - 1)
-        new = (state + entry(steps, pattern) for state, steps in zip(old, self.steps, strict=True))
-        top = self.pair.shape.states - 1
-        writes = {k: (slice(k * moves, (k + 1) * moves), jnp.clip(state, 0, top)) for k, state in enumerate(new)}
+    def _changes(
+        self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array, news: Any
+    ) -> Array:
+        moves = self.places.shape[1]
+        writes = {k: (slice(k * moves, (k + 1) * moves), new) for k, new in enumerate(news)}
         tables = eqx.tree_at(lambda tables: tables.energies, tables, tables.energies[self.places.ravel()])
         return tables.change(writes, bonds, states, field, by_count)
 
+    def guessed(self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array) -> Array:
+        """ΔU of every move, as by `PairTables.change`. But `states` and `field` are those at the flattened `places`."""
+        old = jnp.split(states, len(self.places))
+        levels, top = round(self.steps.shape[-1] ** (1 / len(old))), self.pair.shape.states - 1
+        pattern: Any = 0
+        for state in old:
+            pattern = pattern * levels + jnp.minimum(state, levels - 1)
+        news = (jnp.clip(state + entry(steps, pattern), 0, top) for state, steps in zip(old, self.steps, strict=True))
+        return self._changes(tables, bonds, states, field, by_count, news)
+
     def changes(self, model: Model, config: Array) -> Array:
-        field, counts = (tables := self.pair.tables()).sums(states := self.states(jnp.ravel(config)))
-        by_count, places = tables.count_changes(counts, tables.reach(len(self.places))), self.places.ravel()
-        return self.guessed(tables, tables.among(self.places), states[places], field[:, places], by_count)
+        """With no guess. It is NaN for a move that changes an entry which it was never seen to change."""
+        field, counts = (tables := self.pair.tables()).sums(self.states(jnp.ravel(config)))
+        olds, news, strays = writes_at(model, config, self.places)
+        by_count, field = tables.count_changes(counts, tables.reach(len(olds))), field[:, self.places.ravel()]
+        given = tables.among(self.places), self.states(olds).ravel(), field, by_count, self.states(news)
+        return jnp.where(strays, jnp.nan, self._changes(tables, *given))
 
     @property
     def table_size(self) -> int:

@@ -1,6 +1,7 @@
-"""Tables of patterns, as further terms of a lattice model's trial function."""
+"""Tables of patterns, as further terms of the trial function of a lattice model or of a long array."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ from scipy.fft import dct
 
 from jaxfa.core.control import Terms
 from jaxfa.core.fusion import look_up, stored
+from jaxfa.jumps.controls.array import ArrayPotential, States, writes_at
 from jaxfa.jumps.controls.pair import local_form
-from jaxfa.jumps.controls.shapes import Shape, shapes_of, written_slots
+from jaxfa.jumps.controls.shapes import Shape, compact_shape, shapes_of, sites_at, written_slots
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.models.local import LatticeModel
 
@@ -40,16 +42,15 @@ def cluster_tables(shapes: tuple[Shape, ...]) -> np.ndarray:
     return tables
 
 
-class Patterns(Terms):
+def _blank(shapes: tuple[Shape, ...], writes: list[np.ndarray]) -> tuple:
+    work = LOOK_UP * sum(shape.touched(written)[0].size for shape in shapes for written in writes)
+    return np.zeros(cluster_tables(shapes).shape[1]), work, shapes
+
+
+class Tables(Terms):
     """U = Σ_shapes Σ_anchors table(the pattern of states on that shape). A site beyond an edge counts as state 0."""
 
     shapes: tuple[Shape, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, model: LatticeModel) -> "Patterns":
-        shapes = shapes_of(model)
-        turns = sum(len(shape.touched(tuple(slots))[0]) for shape in shapes for slots in written_slots(model))
-        return cls(np.zeros(cluster_tables(shapes).shape[1]), LOOK_UP * turns * model.lattice.sites, shapes)
 
     def _levels(self, states: Array) -> Array:
         return jnp.clip(states, 0, self.shapes[0].levels - 1).astype(jnp.int32)
@@ -72,24 +73,51 @@ class Patterns(Terms):
         table, entries = self._entries(config)
         return look_up(table, jnp.concatenate(entries)).sum()
 
+    def _changes(self, looked: tuple[Array, list[Array]], written: np.ndarray, olds: Any, news: Any) -> Array:
+        """ΔU of moves that replace the states `olds` by `news` at the sites `written`. All are [write, move]."""
+        (table, entries), change = looked, jnp.zeros(written.shape[1])
+        steps = stored([self._levels(jnp.asarray(b)) - self._levels(a) for a, b in zip(olds, news, strict=True)])
+        for shape, own in zip(self.shapes, entries, strict=True):
+            anchors, weights = shape.touched(written)
+            before = look_up(own, jnp.asarray(anchors))
+            after = before + sum(step * weight.astype(np.int32) for step, weight in zip(steps, weights, strict=True))
+            before, after = stored((before, after))
+            change += sum(look_up(table, after) - look_up(table, before))
+        return change
+
+
+class Patterns(Tables):
+    """For a model with a local rule."""
+
+    @classmethod
+    def of(cls, model: LatticeModel) -> "Patterns":
+        return cls(*_blank(shapes_of(model), [sites_at(model.lattice, slots) for slots in written_slots(model)]))
+
     def changes(self, model: Model, config: Array) -> Array:
-        local, flat, (table, entries), by_kind = local_form(model), jnp.ravel(config), self._entries(config), []
+        local, flat, looked, by_kind = local_form(model), jnp.ravel(config), self._entries(config), []
         for move in local.rule_at(flat)[0]:
-            written, change = {-1: move.state} | (move.neighbours or {}), jnp.zeros(len(flat))
-            olds = (flat if slot < 0 else flat[np.maximum(local.lattice.neighbours[:, slot], 0)] for slot in written)
-            steps = stored(
-                [
-                    self._levels(jnp.asarray(new)) - self._levels(old)
-                    for new, old in zip(written.values(), olds, strict=True)
-                ]
-            )
-            for shape, own in zip(self.shapes, entries, strict=True):
-                anchors, weights = shape.touched(tuple(written))
-                before = look_up(own, jnp.asarray(anchors))
-                after = before + sum(
-                    step * weight.astype(np.int32) for step, weight in zip(steps, weights, strict=True)
-                )
-                before, after = stored((before, after))
-                change += sum(look_up(table, after) - look_up(table, before))
-            by_kind.append(change)
+            news = {-1: move.state} | (move.neighbours or {})
+            written = sites_at(local.lattice, list(news))
+            olds = [flat, *(flat[np.maximum(sites, 0)] for sites in written[1:])]
+            by_kind.append(self._changes(looked, written, olds, news.values()))
         return jnp.stack(by_kind, axis=0 if local is model else 1).ravel()
+
+
+class ArrayPatterns(Tables):
+    """For a plain model, with the sites and the states of its array control."""
+
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    states: States = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, control: ArrayPotential) -> "ArrayPatterns":
+        places = np.asarray(control.places)
+        blank = _blank(compact_shape(*control.pair.shape), [places])
+        return cls(*blank, tuple(map(tuple, places.tolist())), control.states)
+
+    def _entries(self, config: Array) -> tuple[Array, list[Array]]:
+        return super()._entries(self.states(jnp.ravel(config)))
+
+    def changes(self, model: Model, config: Array) -> Array:
+        olds, news, _ = writes_at(model, config, places := np.array(self.places))
+        return self._changes(self._entries(config), places, self.states(olds), self.states(news))

@@ -49,6 +49,11 @@ def written_slots(model: LatticeModel) -> list[list[int]]:
     return [[-1, *(move.neighbours or ())] for move in moves]
 
 
+def sites_at(lattice: Lattice, slots: list[int]) -> np.ndarray:
+    """[slot, site]"""
+    return np.c_[lattice.neighbours, np.arange(lattice.sites)].T[slots]
+
+
 @dataclasses.dataclass(frozen=True)
 class Shape:
     """Places around an anchor: offsets, or on a graph slots, where (-1,) is the anchor. The rule reads the first."""
@@ -63,7 +68,7 @@ class Shape:
         """[place, anchor], with -1 beyond an edge."""
         lattice = self.lattice
         if lattice.is_graph:
-            return np.c_[lattice.neighbours, np.arange(lattice.sites)].T[np.ravel(self.places)]
+            return sites_at(lattice, [slot for (slot,) in self.places])
         # Beside an edge, some anchors lie outside.
         low, high = (extreme(self.places, axis=0) * lattice.open for extreme in (np.min, np.max))
         anchors = np.indices(lattice.shape + high - low).reshape(len(low), -1).T - high
@@ -80,11 +85,10 @@ class Shape:
     def powers(self) -> np.ndarray:
         return self.levels ** np.arange(len(self.places))
 
-    def touched(self, slots: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """For a move that writes to these slots: the anchors whose patterns change, as [turn, site], and what one more
-        level at each of those slots adds to their numbers, as [slot, turn, site].
+    def touched(self, written: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For moves that write to these sites, given as [write, move]: the anchors whose patterns change, as
+        [turn, move], and what one more level at each of those sites adds to their numbers, as [write, turn, move].
         """
-        written = np.c_[self.lattice.neighbours, np.arange(self.lattice.sites)].T[list(slots)]
         places, anchors = np.nonzero(self.sites >= 0)
         order = np.argsort(members := self.sites[places, anchors], kind="stable")
         turns = np.arange(len(order)) - np.searchsorted(members[order], members[order])
@@ -120,9 +124,24 @@ def _grown(lattice: Lattice, stencil: list[Offset], size: int) -> tuple[Offset, 
     return tuple(found)
 
 
+def _levels(states: int, ordered: bool) -> int:
+    return min(states, MOST_LEVELS if ordered else math.isqrt(MOST_PATTERNS))
+
+
+def _shapes(lattice: Lattice, stencils: list[list[Offset]], levels: int) -> tuple[Shape, ...]:
+    size = max(2, int(math.log(MOST_PATTERNS / len(stencils), levels) + 1e-9))
+    grown = [(_grown(lattice, stencil, size), len(stencil)) for stencil in stencils]
+    return tuple(Shape(lattice, found, min(read, len(found)), levels) for found, read in grown)
+
+
+def compact_shape(lattice: Lattice, states: int, ordered: bool) -> tuple[Shape, ...]:
+    """A site and those nearest to it, for a model that does not say what its moves read."""
+    return _shapes(lattice, [[(0,) * len(lattice.shape)]], _levels(states, ordered))
+
+
 def shapes_of(model: LatticeModel) -> tuple[Shape, ...]:
     """One for each stencil that a kind of move or the integrand reads, unless another holds it."""
-    lattice, levels = model.lattice, min(int(model.states), MOST_LEVELS if model.ordered else math.isqrt(MOST_PATTERNS))
+    lattice, levels = model.lattice, _levels(int(model.states), model.ordered)
     slots = range(lattice.neighbours.shape[1])
     places = [(slot,) for slot in (*slots, -1)] if lattice.is_graph else [*lattice.offsets, (0,) * len(lattice.shape)]
     read = [*zip(_slots_read(model, levels), [*written_slots(model), []], strict=True)]
@@ -130,6 +149,4 @@ def shapes_of(model: LatticeModel) -> tuple[Shape, ...]:
     # On a graph a slot has no direction, so one shape holds them all.
     stencils = {frozenset(places)} if lattice.is_graph else stencils
     stencils = sorted(sorted(each) for each in stencils if not any(each < other for other in stencils))
-    size = max(2, int(math.log(MOST_PATTERNS / len(stencils), levels) + 1e-9))
-    grown = [(_grown(lattice, stencil, size), len(stencil)) for stencil in stencils]
-    return tuple(Shape(lattice, found, min(read, len(found)), levels) for found, read in grown)
+    return _shapes(lattice, stencils, levels)

@@ -9,8 +9,10 @@ import pytest
 import jaxfa
 from jaxfa import Lattice, exact
 from jaxfa.jumps.controls.pair import local_form
-from jaxfa.jumps.controls.patterns import Patterns, cluster_tables
+from jaxfa.jumps.controls.patterns import ArrayPatterns, Patterns, cluster_tables
 from jaxfa.jumps.controls.shapes import shapes_of
+from jaxfa.systems import system_of
+from tests.jumps.models.examples import OpenTASEP, SquareFA
 from tests.jumps.models.stencils import DrivenGas, Plaquette
 from tests.runs.test_hidden import Excursions
 from tests.statistics import assert_agrees, assert_within
@@ -23,12 +25,15 @@ MODELS = {
     "more states than levels": jaxfa.ZeroRange(Lattice(5), particles=12),
     "graph": jaxfa.LatticeFA(Lattice.from_neighbours([[1, 2, 3], [0, 2], [0, 1], [0, 4], [3]])),
     "ring": jaxfa.Exclusion(7, 3, left=0.5),
+    "plain array": SquareFA(4),
+    "moves with one write and with two": OpenTASEP(14),
 }
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_the_changes_are_those_of_u(model):
-    blank = Patterns.of(local_form(model))
+    is_plain = isinstance(model, SquareFA | OpenTASEP)
+    blank = ArrayPatterns.of(system_of(model).control("array", None)) if is_plain else Patterns.of(local_form(model))
     values = jnp.asarray(np.random.default_rng(0).normal(size=len(blank.parameters)))
     terms = eqx.tree_at(lambda x: x.parameters, blank, values)
 
@@ -69,9 +74,29 @@ def test_patterns_sharpen_a_run_and_keep_it_right(monkeypatch, tmp_path):
     truth, rich = exact.solve(model, -0.1), jaxfa.estimate(model, -0.1, **options)
     jaxfa.save(tmp_path / "run.nc", rich)
     longer = jaxfa.extend(jaxfa.load(tmp_path / "run.nc"), model, time=20_000)
-    monkeypatch.setattr("jaxfa.jumps.system.JumpSystem.further_terms", lambda self: None)
+    monkeypatch.setattr("jaxfa.jumps.system.JumpSystem.further_terms", lambda *_: None)
     plain = jaxfa.estimate(model, -0.1, **options)
     for result in (rich, longer, plain):
         assert_agrees(result, truth.scgf, truth.mean)
         assert_within(result.variance, result.variance_error, truth.variance)
     assert longer.variance_error < rich.variance_error < plain.variance_error / 2
+
+
+class Avalanches(SquareFA):
+    """One pattern of the first two rows, which random trials do not meet, makes a flip change a far site too."""
+
+    log_equilibrium = jaxfa.Model.log_equilibrium
+
+    def apply(self, config, move):
+        is_rare = (jnp.ravel(config)[:11] == 0).all()
+        after = super().apply(config, move)
+        return jnp.where(is_rare, after.at[3, 3].set(1), after)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [SquareFA, Avalanches])
+def test_a_plain_array_is_right_with_patterns(kind):
+    truth, result = exact.solve(kind(4), -0.1), jaxfa.estimate(kind(4), -0.1, key=jax.random.key(0))
+    assert_agrees(result, truth.scgf, truth.mean)
+    assert_within(result.variance, result.variance_error, truth.variance)
+    assert kind is Avalanches or result.variance_error < truth.variance / 100
