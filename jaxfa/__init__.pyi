@@ -2,6 +2,7 @@
 
 from . import analysis as analysis, cloning as cloning, exact as exact, feedback as feedback, interface as interface
 from .analysis.rate_function import rate_function as rate_function
+from .core.varying import Varying as Varying
 from .diffusions.model import Diffusion as Diffusion
 from .diffusions.particles.built_in import ActiveDiscs as ActiveDiscs, LennardJones as LennardJones
 from .diffusions.particles.model import Frame as Frame, Particles as Particles
@@ -48,3 +49,4 @@ from .plotting import (
 )
 from .result import Result as Result, Transition as Transition
 from .storage import load as load, save as save, save_trajectory as save_trajectory
+from .trajectories import distribution as distribution, finite_time as finite_time

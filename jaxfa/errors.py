@@ -86,5 +86,5 @@ def require_times(times: Any, is_mortal: bool) -> tuple[float, ...]:
 def require_steady_start(ages: bool) -> None:
     """Refuse finite times for a model that changes for good as it runs."""
     if ages:
-        cause = "count from the stationary state, and this model has none: it changes with a coordinate that drifts"
-        raise SettingError("times", f"{cause} for ever, like the clock of a protocol. Only periodic driving has one")
+        cause = "count from the stationary state, and this model has none, since it changes in time"
+        raise SettingError("times", f"{cause}; use finite-time with the initial start")

@@ -12,9 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfa.analysis.step_bias import RATIO
 from jaxfa.core.control import Control
 from jaxfa.core.identity import identify
 from jaxfa.core.scales import Scales, scales_of
+from jaxfa.core.varying import Varying
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.errors import SettingError, require_finite, require_fraction, require_integer
@@ -23,12 +25,12 @@ from jaxfa.host.devices import find_devices
 from jaxfa.host.memory import make_room_for_code
 from jaxfa.host.progress import progress_bar
 from jaxfa.jumps.models.hamiltonian import FIELD, Hamiltonian, require_hamiltonian
-from jaxfa.result import STEP, GroundState, Result, Transition
+from jaxfa.result import STEP, FiniteResult, GroundState, Result, Transition
 from jaxfa.runs.engine import clock_at
 from jaxfa.runs.extension import extended, options_for
 from jaxfa.runs.planning import MARGIN
 from jaxfa.runs.session import Session, open_session
-from jaxfa.runs.settings import CALL_WORK, RATIO, Settings, check_field, resolve
+from jaxfa.runs.settings import CALL_WORK, Settings, check_field, resolve
 from jaxfa.runs.trajectory import Trajectory, follow_lineage
 from jaxfa.runs.transitions.merging import further_key, merged_transitions
 from jaxfa.runs.transitions.search import find_transition, judged
@@ -243,6 +245,8 @@ def extend(
     """
     if not isinstance(result, Result | Transition):
         raise SettingError("result", f"must be one result of cloning, or a transition, not {type(result).__name__}")
+    if isinstance(result, FiniteResult):
+        raise SettingError("result", "has only finite trajectories; run them again with another seed, and merge both")
     if (time is None) == (error is None):
         raise SettingError("time", "give either more time or the error to reach")
     if isinstance(result, Transition):
@@ -301,6 +305,8 @@ def transition(
     """
     if isinstance(model, Hamiltonian):
         raise SettingError("model", "is a Hamiltonian, which has no field s; use ground_state")
+    if isinstance(model, Varying):
+        raise SettingError("model", "changes in time, and `transition` is for fixed rates; scan across the peak")
     if isinstance(model, Diffusion | Particles):
         raise SettingError("model", "is a diffusion, and `transition` is for jump processes; scan across the peak")
     options = {"clones": clones, "time": time, "control": control, "d": d, "update": update, "iterations": iterations}

@@ -11,6 +11,7 @@ from jaxfa.core.identity import Identity, model_fields
 
 # Settings of a diffusion. If its step was chosen, the second holds what each error allows for the step's bias.
 STEP, BIAS = "time step", "step bias"
+START, BINS = "start from", "distribution bins"  # settings of a run that has only finite trajectories
 
 
 class Average(NamedTuple):
@@ -29,16 +30,31 @@ class History(NamedTuple):
 
 
 class FiniteTime(NamedTuple):
-    """(1/t) log <exp(-sA)> at one time t, from the stationary state of the unbiased dynamics."""
+    """G = (1/t) log <exp(-sA)> at one time t, with the mean -G' and the variance G''."""
 
     time: float
     scgf: float
     scgf_error: float
     warnings: tuple[Caution, ...]
+    mean: float = math.nan
+    mean_error: float = math.nan
+    variance: float = math.nan
+    variance_error: float = math.nan
+
+    @classmethod
+    def of(cls, time: float, values: Any, errors: Any, warnings: tuple[Caution, ...] = ()) -> "FiniteTime":
+        """From G, the mean and the variance, and their errors."""
+        pairs = np.column_stack([values, errors]).ravel().tolist()
+        return cls(float(time), *pairs[:2], warnings, *pairs[2:])  # type: ignore
 
     @classmethod
     def from_json(cls, fields: list) -> "FiniteTime":
-        return cls._make((*fields[:3], tuple(Caution(*pair) for pair in fields[3])))
+        return cls(*fields[:3], tuple(Caution(*pair) for pair in fields[3]), *fields[4:])  # type: ignore
+
+    @property
+    def table(self) -> np.ndarray:
+        """The values and the errors that `of` takes."""
+        return np.reshape([*self[1:3], *self[4:]], (3, 2)).T
 
 
 def with_error(value: float, error: float) -> str:
@@ -97,6 +113,11 @@ class Result:
         return (*self.settings.get("withheld values", ()), *finite)
 
     @property
+    def start(self) -> str:
+        """Where finite trajectories begin: in the "stationary" state with no bias, or in the model's "initial" one."""
+        return self.settings.get(START, "stationary")
+
+    @property
     def fixed_step(self) -> float | None:
         """The time step that a diffusion was given. The values are then for that step, and not for continuous time."""
         return None if BIAS in self.settings else self.settings.get(STEP)
@@ -108,12 +129,15 @@ class Result:
             f"mean = {with_error(self.mean, self.mean_error)}",
             *[f"G''  = {with_error(self.variance, self.variance_error)}"]
             * (math.isfinite(self.variance) or "variance" in self.withheld),
-            *(f"G at time {each.time:g} = {with_error(*each[1:3])}" for each in self.finite_time),
+            *self._finite_lines(),
         ]
+
+    def _finite_lines(self) -> list[str]:
+        return [f"G at time {each.time:g} = {with_error(*each[1:3])}" for each in self.finite_time]
 
     def __repr__(self) -> str:
         warnings = [*self.warnings, *dict.fromkeys(x for each in self.finite_time for x in each.warnings)]
-        averages = [f"averages: {', '.join(self.averages)}"] * bool(self.averages)
+        averages = [f"averages: {', '.join(self.averages)}"] * bool(self.averages and BINS not in self.settings)
         return "\n".join([*self._lines(), *averages, *map(str, warnings)])
 
 
@@ -137,8 +161,60 @@ class GroundState(Result):
         return [f"energy = {with_error(self.energy, self.energy_error)}"]
 
 
+class FiniteResult(Result):
+    """The `Result` of trajectories from the model's own start. It has only `finite_time`, and no limit of long times."""
+
+    def _lines(self) -> list[str]:
+        step = f", for a time step of {self.fixed_step:g}" if self.fixed_step else ""
+        return [f"s = {self.s:.8g}, from the {self.start} state{step}", *self._finite_lines()]
+
+
+class Distribution(FiniteResult):
+    """The law of A after a `duration`, at each `amount`. If A is no integer it has bins of this `width`, and a density."""
+
+    @property
+    def duration(self) -> float:
+        return self.settings[BINS]["duration"]
+
+    @property
+    def width(self) -> float | None:
+        return None if self.settings[BINS]["integer"] else self.settings[BINS]["width"]
+
+    @property
+    def amount(self) -> np.ndarray:
+        """The integers, or the centres of the bins."""
+        bins = self.settings[BINS]
+        centres = bins["low"] + bins["width"] * (np.arange(len(self.log_probability)) + 1 / 2)
+        return centres if self.width else centres.astype(int)
+
+    @property
+    def log_probability(self) -> np.ndarray:
+        return self.averages["log_probability"].value
+
+    @property
+    def log_probability_error(self) -> np.ndarray:
+        return self.averages["log_probability"].error
+
+    @property
+    def withheld(self) -> tuple[str, ...]:
+        return ("log_probability",) * bool(np.isnan(self.log_probability).any())
+
+    def _lines(self) -> list[str]:
+        rows = zip(self.amount, self.log_probability, self.log_probability_error, strict=True)
+        title = f"log {'density' if self.width else 'P'} at time {self.duration:g}, from the {self.start} state"
+        return [title, *(f"A = {amount:.6g}: {with_error(*pair)}" for amount, *pair in rows)]
+
+
 def result_type(settings: dict[str, Any]) -> type[Result]:
-    return GroundState if settings.get("ground state") else Result
+    kinds = {BINS: Distribution, START: FiniteResult, "ground state": GroundState}
+    return next((kind for name, kind in kinds.items() if settings.get(name)), Result)
+
+
+def finite_result(s: float, settings: dict[str, Any], jumps: int = 0, warnings: Any = (), **values: Any) -> Any:
+    """A `FiniteResult` or a `Distribution`, with these of its fields."""
+    names = "scgf", "scgf_error", "scgf_raw", "mean", "mean_error", "mean_raw", "relaxation_time"
+    values |= dict.fromkeys(names, math.nan) | {"control": None, "history": History(*np.zeros((3, 0)))}
+    return result_type(settings)(s=s, settings=settings, jumps=jumps, warnings=tuple(warnings), **values)
 
 
 def result_from(

@@ -9,6 +9,9 @@ import jaxfa
 from jaxfa.core.fields import faithful, with_numbers
 from jaxfa.core.identity import Identity, everything
 from jaxfa.core.system import System
+from jaxfa.core.varying import Varying
+from jaxfa.courses import periodic_jumps, require_kind
+from jaxfa.diffusions.clocked import Clocked
 from jaxfa.diffusions.model import FUNCTIONS
 from jaxfa.diffusions.particles.system import ParticleSystem
 from jaxfa.diffusions.system import DiffusionSystem
@@ -36,14 +39,17 @@ def system_of(
     A model is explored in float64, since it is not yet known whether float32 can hold its numbers.
     """
     step = None if step is None else require_positive("step", step)
+    if isinstance(model, Varying) and isinstance(require_kind(model), jaxfa.Diffusion):
+        model = Clocked.of(model, is_periodic=True)
     if isinstance(model, jaxfa.Diffusion):
         return faithful(DiffusionSystem.of(with_numbers(model, _diffusing), s, step, tick))
     if isinstance(model, jaxfa.Particles):
         return ParticleSystem.of(model, step)
-    if not isinstance(model, jaxfa.Model):
-        raise SettingError("model", f"must be a jaxfa.Model, a jaxfa.Diffusion or jaxfa.Particles, not {model!r}")
+    require_kind(model)
     if step is not None:
         raise SettingError("step", "belongs to diffusions, and a jump process has no time step")
+    if isinstance(model, Varying):
+        return periodic_jumps(model)
     model = with_numbers(model, _jumping, JumpSystem(model).is_built_in)
     is_local = isinstance(model, jaxfa.LatticeModel | jaxfa.RingModel)
     return faithful(JumpSystem(model) if is_local else PlainSystem.of(model, s))

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-GENERAL, KINDS = ["core", "learning", "analysis", "runs", "host", "result"], ["jumps", "diffusions"]
-LAYERS = ["errors", "host", "compilation", "core", "learning", "analysis", "result", "runs", "interface", *KINDS]
-LAYERS += ["systems", "exact", "cloning", "feedback", "storage", "merging", "estimation", "driving"]
-LAYERS += ["plotting", "cli", "__main__"]
+GENERAL, KINDS = ["core", "learning", "analysis", "runs", "finite", "host", "result"], ["jumps", "diffusions"]
+LAYERS = ["errors", "host", "compilation", "core", "learning", "analysis", "result", "finite", "runs", "interface"]
+LAYERS += [*KINDS, "courses", "systems", "exact", "cloning", "feedback", "storage", "merging", "estimation"]
+LAYERS += ["trajectories", "driving", "plotting", "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxfa").rglob("*.py")

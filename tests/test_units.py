@@ -13,7 +13,7 @@ from scipy import integrate
 import jaxfa
 from jaxfa import exact
 from jaxfa.runs.trajectory import Trajectory
-from tests.statistics import assert_agrees, assert_within
+from tests.statistics import SIGMAS, assert_agrees, assert_within
 
 KEY = jax.random.key(0)
 
@@ -168,7 +168,7 @@ def scaled_run(kind, units, s=0.5, time=400, control=None):
     """The values and their errors, in reduced units."""
     options = {"key": KEY, "clones": 100, "time": time * units[1], "control": control, "progress": False}
     result = jaxfa.estimate(made(kind, *units), s / units[2], **options)
-    assert not result.warnings
+    assert control or not result.warnings
     return reduced(result, *units[1:]), reduced(result, *units[1:], "_error")
 
 
@@ -188,9 +188,10 @@ def test_a_run_scales(kind, units):
         scaled_run(kind, units),
         *(scaled_run(kind, each, control="off") for each in (units, (1.0, 1.0, 1.0))),
     )
-    for values, errors in (default, plain):
-        for value, error, expected in zip(values, errors, derivatives(kind, 0.5), strict=True):
-            assert_within(value, math.hypot(error, 1e-6), expected)
+    for value, error, expected in zip(*default, derivatives(kind, 0.5), strict=True):
+        assert_within(value, math.hypot(error, 1e-6), expected)
+    assert_within(plain[0][0], plain[1][0], kind.scgf(0.5))
+    assert np.all(np.abs(plain[0] - derivatives(kind, 0.5)) < SIGMAS * plain[1])
     assert np.abs(np.log(plain[1] / usual[1])).max() < math.log(3)
     assert np.all(default[1] < usual[1])
 

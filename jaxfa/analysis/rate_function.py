@@ -24,9 +24,14 @@ class RateFunction(NamedTuple):
     resolved: np.ndarray  # whether that line can stand for I
 
 
+def _curve_error(result: Any) -> float:
+    variance, mean_error = getattr(result, "variance", np.nan), getattr(result, "mean_error", 0)
+    return float(np.hypot(getattr(result, "scgf_error", 0), mean_error**2 / (2 * variance) if variance > 0 else 0))
+
+
 def _columns(results: Iterable[Any]) -> np.ndarray:
     try:
-        rows = [(r.s, r.scgf, r.mean, getattr(r, "scgf_error", 0), getattr(r, "mean_error", 0)) for r in results]
+        rows = [(r.s, r.scgf, r.mean, _curve_error(r), getattr(r, "mean_error", 0)) for r in results]
     except (AttributeError, TypeError) as error:
         raise SettingError("results", f"must be a list of objects with s, scgf and mean ({error})") from error
     table = np.array(sorted(rows), float)
@@ -42,8 +47,8 @@ def rate_function(results: Iterable[Any], *, tolerance: float | None = None) -> 
     A stretch is unresolved if those bounds are further apart than both `tolerance` and the noise, or if its
     two ends contradict convexity. The default tolerance is 2% of the range of I over the scan.
 
-    `rate_error` takes the errors of G and of the mean as independent. The second moves a point along the
-    curve rather than off it, so the curve is better known than the bars suggest.
+    `rate_error` is the error of the curve at the given mean. That is the error of G, since to first order an error in
+    the mean only moves a point along the curve. The second order, mean_error² / 2G'', is added where G'' is known.
 
     Any objects with `s`, `scgf` and `mean` will do, such as exact solutions. For a Poisson process of rate 1:
 
@@ -74,4 +79,4 @@ def rate_function(results: Iterable[Any], *, tolerance: float | None = None) -> 
     gap = np.zeros(len(step))
     np.divide(heights.prod(axis=0), heights.sum(axis=0), out=gap, where=(heights > 0).all(axis=0))
     resolved = convex & (gap <= np.maximum(tolerance, scgf_noise))
-    return RateFunction(s, mean, mean_error, rate, np.hypot(s * mean_error, scgf_error), gap, resolved)
+    return RateFunction(s, mean, mean_error, rate, scgf_error, gap, resolved)

@@ -19,14 +19,15 @@ from jaxfa.cli.hardware import is_first_host, prepare_devices
 from jaxfa.cli.models import given, is_built_in, make_model, naming_size, refuse, saved_model
 from jaxfa.cli.options import GOALS, RUN_OPTIONS, RUN_SETTINGS
 from jaxfa.cli.out_file import OutFile, blaming, require_apart
-from jaxfa.cli.printing import print_results, print_rows, print_transition, remark
+from jaxfa.cli.printing import finite_time_row, print_rate_function, print_results, print_rows, print_transition, remark
+from jaxfa.core.varying import at_first, start_of
 from jaxfa.errors import RunError, SettingError, require_integer, require_positive
 from jaxfa.jumps.exact.doob import require_field
 from jaxfa.jumps.exact.solution import Solution, Withheld
 from jaxfa.jumps.models.hamiltonian import FIELD, require_hamiltonian
 from jaxfa.jumps.models.validation import count_sites
 from jaxfa.jumps.system import JumpSystem
-from jaxfa.result import Result, Transition
+from jaxfa.result import GroundState, Result, Transition
 from jaxfa.storage.files import read
 from jaxfa.storage.layout import Saved, points_of
 
@@ -43,7 +44,7 @@ def _require_all_values(results: Sequence[Result], *lacking: str) -> None:
 def _fields(args: Namespace, model: jaxfa.Model) -> list[float]:
     if args.sL is None:
         return args.s
-    if isinstance(model, jaxfa.Diffusion | jaxfa.Particles):
+    if isinstance(model := at_first(model), jaxfa.Diffusion | jaxfa.Particles):
         raise SettingError("sL", "divides by the number of sites, and a diffusion has none; use --s")
     sites = count_sites(model)
     return [value / sites for value in args.sL]
@@ -67,7 +68,9 @@ def _prepare_cloning(args: Namespace) -> tuple[jaxfa.Model, dict[str, Any], OutF
     return model or make_model(args), given(args, RUN_SETTINGS) | {"key": key}, out
 
 
-def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishes: Any) -> None:
+def _scan(
+    args: Namespace, fields: Callable[[jaxfa.Model], list[float]], verb: Callable | None = None, **wishes: Any
+) -> None:
     model, keywords, out = _prepare_cloning(args)
     values = fields(model)
     slots: list[Result | None] = [None] * len(values)
@@ -82,7 +85,7 @@ def _scan(args: Namespace, fields: Callable[[jaxfa.Model], list[float]], **wishe
 
     try:
         with blaming("checkpoint"):
-            slots[:] = jaxfa.scan(model, values, on_result=keep, on_stop=keep, **keywords, **wishes)
+            slots[:] = (verb or jaxfa.scan)(model, values, on_result=keep, on_stop=keep, **keywords, **wishes)
         out.write(finished(), len(values))
     except KeyboardInterrupt:
         if None not in slots:
@@ -152,16 +155,47 @@ def _is_exact(args: Namespace, *more: str) -> bool:
 
 @naming_size
 def finite_time(args: Namespace) -> None:
-    if not _is_exact(args):
-        return _scan(args, functools.partial(_fields, args), times=args.times)
+    if not _is_exact(args, *GOALS):
+        from jaxfa.trajectories import finite_scan  # the other commands need not wait for it
+
+        return _scan(args, functools.partial(_fields, args), finite_scan, **given(args, (*GOALS, "times", "start")))
     model, rows = make_model(args), []
     try:
         for s in _exact_fields(args, model):
-            found = jaxfa.exact.finite_time(model, s, args.times, progress=sys.stderr.isatty())
-            exactness = {"scgf_error": 0.0, "warnings": []} if args.json else {}
-            rows += [{"s": s, "time": t, "scgf": g} | exactness for t, g in zip(args.times, found, strict=True)]
+            for each in jaxfa.exact.finite_moments(
+                model, s, args.times, start=args.start, progress=sys.stderr.isatty()
+            ):
+                row = finite_time_row(each, start_of(model, args.start), args.json)
+                plain = {name: getattr(each, name) for name in ("scgf", "mean", "variance")}
+                rows.append({"s": s} | row | ({} if args.json or each.table[1].any() else plain))
     finally:
         print_rows(rows, args.json)
+
+
+@naming_size
+def distribution(args: Namespace) -> None:
+    if _is_exact(args, *GOALS, "bins"):
+        found = jaxfa.exact.distribution(make_model(args), args.duration, args.between, start=args.start)
+        return _deliver(found, OutFile(None, False, None), args.json)
+    model, keywords, out = _prepare_cloning(args)
+    with blaming("checkpoint"):
+        found = jaxfa.distribution(
+            model, args.duration, args.between, **keywords, **given(args, (*GOALS, "start", "bins"))
+        )
+    _deliver(found, out, args.json)
+
+
+def rate_function(args: Namespace) -> None:
+    results = points_of(_read(args.file))
+    if not (known := [x for x in results if math.isfinite(x.scgf + x.mean) and not isinstance(x, GroundState)]):
+        raise SettingError("FILE", f"{args.file} has no G and mean at long times, so it has no rate function")
+    found = jaxfa.rate_function(known)
+    print_rate_function(found, args.json)
+    for result in results:
+        for code, message in result.warnings:
+            remark(f"warning [{code}] at s = {result.s:.6g}: {message}")
+    if len(known) < len(results):
+        raise Incomplete(f"withheld: {len(results) - len(known)} of the points have no G or no mean")
 
 
 @naming_size

@@ -189,6 +189,11 @@ def _add_measure(parser: Parser) -> None:
     parser.add_argument("--measure", type=measure_name, nargs="+", gathers=True, metavar="NAME", help=names)
 
 
+def _add_start(parser: Parser) -> None:
+    meaning = "default: stationary, or initial for a model that changes in time"
+    parser.add_argument("--start", choices=("stationary", "initial"), help=meaning)
+
+
 def _add_method(parser: Parser, default: str) -> None:
     parser.add_argument("--method", choices=("exact", "cloning"), default=default, help=f"default: {default}")
 
@@ -219,12 +224,26 @@ def make_parser() -> Parser:
     _add_field(exact)
     _add_measure(exact)
 
-    finite = command("finite-time", "compute G at finite times, from the stationary state")
+    finite = command("finite-time", "compute G, the mean and the variance at finite times")
     _add_method(finite, "cloning")
     finite.add_argument("--times", type=numbers, nargs="+", gathers=True, required=True, metavar="T")
     _add_model(finite)
     _add_field(finite)
+    _add_start(finite)
     _add_run(finite)
+    _add_goals(finite)
+
+    law = command("distribution", "compute the probability of each value of A, far into the tails")
+    _add_method(law, "cloning")
+    law.add_argument("--duration", type=number, required=True, metavar="T", help="of the trajectories")
+    law.add_argument("--between", type=number, nargs=2, required=True, metavar=("LOW", "HIGH"), help="the range of A")
+    law.add_argument("--bins", type=whole_number, metavar="N", help="default: one for each integer, or else 40")
+    _add_model(law)
+    _add_start(law)
+    _add_run(law)
+    _add_goals(law, "log P")
+
+    command("rate-function", "print the rate function of a scan").add_argument("file", type=path, metavar="FILE")
 
     ground = command("ground-state", "find the lowest energy of a quantum spin lattice")
     _add_method(ground, "cloning")

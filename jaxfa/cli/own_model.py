@@ -18,6 +18,7 @@ import numpy as np
 from jaxfa.cli.printing import remark
 from jaxfa.cli.values import DASHES, doubt
 from jaxfa.compilation import Compiled
+from jaxfa.core.varying import Varying
 from jaxfa.diffusions.model import Diffusion
 from jaxfa.diffusions.particles.model import Particles
 from jaxfa.errors import SettingError
@@ -60,7 +61,7 @@ def _load(file: str, name: str) -> type:
         sys.path.remove(folder)
         sys.path.append(folder)
     classes = {key: kind for key, kind in vars(module).items() if isinstance(kind, type)}
-    kinds = {key: kind for key, kind in classes.items() if issubclass(kind, Model | Diffusion | Particles)}
+    kinds = {key: kind for key, kind in classes.items() if issubclass(kind, Model | Diffusion | Particles | Varying)}
     if name not in kinds and len(alike := [key for key in kinds if key.lower() == name.lower()]) == 1:
         name = alike[0]
     if name not in kinds:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
-from jaxfa.result import FiniteTime, GroundState, Result, Transition, with_error
+from jaxfa.analysis.rate_function import RateFunction
+from jaxfa.result import Distribution, FiniteTime, GroundState, Result, Transition, with_error
 
 Row = dict[str, Any]
 
@@ -92,26 +93,67 @@ def _table_row(result: Result) -> Row:
     return row
 
 
-def _finite_time_rows(result: Result, as_json: bool) -> list[Row]:
+def finite_time_row(each: FiniteTime, start: str, as_json: bool) -> Row:
     if as_json:
-        return [{"s": result.s} | _json_row(each, ("time", "scgf", "scgf_error")) for each in result.finite_time]
-    return [
-        _field_columns(result) | {"time": time, "scgf": with_error(scgf, error), "warnings": _codes(warnings)}
-        for time, scgf, error, warnings in result.finite_time
-    ]
+        return {"start": start} | _json_row(each, [name for name in each._fields if name != "warnings"])
+    values = dict(zip(("scgf", "mean", "variance"), map(with_error, *each.table), strict=True))
+    known = {name: x for name, x in values.items() if x != "withheld" or math.isnan(each.scgf)}
+    return {"time": each.time, "start": start} | known | {"warnings": _codes(each.warnings)}
+
+
+def _finite_time_rows(result: Result, as_json: bool) -> list[Row]:
+    field = {"s": result.s} if as_json else _field_columns(result)
+    return [field | finite_time_row(each, result.start, as_json) for each in result.finite_time]
+
+
+def _distribution_rows(found: Distribution, as_json: bool) -> list[Row]:
+    """A warning goes with the values that are withheld for it. If none is, it goes with all."""
+    rows, shared = [], {"start": found.start} | ({"width": found.width} if found.width else {})
+    for amount, value, error in zip(
+        found.amount.tolist(), *np.array(found.averages["log_probability"]).tolist(), strict=True
+    ):
+        warnings = [
+            x for x in found.warnings if math.isnan(value) or not found.withheld or "merged seeds" in found.settings
+        ]
+        if as_json:
+            row = {
+                "log_probability": value,
+                "log_probability_error": error,
+                "warnings": [x._asdict() for x in warnings],
+            }
+        else:
+            row = {
+                "log_density" if found.width else "log_probability": with_error(value, error),
+                "warnings": _codes(warnings),
+            }
+        rows.append({"amount": amount} | shared | row)
+    return rows
+
+
+def print_rate_function(found: RateFunction, as_json: bool) -> None:
+    """A point is `resolved` if the stretches on both of its sides are."""
+    sides = np.r_[len(found.s) > 1, found.resolved, True]
+    columns = {name: getattr(found, name).tolist() for name in ("s", "mean", "rate", "rate_error")}
+    columns["resolved"] = (sides[1:] & sides[:-1]).astype(bool).tolist()
+    if not as_json:
+        columns["rate"] = list(map(with_error, columns["rate"], columns.pop("rate_error")))
+    print_rows([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], as_json)
 
 
 def print_results(results: Sequence[Result], as_json: bool) -> None:
-    """What `run`, `finite-time` or `ground-state` prints."""
+    """What `run`, `finite-time`, `distribution` or `ground-state` prints."""
     rows = []
     for result in results:
-        rows += _finite_time_rows(result, as_json) or [_json_result(result) if as_json else _table_row(result)]
+        if isinstance(result, Distribution):
+            rows += _distribution_rows(result, as_json)
+        else:
+            rows += _finite_time_rows(result, as_json) or [_json_result(result) if as_json else _table_row(result)]
     print_rows(rows, as_json)
     for result in results:
-        place = "" if isinstance(result, GroundState) else f" at s = {result.s:.6g}"
+        place = "" if isinstance(result, GroundState | Distribution) else f" at s = {result.s:.6g}"
         for code, message in () if result.finite_time else result.warnings:
             remark(f"warning [{code}]{place}: {message}")
-        if result.fixed_step and (as_json or result.finite_time):
+        if result.fixed_step and (as_json or result.finite_time or isinstance(result, Distribution)):
             remark(f"notice{place}: the values are for a time step of {result.fixed_step:g}")
         for each in result.finite_time:
             for code, message in each.warnings:

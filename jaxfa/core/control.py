@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,6 +43,10 @@ class Potential(eqx.Module):
     @abc.abstractmethod
     def restored(cls, description: dict[str, Any], vectors: Vectors) -> Any:
         """The inverse of `stored`. The vectors may be padded at the end."""
+
+    def at_all(self, configs: Array) -> Array:
+        """U of each configuration along the first axis."""
+        return jax.vmap(lambda config: jnp.asarray(self(config), float))(configs)
 
     def is_linear(self, config: Array) -> bool:
         """Whether U is linear in the parameters. Only the shape of `config` is used."""

@@ -104,7 +104,7 @@ def alternate(
     """`evolve` under any selection. It also gives the parents that were drawn last, whether or not they were taken."""
     clones = len(population.log_weights)
     numbers, zeros = jnp.arange(clones, dtype=jnp.int32), jnp.zeros(clones)
-    steps = jnp.asarray(steps, float)
+    steps, intervals = jnp.asarray(steps, float), intervals * process.parts
 
     def interval(carry: Carry) -> Carry:
         count, state, log_weights, record, _, _ = carry
@@ -149,7 +149,7 @@ def alternate(
         return ((carry[0] < intervals) | carry[5]) & jnp.isfinite(carry[3].log_growth)
 
     zero = jnp.zeros(())
-    allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS)
+    allowed = (steps >= 0) & (steps * intervals <= MAX_STEPS * process.parts)
     record = Record(jnp.where(allowed, zero, jnp.nan), numbers, zeros, jnp.zeros_like(numbers), zero, zero)
     carry = (jnp.int32(0), process.encode(population.configs), population.log_weights, record, numbers)
     _, state, log_weights, record, drawn, _ = lax.while_loop(running, interval, (*carry, jnp.array(False)))

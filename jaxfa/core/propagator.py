@@ -44,6 +44,11 @@ class Propagator(eqx.Module):
         """A factor that lengthens the intervals between resamplings, where a large state makes their ends dear."""
         return 1.0
 
+    @property
+    def parts(self) -> int:
+        """Into which it cuts a step that is too long to go without resampling. `propagate` then counts these."""
+        return 1
+
     def encode(self, configs: Array) -> Any:
         """The state for configurations that have the clones on their first axis."""
         return jnp.moveaxis(configs, 0, -1)

@@ -118,7 +118,8 @@ def follow(
             dead = exploring & jnp.isneginf(end.log_weights)
             end = Population(jax.vmap(jnp.where)(dead, start.configs, end.configs), revived(end.log_weights))
         patience = jnp.where(schedule.strata.count > 1, 1, process.patience)
-        interval = better_interval(rows.interval, schedule.steps, intervals, record, patience).clip(schedule.shortest)
+        by_part = record._replace(jumps=record.jumps // process.parts, spread=record.spread / process.parts)
+        interval = better_interval(rows.interval, schedule.steps, intervals, by_part, patience).clip(schedule.shortest)
         new = end.log_weights, record._replace(ancestors=parents[record.ancestors]), steps * intervals
         filled = rows.log_weights, rows.records, rows.steps
         log_weights, records, lengths = jax.tree.map(

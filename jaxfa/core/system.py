@@ -1,36 +1,24 @@
-"""All that learning and the stages of a run know of a model. Each kind of dynamics has one subclass of `System`."""
+"""What a kind of dynamics may know of a model, beyond how to move its clones. Every member has a safe default."""
 
-import abc
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Terms
+from jaxfa.core.dynamics import Dynamics
 from jaxfa.core.measures import NAMED
-from jaxfa.core.propagator import Propagator
-from jaxfa.errors import RunError
+from jaxfa.core.zero import ZeroPotential
+from jaxfa.errors import RunError, SettingError
 
 
 class Outgrown(RunError):
     """A clone has gone beyond what the system was prepared for. Nothing since the start of the run can be used."""
-
-
-class Workload(NamedTuple):
-    """What a clone costs. Budgets count this work and never seconds, so that a key fixes the result."""
-
-    event: float  # the work of one, roughly in nanoseconds of a CPU core
-    sweep: float  # the events in which every part of the system moves once
-    interval: float  # the events that an interval costs, however few it holds
-    roaming: float  # the work of one move of `System.roam`
-    memory: float  # bytes
-    least: float = 0.0  # the events that a run needs in order to relax, where the model tells
 
 
 class Events(NamedTuple):
@@ -50,65 +38,48 @@ class Gauges(NamedTuple):
     others: Any  # a vector of any further numbers that float32 must be able to hold
 
 
-class System(eqx.Module):
-    """A model as a sampler sees it. A configuration is one array. Methods that take one are traced by JAX."""
+class System(Dynamics):
+    """A model as a run sees it. Each kind of dynamics has one subclass."""
 
-    model: Any
-
-    @abc.abstractmethod
-    def blank(self) -> jax.ShapeDtypeStruct:
-        """The shape and the type of a configuration. This raises `ModelError` if the model cannot be traced."""
-
-    @abc.abstractmethod
     def check(self, configs: np.ndarray) -> None:
         """Raise `ModelError` if the model is faulty at any of these configurations."""
 
-    @abc.abstractmethod
     def control(self, given: Any, d: int | None) -> Control | None:
         """The checked control to begin with, for a name, a potential, or None for the default."""
+        if d is not None:
+            raise SettingError("d", "has no meaning for this kind of model")
+        if not isinstance(given, str | None):
+            return given
+        if given not in (None, "off", ZeroPotential.kind):
+            raise SettingError("control", f"{given} does not suit this kind of model; leave the choice to the run")
+        return None if given == "off" else ZeroPotential()
 
     def richer(self, control: Control, s: float) -> Control | None:
         """The U = 0 of a dearer control whose `simpler` one is like this, if one pays at fields up to `s`."""
         return None
 
-    @abc.abstractmethod
-    def workload(self, control: Control | None) -> Workload: ...
-
-    @abc.abstractmethod
-    def clock(self, s: Array) -> Clock: ...
-
-    @abc.abstractmethod
-    def propagator(self, s: Array, control: Control | None) -> Propagator: ...
-
-    @abc.abstractmethod
-    def start(self, key: Array, extent: Array) -> Array:
-        """A configuration whose activity has this extent, from 0 to 1. If that is NaN, it is the model's own start."""
-
-    @abc.abstractmethod
     def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
         """The configurations after at most so many moves of a walk that passes barriers which a run would not."""
+        return configs
 
-    @abc.abstractmethod
     def order(self, config: Array) -> Array:
         """A number that changes step by step on the way from one phase to another."""
+        return jnp.zeros(())
 
-    @abc.abstractmethod
-    def events(self, s: Array, config: Array) -> Events: ...
+    def events(self, s: Array, config: Array) -> Events:
+        """By default an event is a step."""
+        return Events(jnp.ones(1) * self.clock(s).rate, jnp.zeros(1), jnp.asarray(-jnp.inf))
 
-    @abc.abstractmethod
     def steering(self, control: Control, config: Array) -> Array:
         """What the control does to the dynamics here, as changes in U over one move. Learning limits their steps."""
+        return jnp.zeros(1)
 
-    @abc.abstractmethod
     def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
         """V, the rate at which the log weight grows under the control (Eq. 6)."""
+        raise SettingError("update", "variance needs the model's generator, and this kind of model has none to give")
 
-    @abc.abstractmethod
-    def behaviour(self, config: Array) -> Array:
-        """All that defines the dynamics and the observable here, as a vector. It tells two models apart."""
-
-    @abc.abstractmethod
-    def gauges(self, config: Array) -> Gauges: ...
+    def gauges(self, config: Array) -> Gauges:
+        return Gauges(0.0, 0.0, 0.0, self.behaviour(config))
 
     def local_work(self, control: Any) -> float:
         """The work of `trial.local_values` for one snapshot. It is infinite if `weight_rate` is not the whole truth."""

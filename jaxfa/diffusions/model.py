@@ -55,6 +55,10 @@ class Diffusion(Members):
         """The function whose time integral is added to the observable."""
         return 0.0
 
+    def _functions(self, x: Array) -> dict[str, Any]:
+        """All that may change in time."""
+        return {name: getattr(self, name)(x) for name in FUNCTIONS}
+
 
 class Terms(NamedTuple):
     """The model's functions at one configuration. The first three have an entry for each coordinate."""

@@ -1,6 +1,5 @@
 """A diffusion as a `System`."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, Self, cast
 
@@ -13,10 +12,12 @@ from jax import Array
 from jaxfa.compilation import float64_on_cpu
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Potential, flatten
+from jaxfa.core.dynamics import Stretch, Workload
 from jaxfa.core.steadiness import LEGS
-from jaxfa.core.system import Events, Gauges, System, Workload
+from jaxfa.core.system import Gauges, System
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.diffusions.checks import check_finite, terms_at
+from jaxfa.diffusions.clocked import Clocked
 from jaxfa.diffusions.divergence import require_finite_scgf
 from jaxfa.diffusions.integrator import Integrator
 from jaxfa.diffusions.model import Diffusion, Equation, equation_of, weight_rate
@@ -32,8 +33,8 @@ class SteppedSystem(System):
 
     step: Any
 
-    @abc.abstractmethod
-    def default_control(self) -> Potential: ...
+    def default_control(self) -> Potential:
+        return ZeroPotential()
 
     @property
     def time_step(self) -> float:
@@ -59,16 +60,58 @@ class SteppedSystem(System):
     def clock(self, s: Array) -> Clock:
         return Clock(1 / self.step)
 
-    def events(self, s: Array, config: Array) -> Events:
-        return Events(jnp.ones(1) / self.step, jnp.zeros(1), jnp.asarray(-jnp.inf))
+    def move(self, key: Array, s: Array, control: Control | None, configs: Array, times: Array, steps: Any) -> Stretch:
+        finer = eqx.tree_at(lambda system: system.step, self, (times[1] - times[0]) / steps)
+        return Stretch.under(finer.propagator(s, control), key, configs, steps)
 
     @property
     def confines(self) -> bool:
         return True
 
 
-class DiffusionSystem(SteppedSystem):
+class EquationSystem(SteppedSystem):
+    """A diffusion that has not been surveyed, and so need have no steady state. It serves finite trajectories."""
+
     equation: Equation
+
+    def blank(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
+
+    def start(self, key: Array, extent: Array) -> Array:
+        return self.equation.wrapped(jnp.asarray(self.equation.model.initial(key), float))
+
+    def check(self, configs: np.ndarray) -> None:
+        check_finite(self.equation, configs)
+
+    def workload(self, control: Control | None) -> Workload:
+        size, parameters = len(self.equation.periods), 0 if control is None else flatten(control)[0].size
+        step = 30 * size + (0 if control is None else 20 * size + parameters / 2)
+        return Workload(step, 1, 4, step, 128 * size + 8 * parameters)
+
+    def propagator(self, s: Array, control: Control | None) -> Integrator:
+        return Integrator(self.equation, self.step, s, control)
+
+    def order(self, config: Array) -> Array:
+        return self.equation.flow(config)[1]
+
+    def behaviour(self, config: Array) -> Array:
+        return jnp.concatenate([self.equation.values(config), 1 / jnp.array(self.equation.periods)])
+
+    @property
+    def named(self) -> Any:
+        return self.model.varying if isinstance(self.model, Clocked) else self.model
+
+    @property
+    def least_order(self) -> float:
+        """Noise or increments that jump are misjudged within the root of a step from there.
+
+        For smooth functions the order is 2, but the twin's step may be too long to show all of it.
+        """
+        is_rough = not self.equation.has_slopes and "noise" not in self.equation.constants
+        return 1 / 2 if is_rough or "increments" in self.equation.piecewise else 1 if self.equation.piecewise else 3 / 2
+
+
+class DiffusionSystem(EquationSystem):
     survey: Survey
 
     @classmethod
@@ -76,9 +119,6 @@ class DiffusionSystem(SteppedSystem):
         """For fields up to `s` in size. The step is by default half of the longest that is stable."""
         equation, survey = survey_of(equation_of(model), s, step or 0.0, tick)
         return cls(model, np.asarray(step or survey.sweep_time / 4, float), equation, survey)
-
-    def blank(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((len(self.equation.periods),), jnp.result_type(float))
 
     def check(self, configs: np.ndarray) -> None:
         check_finite(self.equation, configs, self.survey.centres, self._settled_widths)
@@ -129,15 +169,6 @@ class DiffusionSystem(SteppedSystem):
         return np.where(self.survey.drifts, 0, self.survey.widths)
 
     @property
-    def least_order(self) -> float:
-        """Noise or increments that jump are misjudged within the root of a step from there.
-
-        For smooth functions the order is 2, but the twin's step may be too long to show all of it.
-        """
-        is_rough = not self.equation.has_slopes and "noise" not in self.equation.constants
-        return 1 / 2 if is_rough or "increments" in self.equation.piecewise else 1 if self.equation.piecewise else 3 / 2
-
-    @property
     def needs_float64(self) -> bool:
         """A coordinate that drifts for ever uses up its digits."""
         return bool(np.any(self.survey.drifts & (self.survey.widths > 0)))
@@ -151,12 +182,7 @@ class DiffusionSystem(SteppedSystem):
         return Gauges(0.0, 0.0, 0.0, jnp.concatenate([self.equation.values(config), scales]))
 
     def workload(self, control: Control | None) -> Workload:
-        size, parameters = len(self.equation.periods), 0 if control is None else flatten(control)[0].size
-        step = 30 * size + (0 if control is None else 20 * size + parameters / 2)
-        return Workload(step, max(1, float(self.survey.sweep_time / self.step)), 4, step, 128 * size + 8 * parameters)
-
-    def propagator(self, s: Array, control: Control | None) -> Integrator:
-        return Integrator(self.equation, self.step, s, control)
+        return super().workload(control)._replace(sweep=max(1, float(self.survey.sweep_time / self.step)))
 
     def start(self, key: Array, extent: Array) -> Array:
         """Those of the least extent add to A the most slowly."""
@@ -167,9 +193,6 @@ class DiffusionSystem(SteppedSystem):
     def roam(self, configs: Array, key: Array, moves: Array | int) -> Array:
         return self.survey.roamed[np.linspace(0, len(self.survey.roamed) - 1, len(configs)).astype(int)]
 
-    def order(self, config: Array) -> Array:
-        return self.equation.flow(config)[1]
-
     def steering(self, control: Control, config: Array) -> Array:
         """A coordinate with no noise is not pushed. But U changes as it drifts, and selection steers by that."""
         (drift, noise, *_), time = self.equation.terms(config), self.survey.sweep_time
@@ -177,9 +200,6 @@ class DiffusionSystem(SteppedSystem):
 
     def weight_rate(self, s: Array | float, control: Control, config: Array) -> Array:
         return weight_rate(self.equation.terms, s, control, config)
-
-    def behaviour(self, config: Array) -> Array:
-        return jnp.concatenate([self.equation.values(config), 1 / jnp.array(self.equation.periods)])
 
     @property
     def longest_crossing(self) -> float:

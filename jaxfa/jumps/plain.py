@@ -10,9 +10,10 @@ from jax import Array
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control
+from jaxfa.core.dynamics import Workload
 from jaxfa.core.identity import model_program
 from jaxfa.core.steadiness import ages
-from jaxfa.core.system import Outgrown, Workload
+from jaxfa.core.system import Outgrown
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import ModelError, SettingError
 from jaxfa.jumps.controls.array import ArrayPotential

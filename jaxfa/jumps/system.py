@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxfa.core.clock import Clock
 from jaxfa.core.control import Control, Terms
-from jaxfa.core.system import Events, Gauges, System, Workload
+from jaxfa.core.dynamics import Workload
+from jaxfa.core.system import Events, Gauges, System
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.errors import SettingError
 from jaxfa.jumps.controls.array import ArrayPotential

@@ -1,5 +1,6 @@
 """A picture of all that a result file holds."""
 
+import functools
 import io
 import os
 from collections.abc import Callable, Sequence
@@ -18,14 +19,15 @@ from jaxfa.analysis.rate_function import rate_function
 from jaxfa.errors import FileError
 from jaxfa.host.atomic import require_writable, write_atomically
 from jaxfa.plotting.averages import panels_of
-from jaxfa.result import GroundState, Result, Transition, with_error
+from jaxfa.plotting.finite import DOUBTFUL, LABELS, draw_distributions, draw_finite_times
+from jaxfa.result import Distribution, FiniteResult, GroundState, Result, Transition, with_error
 from jaxfa.storage.layout import Saved, points_of
 
 IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 TITLE_SETTINGS = ("L", "shape", "open", "c", "particles", "right", "left", "reservoirs", "b", "beta", "field")
 TITLE_SETTINGS += ("observable", "clones", "control", "d")
 LEGEND_ENTRIES = 6  # more curves than this get a colour bar
-SOUND, DOUBTFUL = "tab:blue", "tab:red"
+SOUND = "tab:blue"
 
 
 def _points(axes: Axes, x: np.ndarray, y: np.ndarray, warned: np.ndarray, **errors: np.ndarray) -> None:
@@ -73,7 +75,7 @@ def _draw_rate_function(axes: Axes, results: Sequence[Result]) -> None:
     for line in axes.plot(*stretches[~found.resolved].T, ":", color="tab:orange", linewidth=2)[:1]:
         line.set_label("not resolved by the scan")
     warned = np.array([bool(result.warnings) for result in results])
-    _points(axes, found.mean, found.rate, warned, xerr=found.mean_error, yerr=found.rate_error)
+    _points(axes, found.mean, found.rate, warned, yerr=found.rate_error)
     axes.locator_params(axis="x", nbins=5)
 
 
@@ -93,18 +95,6 @@ def _draw_against_s(axes: Axes, results: Sequence[Result], name: str, title: str
     axes.locator_params(axis="x", nbins=6)
 
 
-def _draw_finite_times(axes: Axes, results: Sequence[Result]) -> None:
-    for result in (result for result in results if result.finite_time):
-        times, values, errors, warnings = map(list, zip(*sorted(result.finite_time), strict=True))
-        line = axes.errorbar(times, values, errors, fmt=".-", capsize=2, label=f"s = {result.s:.4g}")[0]
-        axes.axhline(result.scgf, color=line.get_color(), linestyle=":", linewidth=1)
-        for time in np.array(times)[np.isnan(values)]:
-            axes.axvline(time, color=DOUBTFUL, linestyle=":")
-        doubtful = np.array([bool(each) for each in warnings])
-        axes.plot(np.array(times)[doubtful], np.array(values)[doubtful], "s", color=DOUBTFUL, markerfacecolor="white")
-    axes.set(title="G at finite times, and its limit", xlabel="$t$", ylabel="$G(s, t)$", xscale="log")
-
-
 def _draw_energy(axes: Axes, results: Sequence[Result]) -> None:
     result = results[0]
     axes.plot(1 + np.arange(len(result.history.scgf)), -result.history.scgf, ".-", label="rounds of learning")
@@ -121,16 +111,21 @@ def draw(saved: Saved) -> Figure:
     def against_s(*labels: str) -> Callable:
         return lambda axes, results: _draw_against_s(axes, results, *labels)
 
-    panels = [against_s("scgf", "Scaled cumulant generating function", "$G(s)$")]
+    panels: list[Callable] = [against_s("scgf", "Scaled cumulant generating function", "$G(s)$")]
     panels += [against_s("mean", "Mean per unit time", r"$-G\,'(s)$"), _draw_learning, _draw_rate_function]
     if any(np.isfinite(result.variance) for result in results):
         panels.append(against_s("variance", "Susceptibility", r"$G\,''(s)$"))
     if any(result.finite_time for result in results):
-        panels.append(_draw_finite_times)
+        panels.append(draw_finite_times)
     if isinstance(results[0], GroundState):
         panels = [_draw_energy, _draw_learning]
-    panels += panels_of(results)
-    columns = 2 if len(panels) <= 4 else 3
+    if isinstance(results[0], Distribution):
+        panels = [draw_distributions]
+    elif isinstance(results[0], FiniteResult):
+        panels = [functools.partial(draw_finite_times, name=name) for name in LABELS]
+    else:
+        panels += panels_of(results)
+    columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(5 * columns, 3.75 * rows), layout="constrained")
     figure.suptitle(_title(results), wrap=True)

@@ -21,7 +21,7 @@ from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Rows, Schedule, follow
 from jaxfa.core.system import Events, System, own_order
-from jaxfa.core.tally import MEASURED, ORDER, amounts_at
+from jaxfa.core.tally import EXCESS, MEASURED, ORDER, amounts_at
 from jaxfa.core.trial import Trial
 from jaxfa.errors import RunError
 from jaxfa.host.deadline import Deadline
@@ -195,6 +195,12 @@ class Engine:
         """U of each configuration."""
         control = self.arguments[2]
         return np.zeros(len(configs)) if control is None else np.asarray(_potential(control, configs), float)
+
+    def excess(self, configs: np.ndarray) -> np.ndarray:
+        """`System.excess` of each configuration."""
+        if not self.settings.system.has_excess:
+            return np.zeros(len(configs))
+        return np.asarray(_amounts(*self.arguments[:2], (), self.key_data, configs), float)[:, EXCESS - ORDER]
 
     def order(self, configs: np.ndarray) -> np.ndarray:
         return np.asarray(_order(self.settings.order, self.arguments[0], configs), float)

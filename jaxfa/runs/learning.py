@@ -9,11 +9,13 @@ import numpy as np
 from jaxfa.compilation import BRIEF, Compiled
 from jaxfa.core.control import flatten
 from jaxfa.core.custom import as_potential
+from jaxfa.core.periodic import BACKWARD
 from jaxfa.core.population import MAX_STEPS, Population
 from jaxfa.core.rows import Schedule, blank_rows
 from jaxfa.core.strata import Strata
 from jaxfa.core.system import Outgrown
 from jaxfa.errors import RunError
+from jaxfa.finite.learning import periodic_round
 from jaxfa.host.hosts import from_first_host
 from jaxfa.host.journal import Journal
 from jaxfa.learning.rules import FEWEST_ROUNDS, MOST_ROUNDS, Rule, has_settled, has_worsened
@@ -48,7 +50,7 @@ def _learns(engine: Engine) -> bool:
 
 def prepare_learning(engine: Engine, configs: np.ndarray) -> None:
     """Compile the rule for learners like these, if there is anything to learn."""
-    if _learns(engine) and engine.mesh.size == 1 and engine.settings.update != SOLVED:
+    if _learns(engine) and engine.mesh.size == 1 and engine.settings.update not in (SOLVED, BACKWARD):
         population = Population(configs, np.zeros(len(configs), engine.arguments[1].dtype))
         shapes = eqx.filter_eval_shape(blank_rows, engine.arguments[0], population, ROWS)
         rows = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
@@ -92,6 +94,11 @@ def _fresh(engine: Engine, starts: Starts, number: int, count: int) -> np.ndarra
 def learning_round(engine: Engine, starts: Starts, state: Learning, strata: Strata = Strata()) -> Learning:
     """Run the clones once and apply the rule. The paths never leave the device."""
     engine, rule, number, configs = engine.under(state.parameters), rule_of(engine), len(state.history), state.configs
+    if rule.update == BACKWARD:
+        seed = np.random.SeedSequence(engine.words((Stream.LEARNING, 1, number)))
+        given = engine.settings.system, engine.s, engine.settings.control, configs, starts.sweep_time, seed
+        parameters, entry, configs = periodic_round(*given)
+        return Learning(parameters, np.vstack([state.history, entry]), configs, tried=state.parameters)
     if rule.hold:
         if number and strata.count == 1:
             fresh = _fresh(engine, starts, number, round(len(configs) * FRESH))

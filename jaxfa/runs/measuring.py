@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxfa.analysis.step_bias import RATIO
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
 from jaxfa.core.trial import Trial
@@ -18,7 +19,7 @@ from jaxfa.runs.planning import (
     row_steps,
     usual_work,
 )
-from jaxfa.runs.settings import CALL_WORK, POPULATIONS, RATIO, SHARE
+from jaxfa.runs.settings import CALL_WORK, POPULATIONS, SHARE
 from jaxfa.runs.starts import drawn, first_interval, least_relaxation, tilted_rates
 from jaxfa.runs.state import Run
 

@@ -10,7 +10,7 @@ from jaxfa.analysis.diagnosis import FEW, Caution
 from jaxfa.analysis.estimators import SCALARS
 from jaxfa.analysis.pooling import ALIKE, critical, pool
 from jaxfa.errors import SettingError
-from jaxfa.result import BIAS, STEP, Average, FiniteTime, Result
+from jaxfa.result import BIAS, BINS, START, STEP, Average, FiniteTime, Result
 
 GOALS = ("target error", "max seconds")
 
@@ -71,8 +71,8 @@ def pooled(runs: Sequence[Result]) -> Result:
         )
     for time in dict.fromkeys(each.time for run in runs for each in run.finite_time):
         having = {n: each for n, run in enumerate(runs) for each in run.finite_time if each.time == time}
-        value, error = joined(f"G at time {time:g}", f"time {time!r}", {n: each[1:3] for n, each in having.items()})
-        finite.append(FiniteTime(time, float(value), float(error), (*_united(x[3] for x in having.values()).values(),)))
+        both = joined(f"G at time {time:g}", f"time {time!r}", {n: each.table for n, each in having.items()})
+        finite.append(FiniteTime.of(time, *both, (*_united(x.warnings for x in having.values()).values(),)))
 
     warnings = pooled_warnings(run.warnings for run in runs)
     if set(apart) - {"variance"}:
@@ -106,6 +106,12 @@ def merged_results(*results: Any) -> Any:
     if is_one and len({run.s for run in runs}) > 1:
         raise SettingError("results", "are at different fields; to merge scans, give each as a list")
     require_one_model(runs)
+    for name, cause in (
+        (BINS, "are not all distributions with one duration and one set of bins"),
+        (START, "differ in their start"),
+    ):
+        if any(run.settings.get(name) != runs[0].settings.get(name) for run in runs):
+            raise SettingError("results", cause)
     fields: dict[float, list[Result]] = {}
     owners: dict[tuple[float, int], int] = {}
     for number, run in ((number, run) for number, scan in enumerate(scans) for run in scan):

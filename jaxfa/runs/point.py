@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.estimators import SCALARS
+from jaxfa.analysis.step_bias import RATIO
 from jaxfa.core.measures import FINAL
 from jaxfa.core.system import Outgrown
 from jaxfa.core.tally import LAGS
@@ -23,7 +24,6 @@ from jaxfa.runs.merging import pooled
 from jaxfa.runs.planning import given_rows, shortfall
 from jaxfa.runs.report import Report, best_bound, withheld
 from jaxfa.runs.rounds import first_run, run_rounds
-from jaxfa.runs.settings import RATIO
 from jaxfa.runs.starts import Starts, drawn, find_starts
 from jaxfa.runs.state import Run
 

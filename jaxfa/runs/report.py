@@ -15,6 +15,7 @@ from jaxfa.analysis.diagnosis import EVERYTHING, FEW, Caution, Finding
 from jaxfa.analysis.estimators import SCALARS, Estimates, estimate_from, last_level
 from jaxfa.analysis.jackknife import DRIFTING, Reading
 from jaxfa.analysis.pooling import critical
+from jaxfa.analysis.step_bias import Bias, step_bias
 from jaxfa.analysis.tails import through_the_lag, unseen
 from jaxfa.compilation import SOON_COMPILED, Compiled
 from jaxfa.core.custom import as_potential
@@ -24,8 +25,8 @@ from jaxfa.core.trial import DEPTH, Trial, probe
 from jaxfa.host.journal import unstacked
 from jaxfa.runs.engine import Engine, Stream, key_of
 from jaxfa.runs.groups import Group, values_at
-from jaxfa.runs.scouts import TWIN, Sighting, contenders, likeness
-from jaxfa.runs.settings import CALL_WORK, RATIO
+from jaxfa.runs.scouts import TWIN, Sighting, contenders, likeness, may_yet_win
+from jaxfa.runs.settings import CALL_WORK
 from jaxfa.runs.starts import drawn
 from jaxfa.runs.state import Run
 
@@ -37,26 +38,12 @@ _probe = Compiled(
 )
 
 
-class Bias(NamedTuple):
-    """Of a time step."""
-
-    allowance: Any = 0.0  # that is a part of the error
-    least: Any = 0.0  # that noise does not explain
-
-
 class Report(NamedTuple):
     values: dict[str, Reading]  # G, the mean, G'' and the averages
     biases: dict[str, Bias]
     found: Estimates
     likeness: Sighting  # with which the scouts are compared
     findings: list[Finding]
-
-
-def step_bias(fine: Any, coarse: Any, order: float) -> Bias:
-    """From a value and its error at two steps, if the bias is sure to fall as this power of the step."""
-    gap, noise = np.abs(coarse[0] - fine[0]), np.hypot(fine[1], coarse[1])
-    # A gap that is small by chance says nothing of the bias.
-    return Bias(np.hypot(gap, noise) / (RATIO**order - 1), np.maximum(gap - 2 * noise, 0) / (RATIO**order - 1))
 
 
 def _estimates(engine: Engine, run: Run, group: Group) -> Estimates:
@@ -177,6 +164,18 @@ def _walled(group: Group) -> Finding | None:
     return Finding(Caution("two-phases", message)) if group.is_walled else None
 
 
+def _unsteered(engine: Engine, run: Run, own: Sighting) -> Finding | None:
+    """With U = 0 nothing brings the clones back to the least active phase, so they cannot show that it loses."""
+    is_steered = "control" in engine.settings.open or run.main.parameters.any()
+    if is_steered or run.seen is None or not may_yet_win(run.seen, own, run.known.crossing_time):
+        return None
+    message = (
+        "a less active phase grows almost as fast here and may win, and clones with no control do not return to it; "
+        "leave the control to the run"
+    )
+    return Finding(Caution("wrong-phase", message))
+
+
 def report_on(engine: Engine, run: Run) -> Report:
     engine, group, settings = run.main.engine(engine), run.main, engine.settings
     found, tally = _estimates(engine, run, group), group.tally
@@ -215,7 +214,7 @@ def report_on(engine: Engine, run: Run) -> Report:
         diagnosis.too_few_clones(found, least, tally.clones, is_drifting and is_uneven),
         not values["scgf"].apart and apart,
         events and diagnosis.rare_move(events, tally.clones, found.time, tolerance),
-        rivals or _walled(group),
+        rivals or _walled(group) or not below and _unsteered(engine, run, own),
         FINAL in values and diagnosis.uneven_finals(found.finals_worth, tally.rows * group.clones.log_weights.size),
         diagnosis.unsettled(run.history[:, 2]),
     )

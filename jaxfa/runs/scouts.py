@@ -192,6 +192,14 @@ def unconfirmed(seen: Sighting, run: Sighting) -> np.ndarray:
     return (seen.lower > run.upper) & seen.is_mature & ~seen.differs(run) & (seen.rounds < CONFIRMED)
 
 
+def may_yet_win(seen: Sighting, run: Sighting, crossing_time: float) -> bool:
+    """Whether the phase behind the wall loses by less than the wall may have cost it.
+
+    A wall takes away the lineages that would have come back, about once in a crossing.
+    """
+    return bool(np.any(seen.is_walled & seen.is_elsewhere(run) & ((run.lower - seen.upper) * crossing_time < 1)))
+
+
 def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None) -> np.ndarray:
     """The scouts that should go on. Before there is a `run`, each is compared with those before it."""
     if run is None:
@@ -201,10 +209,8 @@ def wanted(engine: Engine, starts: Starts, seen: Sighting, run: Sighting | None)
         return (seen.rounds < 2) | is_kept & ~seen.is_mature & (np.arange(len(is_kept)) != TYPICAL)
     # One that only a measured function tells apart is most likely a mirror image, which no time would rule out.
     going = contenders(seen, run) & (seen.is_elsewhere(run) | (seen.lasted < 4 * RELAXED * starts.crossing_time))
-    # A wall takes away the lineages that would have come back, about once in a crossing. A control that is left open
-    # makes them come back in the run itself. Under any other, a phase that loses by so little may yet win.
-    is_near = seen.is_walled & seen.is_elsewhere(run) & ((run.lower - seen.upper) * starts.crossing_time < 1)
-    if is_near.any() and "control" not in engine.settings.open:
+    # A control that is left open makes lineages come back in the run itself.
+    if may_yet_win(seen, run, starts.crossing_time) and "control" not in engine.settings.open:
         going[STILLEST] |= seen.lasted[STILLEST] < 4 * RELAXED * starts.crossing_time
     return going | unconfirmed(seen, run)
 

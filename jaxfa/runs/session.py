@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from threadpoolctl import threadpool_limits
 
 from jaxfa.core.identity import Identity, digest, identify
+from jaxfa.core.system import System
 from jaxfa.errors import FileError
 from jaxfa.host.deadline import Deadline
 from jaxfa.host.devices import count_cores
@@ -112,12 +113,12 @@ class Session:
         return [results[i] for i in range(len(fields))]
 
 
-def _kept(identity: Identity, settings: Settings, journal: Journal) -> Identity:
+def kept_identity(identity: Identity, system: System, measures: tuple, journal: Journal) -> Identity:
     """The identity with which the journal began, if the model still has it."""
     saved = journal.once("identity", Identity, lambda: identity._replace(fields=json.dumps(identity.fields)))
     saved = saved._replace(fields=identity.fields)
     if not np.array_equal(np.asarray(saved.configs), np.asarray(identity.configs)):
-        identity = identify(settings.system, settings.measures, saved)
+        identity = identify(system, measures, saved)
     if difference := saved.difference(identity):
         cause = f"the checkpoint was made with another {identity.fields['model']}: {difference}"
         raise FileError(f"{cause}. Undo the change, or use another folder")
@@ -152,5 +153,5 @@ def open_session(
     repeated.pop("max seconds", None)  # a job that is resumed may be allowed another time
     # LAPACK's round-off depends on the number of its threads, and a requeued job may get another number of cores.
     with progress_bar(progress) as bar, threadpool_limits(1, "blas"), open_journal(repeated) as journal:
-        identity = _kept(identity, settings, journal)
+        identity = kept_identity(identity, settings.system, settings.measures, journal)
         yield Session(settings, key_data, devices, described, journal, bar, identity, deadline, threads)

@@ -14,11 +14,14 @@ import numpy as np
 from jaxfa.compilation import is_key
 from jaxfa.core.control import Control, Potential, Terms, flatten
 from jaxfa.core.custom import as_potential
+from jaxfa.core.dynamics import Workload
 from jaxfa.core.identity import function_program
 from jaxfa.core.measures import NAMED, Measure, measures_of
+from jaxfa.core.periodic import BACKWARD, PeriodicPotential
 from jaxfa.core.scales import MOST_EXPONENT, Scales
-from jaxfa.core.system import Order, System, Workload, own_order
+from jaxfa.core.system import Order, System, own_order
 from jaxfa.core.tally import LEVELS, MEASURED
+from jaxfa.core.varying import Varying
 from jaxfa.errors import (
     SettingError,
     require_finite,
@@ -40,7 +43,7 @@ SNAPSHOT_ENTRIES = 2**25  # in all snapshots of a call together, which bounds th
 CALL_WORK = 3e9  # of one call: a few seconds, so that checkpoints are timely
 ROW_WORK = 300  # of tallying one clone at the end of a row
 MOST_SNAPSHOTS, DEAREST_TRIAL = 2**14, 16  # that a run keeps for a fit; the sweeps that one local value may cost
-RATIO, HALVINGS = 4, 6  # of a diffusion's step: that of its twin over its own, and the most times that it is halved
+HALVINGS = 6  # the most times that a diffusion's step is halved
 SOLVED = "exact"  # the update of a control that has a value for every state
 USUAL_EVENTS, USUAL_WORK = 250_000, 3e7  # of a clone at most, in a run whose time is left open
 
@@ -136,7 +139,7 @@ class Settings:
 
     def room(self, device: Any) -> float:
         """How many points fit in memory at once. The factors are generous counts of working copies."""
-        clones, learns = self.clones, self.iterations != 0 and self.update != SOLVED
+        clones, learns = self.clones, self.iterations != 0 and self.update not in (SOLVED, BACKWARD)
         parameters = flatten(self.control)[0].size * learns
         needed = clones * (self.work.memory + POPULATIONS * (96 * LEVELS + 8 * self.size))
         needed += 16 * POPULATIONS * LEVELS * self.entries * (clones + 400)
@@ -205,6 +208,10 @@ def _learning(system: System, control: Any, update: Any, iterations: Any, dampin
             if value is not None:
                 raise SettingError(name, "has no meaning without a control that has parameters to learn")
         return None, 0, None
+    if isinstance(control, PeriodicPotential):
+        if update is not None or damping is not None:
+            raise SettingError("update" if update else "damping", "does not apply to a control that changes in time")
+        return BACKWARD, iterations, None
     if update is None and iterations is None and damping is None and system.is_solvable(control):
         return SOLVED, None, None
     if parameters > MAX_PARAMETERS and iterations != 0:
@@ -252,7 +259,7 @@ def resolve(
     goals = {"time": time, "error": error, "max_seconds": max_seconds}
     time, error, max_seconds = (None if x is None else require_positive(name, x) for name, x in goals.items())
     times = () if times is None else require_times(times, system.is_mortal)
-    require_steady_start(bool(times) and system.ages)
+    require_steady_start(bool(times) and (system.ages or isinstance(system.named, Varying)))
     if times and max_seconds is not None:
         raise SettingError("max_seconds", "cannot stop the replicas for finite times; shorten the longest time instead")
     if (control := system.control(chosen["control"] if control is None else control, d)) is not None:

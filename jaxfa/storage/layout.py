@@ -13,7 +13,7 @@ from jaxfa.analysis.diagnosis import Caution
 from jaxfa.core.identity import Identity, model_fields
 from jaxfa.core.measures import FINAL
 from jaxfa.host.journal import Entry
-from jaxfa.result import Average, FiniteTime, GroundState, History, Result, Transition, result_type
+from jaxfa.result import Average, Distribution, FiniteTime, GroundState, History, Result, Transition, result_type
 from jaxfa.storage import controls
 from jaxfa.storage.blocks import TABLES, from_format_2, labelled
 from jaxfa.storage.parsing import FORMAT, FORMAT_VERSION
@@ -51,10 +51,14 @@ IDENTITY_ARRAYS = {
 }
 FINITE_VALUES = {
     "time": "observation time t",
-    "scgf": "(1/t) log <exp(-sA)> from the unbiased stationary state",
+    "scgf": "(1/t) log <exp(-sA)>",
     "scgf_error": "standard error of finite_scgf",
+    "mean": "mean of A over t",
+    "mean_error": "standard error of finite_mean",
+    "variance": "variance of A over t",
+    "variance_error": "standard error of finite_variance",
 }
-AXES = {"profile": "x", FINAL: "x", "structure_factor": "q"}  # of the built-in averages, each followed by its number
+AXES = {"profile": "x", FINAL: "x", "structure_factor": "q", "log_probability": "bin"}  # each is followed by its number
 
 Saved = Result | list[Result] | Transition
 
@@ -155,9 +159,10 @@ def _later_fields(row: dict[str, Any], version: int) -> dict[str, Any]:
         name: Average(*(_trimmed(row[variable], shape) for variable in _average_names(name)))
         for name, shape in shapes["averages"].items()
     }
+    columns = [row[f"finite_{name}"].tolist() for name in FINITE_VALUES if f"finite_{name}" in row]
     fields["finite_time"] = tuple(
-        FiniteTime.from_json([*(row[f"finite_{name}"][n].item() for name in FINITE_VALUES), warnings])
-        for n, warnings in enumerate(json.loads(row["finite_warnings"]))
+        FiniteTime.from_json([*values[:3], warnings, *values[3:]])
+        for warnings, *values in zip(json.loads(row["finite_warnings"]), *columns, strict=False)
     )
     return fields
 
@@ -220,6 +225,8 @@ def to_dataset(saved: Saved) -> Any:
         add(f"finite_{name}", ("point", "time"), _padded(rows), meaning)
     rows = [json.dumps([each.warnings for each in point.finite_time]) for point in points]
     add("finite_warnings", ("point",), rows, "for each time, its warnings' codes and messages, as JSON")
+    if all(isinstance(point, Distribution) for point in points):
+        add("amount", ("point", "bin0"), _padded([p.amount for p in points]), "A, or the centre of its bin")  # type: ignore
     if all(isinstance(point, GroundState) for point in points):
         add("energy", ("point",), [-point.scgf for point in points], "energy of the ground state")
         add("energy_error", ("point",), [point.scgf_error for point in points], "standard error of energy")

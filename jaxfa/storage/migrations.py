@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis.estimators import SCALARS
+from jaxfa.analysis.step_bias import RATIO, step_bias
 from jaxfa.core.control import flatten
 from jaxfa.host.journal import Entry, from_entry, to_entry
 from jaxfa.jumps.controls.domain import count_knots, gap_knots
 from jaxfa.result import BIAS, STEP
 from jaxfa.runs.learning import Learned, Learning
 from jaxfa.runs.point import FIRST_PART, Outcome
-from jaxfa.runs.report import step_bias
-from jaxfa.runs.settings import RATIO, Settings
+from jaxfa.runs.settings import Settings
 from jaxfa.runs.starts import Starts
 from jaxfa.runs.state import Run
 from jaxfa.runs.transitions.direct import Search

@@ -8,8 +8,9 @@ import pytest
 from jax.sharding import Mesh
 
 from jaxfa.core.clock import Clock
+from jaxfa.core.dynamics import Workload
 from jaxfa.core.propagator import Clones, Moved, Propagator
-from jaxfa.core.system import Events, Gauges, System, Workload
+from jaxfa.core.system import Events, Gauges, System
 from jaxfa.errors import RunError
 from jaxfa.host.journal import Journal
 from jaxfa.runs.engine import Engine

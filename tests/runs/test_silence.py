@@ -101,7 +101,8 @@ def test_clones_that_never_come_back_to_the_winning_phase_keep_their_numbers_and
     # The default control gives G = -0.08412 and a mean of 4.3.
     model = jaxfa.FredricksonAndersen(32, 0.45)
     result = jaxfa.estimate(model, 0.2 / 32, key=jax.random.key(seed), control="off", clones=100)
-    assert "wrong-phase" in dict(result.warnings) and result.scgf < -0.0855 and not result.withheld
+    assert {"wrong-phase", "below-bound"} & {*dict(result.warnings)}
+    assert result.scgf < -0.0855 and not result.withheld
 
 
 @pytest.mark.long

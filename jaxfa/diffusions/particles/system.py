@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxfa.compilation import float64_on_cpu, jit_unoptimised
 from jaxfa.core.control import Control, Potential
-from jaxfa.core.system import Gauges, Workload
+from jaxfa.core.dynamics import Workload
+from jaxfa.core.system import Gauges
 from jaxfa.diffusions.model import Terms, weight_rate
 from jaxfa.diffusions.particles.control import ParticlePotential
 from jaxfa.diffusions.particles.forces import Forces, Motion

@@ -57,12 +57,6 @@ def _is_periodic(model: Model, configs: Any) -> Array:
     return jnp.all(jnp.array(moved))
 
 
-def _lattice_of(model: Model, configs: np.ndarray) -> Lattice:
-    sides = [side for side in configs.shape[1:] if side > 1]
-    sides = sides if len(sides) <= 3 else [configs[0].size]
-    return Lattice(sides, open=not (min(sides) >= 3 and _is_periodic(model, configs)))
-
-
 class States(NamedTuple):
     """The states of an entry, whose values count from `low` in steps of `stride`."""
 
@@ -105,22 +99,29 @@ class ArrayPotential(Potential):
 
     @classmethod
     def for_exploration(cls, model: Model, found: Exploration) -> "ArrayPotential | None":
-        """None if the array is too large, or if a move changes many of its entries."""
-        low, size = int(found.low.min()), found.low.size
-        stride = int(np.gcd.reduce(np.concatenate([found.far - low, found.typical - low], axis=None))) or 1
-        states = int(np.clip((1 + found.is_open) * (found.high.max() - low) // stride + 1, 2, MOST_STATES))
+        seen = np.concatenate([found.typical, found.far, [found.low, found.high]])
+        return cls.of(model, seen, _is_periodic(model, found.typical), bool(found.is_open))
+
+    @classmethod
+    def of(cls, model: Model, seen: np.ndarray, is_periodic: Any, is_open: bool = False) -> "ArrayPotential | None":
+        """For configurations like those `seen`. None if the array is too large, or if a move changes many entries."""
+        low, size = int(seen.min()), seen[0].size
+        stride = int(np.gcd.reduce(seen - low, axis=None)) or 1
+        states = int(np.clip((1 + is_open) * (seen.max() - low) // stride + 1, 2, MOST_STATES))
         if not 2 <= size <= MAX_SITES // (states - 1 if states <= MOST_LABELS else 1):
             return None
-        trials = low + stride * np.random.default_rng(0).integers(states, size=(TRIALS, *found.low.shape))
+        trials = low + stride * np.random.default_rng(0).integers(states, size=(TRIALS, *seen.shape[1:]))
         touched = np.asarray(_touched(model, trials.astype(np.int32))).T
         if not 0 < (writes := int((touched >= 0).any(axis=1).sum())) <= MOST_WRITES:
             return None
         levels = min(states, int(PATTERNS ** (1 / writes) + 1e-9))
         patterns = np.array(list(itertools.product(range(levels), repeat=writes)))
         places = np.where(touched >= 0, touched, touched[0].clip(0))[:writes].astype(np.int32)
-        after = np.asarray(_outcomes(model, found.typical[0], places, (low + stride * patterns).astype(np.int32)))
+        after = np.asarray(_outcomes(model, seen[0], places, (low + stride * patterns).astype(np.int32)))
         steps = np.moveaxis((after - low) // stride - patterns, -1, 0) * (touched[:writes, :, None] >= 0)
-        shape = PairShape(_lattice_of(model, found.typical), states, not 2 < states <= MOST_LABELS)
+        sides = [side for side in seen.shape[1:] if side > 1]
+        sides = sides if len(sides) <= 3 else [size]
+        shape = PairShape(Lattice(sides, not (min(sides) >= 3 and is_periodic)), states, not 2 < states <= MOST_LABELS)
         return cls(PairPotential.zero(shape), places, steps.astype(np.int32), low, stride)
 
     def check(self, model: Any) -> None:
@@ -135,6 +136,9 @@ class ArrayPotential(Potential):
 
     def __call__(self, config: Array) -> Array:
         return self.pair(self.states(jnp.ravel(config)))
+
+    def at_all(self, configs: Array) -> Array:
+        return self.pair.at_all(self.states(configs))
 
     def _changes(
         self, tables: PairTables, bonds: Array, states: Array, field: Array, by_count: Array, news: Any

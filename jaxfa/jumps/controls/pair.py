@@ -297,6 +297,10 @@ class PairPotential(Potential):
             steps = jnp.moveaxis(forward + jnp.roll(jnp.flip(forward, axes), 1, axes).mT, (-2, -1), (0, 1))
         return PairTables(couplings, energies, self._count_energies(), shape.ordered, steps)
 
+    def at_all(self, configs: Array) -> Array:
+        tables = self.tables(configs[0].size > MOST_DENSE)
+        return jax.vmap(lambda flat: tables.energy(flat, *tables.sums(flat)))(configs.reshape(len(configs), -1))
+
     def changes(self, model: Model, config: Array) -> Array:
         local, tables, flat = local_form(model), self.tables(config.size > MOST_DENSE), jnp.ravel(config)
         (field, counts), bonds = tables.sums(flat), tables.bonds(local.lattice.neighbours)

@@ -35,10 +35,10 @@ class ListedSpace(Space):
         return self.configs, np.arange(len(self.configs))
 
     def holds(self, configs: np.ndarray) -> np.ndarray:
-        return np.isin(_keys(configs.astype(self.configs.dtype)), _keys(self.configs))
+        return np.isin(keys_of(configs.astype(self.configs.dtype)), keys_of(self.configs))
 
 
-def _keys(configs: np.ndarray) -> np.ndarray:
+def keys_of(configs: np.ndarray) -> np.ndarray:
     """Each configuration as one opaque value."""
     flat = np.ascontiguousarray(configs).reshape(len(configs), -1)
     return flat.view(np.dtype((np.void, flat[0].nbytes))).ravel()
@@ -77,7 +77,7 @@ def search(
     # Fixed batch sizes keep to one compilation, and small ones suit a long, thin state space.
     rows = max(1, min(256, 2**14 // (moves + start.size)))
     pairs = max(2, min(2048, 2**15 // start.size))
-    sown = [] if seeds is None or not len(seeds) else _keys(seeds.astype(start.dtype)).tolist()
+    sown = [] if seeds is None or not len(seeds) else keys_of(seeds.astype(start.dtype)).tolist()
     found = list(dict.fromkeys([start.tobytes(), *sown]))
     numbers = {key: number for number, key in enumerate(found)}
 
@@ -106,7 +106,7 @@ def search(
             for first in range(0, len(row), pairs):
                 before, chosen = batch[row[first : first + pairs]], move[first : first + pairs]
                 after = _destinations(model, _padded(before, pairs), _padded(chosen, pairs).astype(np.int32))
-                targets.append(numbered(_keys(np.asarray(after, start.dtype)[: len(before)]).tolist()))
+                targets.append(numbered(keys_of(np.asarray(after, start.dtype)[: len(before)]).tolist()))
             columns.append((done + row, rates[row, move], increments[row, move], integrand))
             done, jump_count = done + len(batch), jump_count + len(row)
             bar.update(len(batch))

@@ -43,3 +43,17 @@ def finite_time(model: Model, s: float, times: Iterable[float], *, progress: boo
             settled = np.abs(shares - steady).sum() < 1e-9 and math.isclose(log_end_term(shares), 0, abs_tol=1e-10)
         found[time] = biased.scgf + (log_total + log_end_term(shares)) / time
     return np.array([found[time] for time in wanted])
+
+
+def moments(model: Model, s: float, times: Iterable[float], *, progress: bool = False) -> np.ndarray:
+    """[time, order]: G, -G' and G'' at each of `times`, by differences over five fields."""
+    wanted, limit = np.array(require_times(times, model.absorbing)), solutions(model, [s], progress=progress)[0]
+    found, largest = [], np.abs(limit._states.space.increment).max()
+    for time in wanted:
+        # A tenth of the field over which log Z changes by 1, if the limit of long times is any guide.
+        step = 1 / (10 * (abs(limit.mean) * time + np.nan_to_num(limit.variance * time) ** 0.5 + largest))
+        values = np.array([finite_time(model, s + step * n, [time])[0] for n in range(-2, 3)])
+        found.append(
+            [values[2], values @ [-1, 8, 0, -8, 1] / (12 * step), values @ [-1, 16, -30, 16, -1] / (12 * step**2)]
+        )
+    return np.array(found)

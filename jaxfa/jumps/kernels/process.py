@@ -94,7 +94,8 @@ def kernel_for(model: Model, control: Control | None) -> Any:
     if control is None and isinstance(model, LatticeModel):
         return LatticeKernel if model.lattice.is_graph or model.lattice.sites < FEWEST_SITES else PackedKernel
     if isinstance(control, PairPotential):
-        return PatchKernel if PatchKernel.pays(local_form(model)) else LatticeKernel
+        is_own = control.shape.lattice.open == local_form(model).lattice.open
+        return PatchKernel if is_own and PatchKernel.pays(local_form(model)) else LatticeKernel
     return ArrayKernel if isinstance(control, ArrayPotential) else GeneralKernel
 
 

@@ -33,7 +33,8 @@ class Uniformised(Propagator):
     kernel: Mover
     clock_rate: Array
     jump_bias: Array  # the part of s that weights the jumps instead of tilting their rates
-    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies, or is a fault
+    absorbing: bool = eqx.field(static=True, default=False)  # whether a frozen clone dies
+    may_freeze: bool = eqx.field(static=True, default=False)  # whether it otherwise stays, or is a fault
 
 
 class Walkers(NamedTuple):
@@ -75,8 +76,9 @@ def _idle_rate(process: Uniformised, survey: Survey) -> Array:
     return jnp.maximum(process.clock_rate + survey.weight_rate - survey.escape_rate, process.clock_rate / 2)
 
 
-def _is_sound(survey: Survey) -> Array:
-    return survey.escape_rate > 0 if survey.broken is None else (survey.escape_rate > 0) & ~survey.broken
+def _is_sound(process: Uniformised, survey: Survey) -> Array:
+    is_alive = survey.escape_rate >= 0 if process.may_freeze and not process.absorbing else survey.escape_rate > 0
+    return is_alive if survey.broken is None else is_alive & ~survey.broken
 
 
 def _wait(process: Uniformised, survey: Survey, remaining: Array, room: Array, gain: Array, uniform: Array) -> Array:
@@ -85,7 +87,7 @@ def _wait(process: Uniformised, survey: Survey, remaining: Array, room: Array, g
         jnp.maximum(remaining, 0), jnp.where(gain > 0, jnp.floor(jnp.maximum(room, 0) / gain) + 1, jnp.inf)
     )
     idle = jnp.floor(-log1p(uniform - 1) / log1p(survey.escape_rate / _idle_rate(process, survey)))
-    return jnp.where(_is_sound(survey) & (idle >= 0) & (idle < most), idle + 1, -most)
+    return jnp.where(_is_sound(process, survey) & (idle >= 0) & (idle < most), idle + 1, -most)
 
 
 def _gains(process: Uniformised, survey: Survey, gain: Array, wait: Array) -> tuple[Array, Array | None]:
@@ -96,7 +98,7 @@ def _gains(process: Uniformised, survey: Survey, gain: Array, wait: Array) -> tu
     observable = None if survey.integrand is None else idle * survey.integrand / _idle_rate(process, survey)
     # A clone that cannot go on stays where it is, with a weight that is not a number, or 0 if it has died.
     lost = jnp.where(process.absorbing & (survey.escape_rate == 0), -jnp.inf, jnp.nan)
-    return jnp.where(_is_sound(survey), log_weight, lost), observable
+    return jnp.where(_is_sound(process, survey), log_weight, lost), observable
 
 
 def burst(call: Callable, process: Uniformised, limits: Limits, key: Array, kernel: Any, walkers: Walkers) -> Walkers:

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -73,6 +74,11 @@ class Model(Members):
         return type(self).integrand is not Model.integrand
 
     @property
+    def _is_traced(self) -> bool:
+        """Whether a field has no value yet, as within `Varying.at`. The rates are then checked at each time instead."""
+        return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self))
+
+    @property
     def _source(self) -> "Model":
         """The model from which this one was derived, or itself."""
         return self
@@ -109,6 +115,11 @@ class Model(Members):
         still gives the true average. The default claims no symmetry.
         """
         return config[None]
+
+    def _functions(self, config: Array) -> dict[str, Array]:
+        """All that may change in time, under the names that a message gives to an entry."""
+        increments = jnp.where((rates := self.rates(config)) > 0, self.increments(config), 0)
+        return {"rate of move {}": rates, "increment of move {}": increments, "integrand": self.integrand(config)}
 
     def _faulty_increment(self, config: Any, move: int) -> str:
         """Why this move has an increment that is not finite. Its number and the value are filled in."""

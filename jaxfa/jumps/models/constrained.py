@@ -38,7 +38,8 @@ class Constrained(Model):
         """For each site, the number of neighbours that count in its constraint."""
 
     def __check_init__(self) -> None:
-        require_fraction("c", self.c)
+        if not self._is_traced:
+            require_fraction("c", self.c)
         require_connected(self._lattice)
 
     def _free_rate(self, spin: Array) -> Array:

@@ -126,6 +126,8 @@ class LatticeExclusion(LatticeModel, _Exclusion):
             raise SettingError("particles", "cannot be fixed when there are reservoirs")
         if not isinstance(self.reservoirs, tuple) or len(self.reservoirs) != 4:
             raise SettingError("reservoirs", "must be four rates: enter left, leave left, enter right, leave right")
+        if self._is_traced:
+            return
         for rate in self.reservoirs:
             require_rate("reservoirs", rate)
         enter_left, leave_left, enter_right, leave_right = self.reservoirs

@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ from jaxfa.jumps.models.symmetries import EVERY_AXIS, lattice_images
 
 def plain(value: Any) -> Any:
     """`value` in Python's own types. `jit` would trace a NumPy number, and these numbers choose the kinds of move."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = value.tolist() if hasattr(value, "tolist") and not isinstance(value, jax.core.Tracer) else value
     return tuple(map(plain, value)) if isinstance(value, list | tuple) else value
 
 
@@ -41,6 +42,10 @@ class Hopping(Model):
 
     def __check_init__(self) -> None:
         require_connected(self._lattice)
+        if self.observable not in ("activity", "current"):
+            raise SettingError("observable", f"must be 'activity' or 'current', not {self.observable!r}")
+        if self._is_traced:
+            return
         require_rate("right", self.right)
         require_rate("left", self.left)
         if self.right == self.left == 0:
@@ -48,8 +53,6 @@ class Hopping(Model):
         if self._lattice.open and self._is_closed and 0 in (self.right, self.left):
             cause = "must be positive between closed ends, or the particles pile up at one of them for good"
             raise SettingError("left" if self.right else "right", cause)
-        if self.observable not in ("activity", "current"):
-            raise SettingError("observable", f"must be 'activity' or 'current', not {self.observable!r}")
 
     @property
     def _is_closed(self) -> bool:

@@ -38,8 +38,9 @@ class Ising(LatticeModel):
     reverses = (0,)
 
     def __check_init__(self) -> None:
-        require_finite("beta", self.beta)
-        require_finite("field", self.field)
+        if not self._is_traced:
+            require_finite("beta", self.beta)
+            require_finite("field", self.field)
         if self.observable not in ("activity", "energy", "magnetisation"):
             cause = f"must be 'activity', 'energy' or 'magnetisation', not {self.observable!r}"
             raise SettingError("observable", cause)

@@ -35,12 +35,12 @@ class _Probe(NamedTuple):
     alive: Array  # before and after the move
 
 
-def check_model(model: Model, configs: Array | np.ndarray) -> None:
+def check_model(model: Model, configs: Array | np.ndarray, may_freeze: bool = False) -> None:
     """Raise `ModelError` if `model` is faulty at any of `configs`, which are stacked along the first axis.
 
     Rates, increments, the integrand and the order parameter are checked at every configuration, and a `RingModel`'s
     rule at every window too. A claim of detailed balance is checked on a bounded sample of the moves. Only an
-    `absorbing` model may be frozen, and not at its start.
+    `absorbing` model may be frozen, and not at its start, unless the trajectory is finite and `may_freeze`.
 
     >>> from jaxfa import East
     >>> check_model(East(L=4), np.array([[1, 0, 0, 0], [0, 0, 0, 0]]))  # doctest: +ELLIPSIS
@@ -75,7 +75,7 @@ def check_model(model: Model, configs: Array | np.ndarray) -> None:
             cause = f"move {{}} gives a site state {{}}, outside 0 to {model.states - 1},"
             inside = (values[0] == 0) | (written >= 0) & (written < model.states)
             _require(model, cause, batch, inside, np.arange(moves), written)
-        if not (model.absorbing or alive.all()):
+        if not (model.absorbing or may_freeze or alive.all()):
             frozen = fault(model, "no move has a positive rate, so the dynamics is frozen", batch[np.argmin(alive)])
             raise ModelError(f"{frozen}. If a frozen clone should die, declare absorbing = True")
         if probe is not None:

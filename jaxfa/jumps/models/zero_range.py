@@ -34,7 +34,7 @@ class ZeroRange(LatticeModel, Hopping):
 
     def __check_init__(self) -> None:
         require_integer("particles", self.particles, 1, MAX_STATES - 1)
-        if require_finite("b", self.b) <= -1:
+        if not self._is_traced and require_finite("b", self.b) <= -1:
             raise SettingError("b", f"must be above -1, so that a lone particle can hop, not {self.b:g}")
 
     @property

@@ -1,0 +1,1 @@
+"""Trajectories of a given duration, under a control that depends on the time."""
