@@ -162,7 +162,7 @@ class GroundState(Result):
 
 
 class FiniteResult(Result):
-    """The `Result` of trajectories from the model's own start. It has only `finite_time`, and no limit of long times."""
+    """The `Result` of finite trajectories alone. It has `finite_time`, and no limit of long times."""
 
     def _lines(self) -> list[str]:
         step = f", for a time step of {self.fixed_step:g}" if self.fixed_step else ""
@@ -170,7 +170,7 @@ class FiniteResult(Result):
 
 
 class Distribution(FiniteResult):
-    """The law of A after a `duration`, at each `amount`. If A is no integer it has bins of this `width`, and a density."""
+    """The law of A after a `duration`, at each `amount`. Bins have a `width`, and give a density."""
 
     @property
     def duration(self) -> float:

@@ -48,7 +48,7 @@ def uneven(field: Field) -> Caution:
 
 
 def _approach(sampler: Sampler, name: str, first: Field, s: float) -> Field:
-    """The control is learned at fields that rise in stages. In one leap it can settle on trajectories of little weight."""
+    """The control is learned at fields that rise in stages. In one leap it can settle on the wrong trajectories."""
     if not (s and first.table.size) or sampler.lessons is not None:
         return first._replace(s=s)
     fields = [sampler.measured(first, 1)]

@@ -19,8 +19,8 @@ from jaxfa.core.periodic import between_knots
 from jaxfa.core.system import System
 from jaxfa.errors import RunError
 
-# A control that is learned from the clones can settle on trajectories that add too little or too much to A, and hide the
-# others. So a population keeps some clones at every value of A so far, and is resampled to that end every few rows.
+# A control that is learned from the clones can settle on trajectories that add too little or too much to A, and hide
+# the others. So a population keeps some clones at every value of A so far, and is resampled to that end every few rows.
 STRATA, ROWS_APART = 8, 4
 SPREAD = 0.25  # the relative variance of the weights gained, at which the populations are resampled sooner
 

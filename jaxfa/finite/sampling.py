@@ -187,7 +187,7 @@ class Sampler:
 
 
 def onward(field: Field, way: int, most: float) -> float:
-    """The change in s, of this sign and at `most` so large, after which a tenth of the latest clones would still count."""
+    """The change in s, of this sign and at `most` so large, after which a tenth of the clones would still count."""
     assert field.latest is not None
     log_weights, totals = field.latest.log_weights.ravel(), field.latest.totals.ravel()
     log_weights, totals = (x[np.isfinite(log_weights)] for x in (log_weights, totals))

@@ -162,7 +162,7 @@ def test_periodic_driving_matches_the_exact_solver(model, control):
 
 @pytest.mark.long
 def test_particles_may_be_quenched():
-    model = jaxfa.ActiveDiscs(4)
+    model = jaxfa.ActiveDiscs(10)
     found, plain = (
         jaxfa.finite_time(model, -0.1, [0.5], key=KEY, start="initial", control=x, clones=64, error=0.01)
         for x in (None, "off")

@@ -160,7 +160,7 @@ def _timed(model: Any, duration: float) -> Iterator[TimedJumps]:
 
 
 def _starts(system: TimedJumps) -> tuple[np.ndarray, np.ndarray]:
-    """The configurations that `initial` gives, and their shares in each of some groups of draws. A fixed start has one."""
+    """What `initial` gives, and the shares of those in each group of draws. A fixed start has one group."""
     keys = jax.random.split(jax.random.key(0), 2)
     try:
         eqx.filter_eval_shape(jax.vmap(lambda key: system.start(key, keys), out_axes=None), keys)
