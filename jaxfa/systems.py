@@ -32,7 +32,7 @@ def _jumping(model: Any, key: Any) -> Any:
 
 
 def system_of(
-    model: object, s: float = 0.0, step: float | None = None, tick: Callable[[], object] = lambda: None
+    model: Any, s: float = 0.0, step: float | None = None, tick: Callable[[], object] = lambda: None
 ) -> System:
     """For fields up to `s` in size. `step` fixes the time step of a diffusion, whose survey calls `tick` now and then.
 

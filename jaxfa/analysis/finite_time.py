@@ -6,7 +6,7 @@ If the steps come at random, n of them are not a fixed time. The weights are the
 import math
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax, xlogy
+from scipy.special import gammaln, softmax, xlogy
 
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.core.clock import Clock
@@ -45,7 +45,9 @@ def at_time(steps: np.ndarray, known: np.ndarray, clock: Clock, time: float) -> 
 def _mixed(log_z: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The log of the mean Z, and the mean and the variance of A with each part weighted by its Z."""
     mean = (shares := softmax(log_z)) @ means
-    return np.array([logsumexp(log_z) - math.log(len(log_z)), mean, shares @ (variances + (means - mean) ** 2)])
+    return np.array(
+        [np.logaddexp.reduce(log_z) - math.log(len(log_z)), mean, shares @ (variances + (means - mean) ** 2)]
+    )
 
 
 def moments_from(log_z: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

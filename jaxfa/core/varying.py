@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxfa.core.members import Members
 from jaxfa.errors import JaxfaError, ModelError, SettingError, require_positive
@@ -22,7 +21,7 @@ class Varying(Members):
     period = None
 
     @abc.abstractmethod
-    def at(self, t: Array) -> Any:
+    def at(self, t: Any) -> Any:
         """The model at the time `t`, which JAX traces."""
 
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.step_bias import Bias, step_bias
@@ -36,8 +36,11 @@ class Law(NamedTuple):
 def _joined(fields: list[Field], groups: list[Replicas], bins: Bins) -> Law:
     counts = np.array([len(each.log_z) * field.clones for field, each in zip(fields, groups, strict=True)])
     expected = np.array([-field.s * bins.centres - field.found.log_mean for field in fields]) + np.log(counts)[:, None]
-    terms = [each.log_probabilities + x for each, x in zip(groups, expected - logsumexp(expected, axis=0), strict=True)]
-    values = np.asarray(logsumexp([logsumexp(x, axis=0) - math.log(len(x)) for x in terms], axis=0))
+    terms = [
+        each.log_probabilities + x
+        for each, x in zip(groups, expected - np.logaddexp.reduce(expected, axis=0), strict=True)
+    ]
+    values = np.asarray(np.logaddexp.reduce([np.logaddexp.reduce(x, axis=0) - math.log(len(x)) for x in terms], axis=0))
     variances = sum(np.exp(x - values).var(axis=0) / (len(x) - 3) for x in terms)
     witnesses = sum(np.sum(x - values > math.log(1e-3), axis=0) for x in terms)
     errors = np.where(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxfa.compilation import Compiled, jit_unoptimised
 from jaxfa.core.control import flatten
@@ -91,7 +91,7 @@ def periodic_round(
     starts = np.resize(configs, (LEARNERS, *configs.shape[1:]))
     rows = list(rows_of(course, s, table, starts, 1, seed))
     lesson, (last, log_weights, _) = learned(course, table, starts, rows), rows[-1].cloud
-    growth = logsumexp(log_weights) - logsumexp(rows[knots - 1].cloud.log_weights)
+    growth = np.logaddexp.reduce(log_weights[0]) - np.logaddexp.reduce(rows[knots - 1].cloud.log_weights[0])
     entry = np.array([growth / (times[-1] - period), lesson.variance / times[-1], lesson.change])
     kept = np.random.default_rng(seed).choice(last, len(configs), p=softmax(log_weights[0].astype(float)))  # type: ignore
     return lesson.table[:knots].ravel().astype(control.table.dtype), entry, kept

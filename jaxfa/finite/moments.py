@@ -11,7 +11,9 @@ from jaxfa.analysis.step_bias import Bias, step_bias
 from jaxfa.finite.sampling import Field, Replicas, Sampler, following, onward
 from jaxfa.result import FiniteTime
 
-GOALS = np.array([1e-3, 1e-2, 3e-2])  # the relative errors of G, the mean and G'' at which a default run stops
+# The relative errors of G, the mean and G'' at which a default run stops. A small G may have up to ten times its goal,
+# if Z = exp(tG) has reached that goal.
+GOALS = np.array([1e-3, 1e-2, 3e-2])
 BUDGET = 2e10  # of work
 MOST_STAGES = 8  # fields on the way from 0
 RESOLUTION = 1e-6  # of log Z, from the random numbers' 23 bits and from integrals over time
@@ -70,7 +72,9 @@ def finite_time(
         values, errors, bias = _values(sampler, field)
         log_z, mean, spread = np.abs(values) ** [1, 1, 1 / 2]
         scales = np.array([max(log_z, abs(s) * max(mean, spread)) or 1, max(mean, spread), spread**2])
-        goals = GOALS * np.where(scales, scales, np.inf) if error is None else np.array([error * time, np.inf, np.inf])
+        goals = GOALS * np.where(scales, scales, np.inf)
+        goals[0] = np.clip(GOALS[0], goals[0], 10 * goals[0])
+        goals = goals if error is None else np.array([error * time, np.inf, np.inf])
         return bool(np.all(errors <= goals)) or refined(field, bias, errors, goals) or False
 
     start = sampler.journal.once(

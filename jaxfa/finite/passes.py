@@ -65,7 +65,7 @@ def _key(words: Array, number: int) -> Array:
 
 @jit_unoptimised
 def first_configs(system: System, words: Any, count: int) -> Array:
-    return jax.vmap(system.start, (0, None))(jax.random.split(_key(words, 0), count), jnp.nan)
+    return jax.vmap(system.start, (0, None))(jax.random.split(_key(words, 0), count), jnp.array(jnp.nan))
 
 
 _moved = Compiled(
@@ -84,7 +84,9 @@ def _resampled(words: Array, cloud: Cloud) -> tuple[Cloud, Array]:
     populations, clones = shape = cloud.log_weights.shape
     parents, log_weights = jax.vmap(one)(jax.random.split(_key(words, 2), populations), *cloud[1:])
     parents = (parents + clones * jnp.arange(populations, dtype=jnp.int32)[:, None]).ravel()
-    return Cloud(cloud.configs[parents], log_weights, cloud.totals.ravel()[parents].reshape(shape)), parents
+    return Cloud(
+        jnp.asarray(cloud.configs)[parents], log_weights, cloud.totals.ravel()[parents].reshape(shape)
+    ), parents
 
 
 _resample = Compiled(_resampled, SOON_COMPILED)

@@ -194,8 +194,8 @@ def onward(field: Field, way: int, most: float) -> float:
     totals = totals - softmax(log_weights) @ totals
 
     def share(change: float) -> float:
-        first, second = (logsumexp(log_weights - power * way * change * totals) for power in (1, 2))
-        return math.exp(2 * first - second - logsumexp(log_weights))
+        total, first, second = (np.logaddexp.reduce(log_weights - n * way * change * totals) for n in range(3))
+        return math.exp(2 * first - second - total)
 
     changes = min(most, 1e3 / (np.abs(totals).max() or 1e-300)) * np.geomspace(1, 1e-4, 128)
     return way * float(next((change for change in changes if share(change) >= 1 / 10), changes[-1]))

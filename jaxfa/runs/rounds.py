@@ -63,10 +63,9 @@ def run_rounds(
         rows = more_rows(engine, run, report)
         # Scouts cannot be judged by a run that is still finding its own feet.
         is_early = rows and any("time" in each.remedies for each in report.findings)
-        changed = scouts.unconfirmed(run.seen, report.likeness).any() and _scouting(engine, starts, run, report)
-        changed = (
-            changed or repaired(engine, run, report, starts) or not is_early and _scouting(engine, starts, run, report)
-        )
+        is_doubted = run.seen is not None and bool(scouts.unconfirmed(run.seen, report.likeness).any())
+        changed = is_doubted and _scouting(engine, starts, run, report) or repaired(engine, run, report, starts)
+        changed = changed or not is_early and _scouting(engine, starts, run, report)
         return changed or (measuring.with_rows(engine, run, rows) if rows else None)
 
     return journal.loop(name, Run, first, step), reports[0]

@@ -35,14 +35,14 @@ def cluster_tables(shapes: tuple[Shape, ...]) -> np.ndarray:
             name = frozenset(zip(map(tuple, shifted), orders[members], strict=True))
             rank = members[-1] >= shape.read, len(members), float(places.var(axis=0).sum().round(9)), orders.sum()
             clusters[name] = min(clusters.get(name, own := (rank, number, tuple(orders))), own)
-    tables, cosines = np.zeros((ends[-1], len(clusters))), dct(np.eye(shapes[0].levels), norm="ortho")
+    tables, cosines = np.zeros((ends[-1], len(clusters))), np.asarray(dct(np.eye(shapes[0].levels), norm="ortho"))
     for column, (_, number, orders) in enumerate(sorted(clusters.values())):
         digits = shapes[number].digits
         tables[ends[number] - len(digits) : ends[number], column] = cosines[digits, orders].prod(axis=1)
     return tables
 
 
-def _blank(shapes: tuple[Shape, ...], writes: list[np.ndarray]) -> tuple:
+def _blank(shapes: tuple[Shape, ...], writes: list[np.ndarray]) -> tuple[np.ndarray, float, tuple[Shape, ...]]:
     work = LOOK_UP * sum(shape.touched(written)[0].size for shape in shapes for written in writes)
     return np.zeros(cluster_tables(shapes).shape[1]), work, shapes
 

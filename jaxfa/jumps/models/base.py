@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from jaxfa.core.integers import real_valued
 from jaxfa.core.members import Members
@@ -76,7 +77,7 @@ class Model(Members):
     @property
     def _is_traced(self) -> bool:
         """Whether a field has no value yet, as within `Varying.at`. The rates are then checked at each time instead."""
-        return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self))
+        return any(isinstance(x, Tracer) for x in jax.tree.leaves(self))
 
     @property
     def _source(self) -> "Model":

@@ -3,10 +3,10 @@
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from jaxfa.errors import SettingError, require_finite
@@ -18,7 +18,7 @@ from jaxfa.jumps.models.symmetries import EVERY_AXIS, lattice_images
 
 def plain(value: Any) -> Any:
     """`value` in Python's own types. `jit` would trace a NumPy number, and these numbers choose the kinds of move."""
-    value = value.tolist() if hasattr(value, "tolist") and not isinstance(value, jax.core.Tracer) else value
+    value = value.tolist() if hasattr(value, "tolist") and not isinstance(value, Tracer) else value
     return tuple(map(plain, value)) if isinstance(value, list | tuple) else value
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -67,7 +68,7 @@ class States:
         self.knots, self._fixed = knots_for(model, self.configs, duration, 4), None
         self.least_increment = 0.0  # of those that `at` has given, unless all were positive
         times = np.union1d(times := (times[1:] + times[:-1]) / 2, (self.knots[1:] + self.knots[:-1]) / 2)
-        is_allowed = sum(self._tables(t)[0] > 0 for t in times[: len(times) if system.varies else 1])
+        is_allowed: Any = sum(self._tables(t)[0] > 0 for t in times[: len(times) if system.varies else 1])
         self.jumps = self.sources, moves = np.nonzero(is_allowed)
         self.is_never = is_allowed == 0
         self.targets = self.numbers(_destinations(model, times[0], self.configs[self.sources], moves.astype(np.int32)))
@@ -163,7 +164,7 @@ def _starts(system: TimedJumps) -> tuple[np.ndarray, np.ndarray]:
     """What `initial` gives, and the shares of those in each group of draws. A fixed start has one group."""
     keys = jax.random.split(jax.random.key(0), 2)
     try:
-        eqx.filter_eval_shape(jax.vmap(lambda key: system.start(key, keys), out_axes=None), keys)
+        eqx.filter_eval_shape(jax.vmap(lambda key: system.start(key, jnp.zeros(())), out_axes=None), keys)
         return np.asarray(first_configs(system, np.zeros(2, np.uint32), 1)), np.ones((1, 1))
     except ValueError:  # JAX refuses to leave the batch out of a value that depends on it
         numbers: dict[bytes, int] = {}
@@ -239,7 +240,7 @@ def _law(states: States, low: int, high: int) -> np.ndarray:
         some = [states.at(t)[:2] for t in np.linspace(early, late, 3 if states.system.varies else 1)]
         sizes = term = np.abs(law)
         for order in itertools.count(1):
-            term = sum(jumping(*each, term) for each in some) * (late - early) / (64 * len(some) * order)
+            term = sum(jumping(rates, gains, term) for rates, gains in some) * (late - early) / (64 * len(some) * order)
             if np.all(term <= (sizes := sizes + term) / 2):
                 break
         law = _back(slope, (late, early), law, TOLERANCE * sizes + SMALLEST)
