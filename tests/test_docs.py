@@ -46,7 +46,8 @@ def assert_rate(model, found, sigmas=0):
     """The points of a rate function lie on the Legendre transform of the exact G."""
     solutions = [exact.solve(model, s) for s in found.s]
     assert (np.abs(found.mean - [x.mean for x in solutions]) < sigmas * found.mean_error + 1e-9).all()
-    assert (np.abs(found.rate - [-x.s * x.mean - x.scgf for x in solutions]) < sigmas * found.rate_error + 1e-9).all()
+    tangents = -found.s * found.mean - [x.scgf for x in solutions]
+    assert (np.abs(found.rate - tangents) < sigmas * found.rate_error + 1e-9).all()
 
 
 def check_readme(page):

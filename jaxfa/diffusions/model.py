@@ -29,7 +29,7 @@ class Diffusion(Members):
     configuration and must be traceable by JAX. A subclass gives `initial`, `drift` and `noise`, and at least one part
     of the observable. It may set `box` to the period of each coordinate, with inf for one that has none.
 
-    Inertia is a velocity coordinate, and periodic driving a periodic coordinate with drift 1 and no noise.
+    Inertia is a velocity coordinate. Forces that change in time come from a `Varying`.
     """
 
     # With no annotation this is not a field, and a subclass is free to make it one, or a property.
