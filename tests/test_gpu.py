@@ -14,6 +14,7 @@ from jaxfa.host.journal import Journal
 from jaxfa.jumps.kernels.process import kernel_for
 from tests.diffusions.models import Gyrator, Washboard
 from tests.diffusions.test_particles import Soft
+from tests.finite.models import PUMP, Pump
 from tests.jumps.models.examples import Queue, SquareFA
 from tests.runs.test_one_way import Crowd, assert_exact
 from tests.statistics import assert_agrees, assert_within
@@ -85,6 +86,14 @@ def test_a_run_is_right_and_its_key_fixes_its_bits(name, device):
 
 def test_a_transition(device):
     assert_exact(jaxfa.transition(Crowd(), error=0.05, **device))
+
+
+def test_a_model_that_changes_in_time(device):
+    (truth,) = exact.finite_moments(Pump(), -0.5, [3.0])
+    first, again = (jaxfa.finite_time(Pump(), -0.5, [3.0], **device).finite_time[0].table for _ in range(2))
+    chex.assert_trees_all_equal(first, again)
+    assert_within(*first, truth.table[0])
+    assert_agrees(jaxfa.estimate(Pump(), -0.5, time=1000, **device), *PUMP[:2])
 
 
 def test_a_ground_state(device):

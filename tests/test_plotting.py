@@ -44,7 +44,7 @@ def test_averages_and_finite_times_get_their_panels(results):
     panels = {
         x.get_title(): x for x in draw(dataclasses.replace(results[0], averages=averages, finite_time=finite)).axes
     }
-    assert panels["G at finite times, and its limit"].lines[0].get_xydata().tolist() == [[1, 0.1], [10, 0.2]]
+    assert panels["G at finite times"].lines[0].get_xydata().tolist() == [[1, 0.1], [10, 0.2]]
     assert panels["Profile"].lines[0].get_ydata().tolist() == averages["profile"].value.tolist()
     assert panels["energy"].lines[0].get_ydata() == averages["energy"].value
     image = panels["Structure factor, s = 0.2"].images[0].get_array()

@@ -63,7 +63,8 @@ def test_replicas_must_agree():
 def test_the_errors_match_the_scatter():
     noise = np.random.default_rng(0).normal(size=(4000, 2)) * [0.03, 0.02]
     found = jaxfa.rate_function(poisson(-2.0, *shifts, scgf_error=0.03, mean_error=0.02) for shifts in noise)
-    assert found.rate.std() == pytest.approx(found.rate_error[0], rel=4 / np.sqrt(2 * len(noise)))
+    off_the_curve = found.rate - (found.mean * np.log(found.mean / 2) - found.mean + 2)
+    assert off_the_curve.std() == pytest.approx(found.rate_error[0], rel=4 / np.sqrt(2 * len(noise)))
 
 
 @pytest.mark.parametrize("results", [[], [1.0], poisson(0.1), [poisson(np.nan)]])

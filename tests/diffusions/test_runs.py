@@ -56,8 +56,8 @@ def test_every_quantity_is_that_of_continuous_time(result, solution):
 def test_every_error_allows_for_the_step(result):
     biases = result.settings["step bias"]
     errors = {name: getattr(result, f"{name}_error") for name in ("scgf", "mean", "variance")}
-    errors |= {"average cosine": result.averages["cosine"].error, "time 0.7": result.finite_time[0].scgf_error}
-    assert all(0 < biases[name] < error for name, error in errors.items())
+    errors |= {"average cosine": result.averages["cosine"].error, "time 0.7": result.finite_time[0].table[1]}
+    assert all(np.all(np.greater(biases[name], 0) & np.less(biases[name], error)) for name, error in errors.items())
 
 
 def test_a_file_can_be_extended_and_merged_and_the_allowance_stays(result, solution, tmp_path):

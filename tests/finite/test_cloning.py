@@ -14,6 +14,7 @@ from jaxfa import Lattice, exact
 from jaxfa.analysis.finite_time import moments_from
 from jaxfa.finite.sampling import Sampler
 from tests.commands import call
+from tests.diffusions.hard import Protocol
 from tests.finite.models import PUMP, Pulse, Pump, Quench, Ramp, Shaken, Step, Wave
 from tests.jumps.models.networks import COUNTED
 from tests.statistics import SIGMAS, assert_agrees, assert_within
@@ -91,6 +92,12 @@ def test_jarzynskis_equality(duration):
     (found,) = jaxfa.finite_time(Ramp(duration), 1.0, [duration], key=KEY).finite_time
     assert_within(found.scgf, found.scgf_error, -math.log(2) / duration)
     assert found.scgf_error * duration < 0.002
+
+
+@pytest.mark.long
+def test_a_protocol_with_a_clock_of_its_own_starts_at_its_beginning():
+    (found,) = jaxfa.finite_time(Protocol(), 1.0, [1.0], key=KEY, start="initial").finite_time
+    assert_within(found.scgf, found.scgf_error, -math.log(2))
 
 
 @pytest.mark.long

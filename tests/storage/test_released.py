@@ -214,7 +214,8 @@ def test_a_finished_point_of_format_2_comes_back(tmp_path, calls):
     result = small_scan([-0.2], times=[2.0], measure="profile", checkpoint=tmp_path)[0]
     for name in ("scgf", "scgf_error", "mean", "mean_error", "variance", "variance_error", "relaxation_time"):
         assert getattr(result, name) == saved[f"estimates.{name}"]
-    assert json.dumps(result.warnings) == saved["warnings"] and json.dumps(result.finite_time) == saved["finite_time"]
+    assert json.dumps(result.warnings) == saved["warnings"]
+    assert json.dumps([each[:4] for each in result.finite_time]) == saved["finite_time"]
     # One population gives rough error bars, so only their mean over the sites is sure to be narrow.
     (profile, errors), truth = result.averages["profile"], jaxfa.exact.solve(MODEL, -0.2).averages("profile")["profile"]
     assert np.all(np.abs(profile - truth) < 4 * errors)
