@@ -21,6 +21,7 @@ from jaxfa.finite.sampling import POPULATIONS, Field, Replicas, Sampler, followi
 GOAL, WORST = 0.05, 0.3  # errors in log P: that at which a default run stops, and that beyond which a value is withheld
 BUDGET, FIELD_BUDGET = 6e10, 1e10  # of work, for all fields together and for the repairs of one
 MOST_FIELDS = 64  # on each side of 0
+TRIES = 2  # at each field. The second has half of the step, and may take more clones
 LONGEST_STEP = 3.0  # in s times the largest increment
 FEWEST_WITNESSES = 8  # replicas that must have met a bin
 APART, HARMLESS = 4.0, 0.01  # the errors, or else the share, by which two neighbours may differ
@@ -93,9 +94,14 @@ def _ladder(sampler: Sampler, centre: Field, way: int) -> tuple[list[Field], Cau
         if len(fields) > MOST_FIELDS or sampler.deadline.left() < 0:
             cause = "the seconds ran out" if sampler.deadline.left() < 0 else f"{MOST_FIELDS} fields ended"
             return fields, Caution("target-missed", f"{cause} at A = {reached[0]:.4g}, short of {end:.4g}")
-        field = sampler.run(f"field {way * len(fields)}", following(fields, s), lambda _: True, FIELD_BUDGET)
-        if field.found.is_uneven or not _mismatch(last, field) < APART:
-            cause = f"the fields s = {last.s:.4g} and {s:.4g} disagree near A = {reached[0]:.4g}"
+        # A control follows a short step more surely than a long one.
+        for turn in range(TRIES):
+            start = following(fields, last.s + (s - last.s) / 2**turn)
+            field = sampler.run(f"field {way * len(fields)} {turn}", start, lambda _: True, turn * FIELD_BUDGET)
+            if is_sound := not field.found.is_uneven and _mismatch(last, field) < APART:
+                break
+        if not is_sound:
+            cause = f"the fields s = {last.s:.4g} and {field.s:.4g} disagree near A = {reached[0]:.4g}"
             apart = Caution("runs-disagree", f"{cause}, so what lies further out is withheld; use more clones")
             return fields, edge if is_stuck else uneven(field) if field.found.is_uneven else apart
         fields.append(field)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfa.analysis.diagnosis import Caution
 from jaxfa.analysis.finite_time import moments_from
 from jaxfa.analysis.step_bias import Bias, step_bias
-from jaxfa.finite.sampling import Field, Replicas, Sampler, following, onward
+from jaxfa.finite.sampling import UNEVEN, Field, Replicas, Sampler, following, onward
 from jaxfa.result import FiniteTime
 
 # The relative errors of G, the mean and G'' at which a default run stops. A small G may have up to ten times its goal,
@@ -84,6 +84,9 @@ def finite_time(
     with np.errstate(all="ignore"):
         values, errors, bias = _values(sampler, field)
     warnings = [uneven(field)] * field.found.is_uneven
+    if values[0] + errors[0] + 4 * UNEVEN < field.bound:
+        cause = f"a weaker field has shown that G ≥ {field.bound / time:.6g}"
+        warnings.append(Caution("below-bound", f"{cause}, so the clones miss the trajectories that count; use more"))
     if warnings and sampler.is_free:
         values = errors = np.full(3, np.nan)
     elif sampler.deadline.left() < 0 and judge(field) is not True:

@@ -67,6 +67,7 @@ class Field(NamedTuple):
     passes: int = 0
     due: int = 0  # passes that must have measured before it is judged
     work: float = 0.0
+    bound: float = -math.inf  # on log Z, from below
 
     @property
     def found(self) -> Replicas:
@@ -75,6 +76,11 @@ class Field(NamedTuple):
 
     def afresh(self, **changes: Any) -> "Field":
         return self._replace(replicas=None, twins=None, latest=None, **changes)
+
+
+def _log_z(cloud: Cloud) -> float:
+    """The median over its populations, which one large weight does not move."""
+    return float(np.median(np.logaddexp.reduce(cloud.log_weights, axis=1))) - math.log(cloud.log_weights.shape[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,9 +128,13 @@ class Sampler:
         starts, rows, work = self._pass(field, field.passes, field.refinement, keeps_rows=True)
         lesson = learned(self.course, field.table, starts, rows)
         *_, before, now = np.r_[np.inf, variances := np.append(field.variances, lesson.variance)]
-        has_settled = SETTLED * before < now < before / SETTLED and lesson.change < 1 / 2 or now < (UNEVEN / 8) ** 2
-        is_over = len(variances) >= (self.lessons or MOST_LESSONS) or has_settled and not self.lessons
-        changes = {"table": lesson.table, "variances": variances, "latest": rows[-1].cloud._replace(configs=None)}
+        latest = rows[-1].cloud._replace(configs=None)
+        # The variance also rises while the clones find trajectories of greater weight, and then so does Z.
+        is_finding = field.latest is None or _log_z(latest) > _log_z(field.latest) + UNEVEN
+        has_settled = (now > SETTLED * before and not is_finding or now < (UNEVEN / 8) ** 2) and not self.lessons
+        is_over = has_settled or len(variances) >= (self.lessons or MOST_LESSONS)
+        table = field.table if is_over and now > before else lesson.table
+        changes = {"table": table, "variances": variances, "latest": latest}
         return field._replace(**changes, is_learned=is_over, passes=field.passes + 1, work=field.work + 2 * work)
 
     def measured(self, field: Field, passes: int) -> Field:
@@ -206,4 +216,7 @@ def following(fields: list[Field], s: float) -> Field:
     *_, before, last = [None, *fields]
     slope = 0 if before is None else (last.table - before.table) / (last.s - before.s)
     change = np.clip(s - last.s, *(np.array([-1, 1]) * abs(last.s - before.s))) if before else 0
-    return Field(s, last.table + change * slope, last.clones, last.refinement)
+    # log Z is convex in s, so it lies above its tangents.
+    clouds = [(field.s, field.latest) for field in fields if field.latest]
+    bounds = [_log_z(x) - (s - at) * np.sum(softmax(x.log_weights) * x.totals) for at, x in clouds]
+    return Field(s, last.table + change * slope, last.clones, last.refinement, bound=max(bounds, default=-math.inf))
