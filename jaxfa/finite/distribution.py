@@ -19,9 +19,9 @@ from jaxfa.finite.moments import RESOLUTION, refined, uneven
 from jaxfa.finite.sampling import POPULATIONS, Field, Replicas, Sampler, following, onward
 
 GOAL, WORST = 0.05, 0.3  # errors in log P: that at which a default run stops, and that beyond which a value is withheld
-BUDGET, FIELD_BUDGET = 6e10, 1e10  # of work, for all fields together and for the repairs of one
-MOST_FIELDS = 64  # on each side of 0
-TRIES = 2  # at each field. The second has half of the step, and may take more clones
+BUDGET = 6e10  # of work, beyond which nothing is measured again
+FIRST_FIELDS, MOST_FIELDS = 3, 64  # on each side of 0
+TRIES = 2  # at each field. The second has half of the step
 LONGEST_STEP = 3.0  # in s times the largest increment
 FEWEST_WITNESSES = 8  # replicas that must have met a bin
 APART, HARMLESS = 4.0, 0.01  # the errors, or else the share, by which two neighbours may differ
@@ -97,7 +97,9 @@ def _ladder(sampler: Sampler, centre: Field, way: int) -> tuple[list[Field], Cau
         # A control follows a short step more surely than a long one.
         for turn in range(TRIES):
             start = following(fields, last.s + (s - last.s) / 2**turn)
-            field = sampler.run(f"field {way * len(fields)} {turn}", start, lambda _: True, turn * FIELD_BUDGET)
+            # A large system shows its need for more clones at once. Far out it is the control that fails.
+            budget = BUDGET * (turn > 0 and len(fields) <= FIRST_FIELDS)
+            field = sampler.run(f"field {way * len(fields)} {turn}", start, lambda _: True, budget)
             if is_sound := not field.found.is_uneven and _mismatch(last, field) < APART:
                 break
         if not is_sound:
@@ -112,7 +114,7 @@ def _ladder(sampler: Sampler, centre: Field, way: int) -> tuple[list[Field], Cau
 def distribution(sampler: Sampler, first: Field, error: float | None) -> tuple[Law, list[Caution], list[Field]]:
     """From the field `first`, which has no bias. `error` is that of log P, to be reached. A withheld value is NaN."""
     bins, goal, order = sampler.bins, error or GOAL, sampler.course.system.least_order
-    centre = sampler.run("field 0", first, lambda _: True, FIELD_BUDGET)
+    centre = sampler.run("field 0", first, lambda _: True, BUDGET)
     (up, above), (down, below) = (_ladder(sampler, centre, way) for way in (-1, 1))
     fields, is_trusted = [*up[:0:-1], *down], np.ones(bins.number, bool)
     for way, field, reason in ((-1, fields[0], above), (1, fields[-1], below)):
