@@ -167,6 +167,9 @@ def estimate_from(
         if first > last:
             # With too short a lag its values may stand still, and yet be as far off as the trial function is.
             local = [x._replace(error=max(x.error, y.error)) for x, y in zip(local, lineage, strict=True)]
+        if first > last + 1:
+            # The trial function shows a mode that outlasts the run. The lineages cannot see what it does to them.
+            lineage = [x._replace(error=max(x.error, y.error)) for x, y in zip(lineage, local, strict=True)]
         swing = float(np.sqrt(np.abs(swings[local[1].level])))
 
     def average(values: np.ndarray, entries: np.ndarray, samples: float) -> Reading:

@@ -8,7 +8,7 @@ import pytest
 import jaxfa
 from jaxfa import exact
 from tests.jumps.models.traps import ThreePhases
-from tests.statistics import SIGMAS
+from tests.statistics import SIGMAS, assert_agrees
 
 
 class Excursions(jaxfa.LatticeModel):
@@ -66,3 +66,14 @@ def test_a_frozen_spin_that_affects_no_other_has_a_bar_that_covers_both_of_its_s
             "profile"
         ]
         assert np.all(np.abs(value - truth) < SIGMAS * error) and np.sum(error > 0.1) == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("c", "s", "time", "seed"), [(0.0297065, -0.0314462, 3127, 305), (0.0277053, -0.0372961, 6267, 465)]
+)
+def test_the_bars_of_a_run_that_is_shorter_than_its_slowest_mode_cover_the_truth(c, s, time, seed):
+    model = jaxfa.East(9, c)
+    truth, found = exact.solve(model, s), jaxfa.estimate(model, s, key=jax.random.key(seed), time=time)
+    assert "run-too-short" in dict(found.warnings)
+    assert_agrees(found, truth.scgf, truth.mean)

@@ -13,9 +13,9 @@ from hypothesis import given, settings, strategies as st
 import jaxfa
 from jaxfa import exact
 from jaxfa.analysis.estimators import estimate_from
+from jaxfa.core.dynamics import Workload
 from jaxfa.core.population import Population
 from jaxfa.core.rows import Schedule
-from jaxfa.core.system import Workload
 from jaxfa.core.tally import STEPS
 from jaxfa.core.zero import ZeroPotential
 from jaxfa.host import sharing
