@@ -96,7 +96,7 @@ def test_merged_runs_pool_their_errors_and_can_go_on(truth):
 
 def test_runs_that_disagree_warn_and_other_models_are_refused():
     first, second = short(0), short(1)
-    merged = jaxfa.merge(first, dataclasses.replace(second, mean=first.mean + 20 * second.mean_error))
+    merged = jaxfa.merge(first, dataclasses.replace(second, mean=first.mean + 20 * first.mean_error))
     assert codes(merged) == ["runs-disagree"] and merged.mean_error > 5 * first.mean_error
     with pytest.raises(jaxfa.SettingError, match="different models.*c = 0.3"):
         jaxfa.merge(first, dataclasses.replace(second, settings=second.settings | {"c": 0.4}))

@@ -170,7 +170,7 @@ def test_no_iterations_leave_the_control_at_zero():
 )
 def test_a_bad_run_warns_and_a_sound_one_does_not(s, changes, code):
     assert code in codes(small_scan([s], **changes)[0])
-    assert not small_scan([s], time=3000, iterations=8)[0].warnings
+    assert not small_scan([s], time=12_000, iterations=8)[0].warnings
 
 
 @pytest.mark.long

@@ -22,6 +22,8 @@ def sightings(rates, orders, is_mature=True):
         np.full(4, 2),
         *np.outer([is_mature, False], [True] * 4),
         rates,
+        np.zeros((4, scouts.ROWS)),
+        np.ones(4),
     )
 
 
@@ -39,6 +41,13 @@ def test_a_losing_phase_gives_way_and_equal_phases_both_stay(rates, orders, sour
     seen = sightings(rates, orders)
     assert scouts.sources(seen).tolist() == sources
     assert np.flatnonzero(scouts.contenders(seen, Sighting._make(x[0] for x in seen))).tolist() == contenders
+
+
+def test_a_scout_that_looks_like_the_run_must_confirm_its_lead():
+    seen = sightings([0, 0, 1, 1], [5, 5, 5, 0])
+    run = Sighting._make(x[0] for x in seen)
+    assert scouts.unconfirmed(seen, run).tolist() == [False, False, True, False]
+    assert not scouts.unconfirmed(seen._replace(rounds=np.full(4, scouts.CONFIRMED)), run).any()
 
 
 def test_a_start_that_is_still_changing_phase_goes_on_and_wins_nothing_yet():
