@@ -165,4 +165,4 @@ def course_of(model: Any, duration: float, step: float | None = None) -> Course:
 def periodic_jumps(model: Varying) -> PeriodicJumps:
     model_program(system := TimedJumps.of(model, period := period_of(model)))
     require_period(model, np.asarray(first_configs(system, np.zeros(2, np.uint32), 16)), period)
-    return PeriodicJumps(model, system.duration, *_jumping(system)[1:3])
+    return PeriodicJumps(model, system.duration, *jax.device_get(_jumping(system)[1:3]))

@@ -186,14 +186,14 @@ def test_a_run_scales(kind, units):
     """The default's errors are next to round-off here, and scatter widely. Those of plain cloning are steady."""
     default, plain, usual = (
         scaled_run(kind, units),
-        *(scaled_run(kind, each, control="off") for each in (units, (1.0, 1.0, 1.0))),
+        *(scaled_run(kind, each, time=4000, control="off") for each in (units, (1.0, 1.0, 1.0))),
     )
     for value, error, expected in zip(*default, derivatives(kind, 0.5), strict=True):
         assert_within(value, math.hypot(error, 1e-6), expected)
     assert_within(plain[0][0], plain[1][0], kind.scgf(0.5))
     assert np.all(np.abs(plain[0] - derivatives(kind, 0.5)) < SIGMAS * plain[1])
     assert np.abs(np.log(plain[1] / usual[1])).max() < math.log(3)
-    assert np.all(default[1] < usual[1])
+    assert np.all(default[1] < usual[1] * 10**0.5)  # in equal time
 
 
 @pytest.mark.long

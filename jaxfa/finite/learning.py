@@ -15,13 +15,14 @@ from scipy.special import softmax
 from jaxfa.compilation import Compiled, jit_unoptimised
 from jaxfa.core.control import flatten
 from jaxfa.core.periodic import PeriodicPotential
+from jaxfa.core.rows import DEAD
 from jaxfa.finite.passes import Course, Row, rows_of
 from jaxfa.learning.parameters import roughness_matrix
 
 # Where the clones say little, a knot's parameters follow the next knot's, with half of the difference that they had.
 FIRMNESS = 100.0  # the inverse variance of that prior
 LEARNERS, MOST_ROWS = 2048, 128  # clones and rows in a round of learning under periodic driving
-LOWEST = 8.0  # by which a log weight may lie below the median. A dead clone counts as that low
+LOWEST = 8.0  # by which a log weight may lie below the median
 
 _roughness = jit_unoptimised(roughness_matrix)
 
@@ -67,7 +68,8 @@ def learned(course: Course, table: np.ndarray, starts: np.ndarray, rows: Sequenc
         earlier = np.asarray(_features(course.form, rows[number - 1].moved.configs if number else starts), float)
         gained, features = np.asarray(row.moved.log_weights, float), earlier[row.parents]
         if np.isfinite(gained).any():
-            gained = np.maximum(gained, np.median(gained[np.isfinite(gained)]) - LOWEST)
+            typical = np.median(gained[np.isfinite(gained)])
+            gained = np.where(np.isfinite(gained), np.maximum(gained, typical - LOWEST), typical + DEAD)
             log_weights = gained + ends @ step
             step = step - (table[number] - table[number + 1]) / 2
             step = step + _regression(features, log_weights - features @ step, smooth)

@@ -64,6 +64,7 @@ class Field(NamedTuple):
     replicas: Replicas | None = None
     twins: Replicas | None = None  # with a longer step
     latest: Cloud | None = None  # the last few populations, without their configurations
+    earlier: np.ndarray | None = None  # the table before, to go back to if a lesson has done harm
     passes: int = 0
     due: int = 0  # passes that must have measured before it is judged
     work: float = 0.0
@@ -133,8 +134,8 @@ class Sampler:
         is_finding = field.latest is None or _log_z(latest) > _log_z(field.latest) + UNEVEN
         has_settled = (now > SETTLED * before and not is_finding or now < (UNEVEN / 8) ** 2) and not self.lessons
         is_over = has_settled or len(variances) >= (self.lessons or MOST_LESSONS)
-        table = field.table if is_over and now > before else lesson.table
-        changes = {"table": table, "variances": variances, "latest": latest}
+        table = field.earlier if has_settled and now > before / SETTLED else lesson.table
+        changes = {"table": table, "variances": variances, "latest": latest, "earlier": field.table}
         return field._replace(**changes, is_learned=is_over, passes=field.passes + 1, work=field.work + 2 * work)
 
     def measured(self, field: Field, passes: int) -> Field:
