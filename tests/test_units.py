@@ -192,7 +192,8 @@ def test_a_run_scales(kind, units):
         assert_within(value, math.hypot(error, 1e-6), expected)
     assert_within(plain[0][0], plain[1][0], kind.scgf(0.5))
     assert np.all(np.abs(plain[0] - derivatives(kind, 0.5)) < SIGMAS * plain[1])
-    assert np.abs(np.log(plain[1] / usual[1])).max() < math.log(3)
+    # The bar of G'' grows steeply with the lag, so in fixed units too it differs fivefold from one key to another.
+    assert np.all(np.abs(np.log(plain[1] / usual[1])) < np.log([3, 3, 10]))
     assert np.all(default[1] < usual[1] * 10**0.5)  # in equal time
 
 
