@@ -21,7 +21,6 @@ from jaxfa.finite.sampling import POPULATIONS, Field, Replicas, Sampler, followi
 GOAL, WORST = 0.05, 0.3  # errors in log P: that at which a default run stops, and that beyond which a value is withheld
 BUDGET = 6e10  # of work, beyond which nothing is measured again
 FIRST_FIELDS, MOST_FIELDS = 3, 64  # on each side of 0
-TRIES = 2  # at each field. The second has half of the step
 LONGEST_STEP = 3.0  # in s times the largest increment
 FEWEST_WITNESSES = 8  # replicas that must have met a bin
 APART, HARMLESS = 4.0, 0.01  # the errors, or else the share, by which two neighbours may differ
@@ -78,6 +77,19 @@ def _mismatch(inner: Field, outer: Field) -> float:
     return abs(first - second) / math.sqrt(variance + other_variance + (HARMLESS / APART * first) ** 2)
 
 
+def _next_field(sampler: Sampler, fields: list[Field], s: float, name: str) -> tuple[Field, bool]:
+    """The field at s, or else one half way there, which a control follows more surely. Also whether it is sound."""
+    last = fields[-1]
+
+    def tried(turn: int, s: float, budget: float) -> tuple[Field, bool]:
+        field = sampler.run(f"{name} {turn}", following(fields, s), lambda _: True, budget)
+        return field, not field.found.is_uneven and bool(_mismatch(last, field) < APART)
+
+    # A large system shows its need for more clones at once. Far out it is the control that fails.
+    first = tried(0, s, 0)
+    return first if first[1] else tried(1, last.s + (s - last.s) / 2, BUDGET * (len(fields) <= FIRST_FIELDS))
+
+
 def _ladder(sampler: Sampler, centre: Field, way: int) -> tuple[list[Field], Caution | None]:
     """The fields of this sign that reach the end of the bins, or those that are sound and the reason for stopping."""
     bins, fields, increment = sampler.bins, [centre], sampler.course.increment
@@ -94,14 +106,7 @@ def _ladder(sampler: Sampler, centre: Field, way: int) -> tuple[list[Field], Cau
         if len(fields) > MOST_FIELDS or sampler.deadline.left() < 0:
             cause = "the seconds ran out" if sampler.deadline.left() < 0 else f"{MOST_FIELDS} fields ended"
             return fields, Caution("target-missed", f"{cause} at A = {reached[0]:.4g}, short of {end:.4g}")
-        # A control follows a short step more surely than a long one.
-        for turn in range(TRIES):
-            start = following(fields, last.s + (s - last.s) / 2**turn)
-            # A large system shows its need for more clones at once. Far out it is the control that fails.
-            budget = BUDGET * (turn > 0 and len(fields) <= FIRST_FIELDS)
-            field = sampler.run(f"field {way * len(fields)} {turn}", start, lambda _: True, budget)
-            if is_sound := not field.found.is_uneven and _mismatch(last, field) < APART:
-                break
+        field, is_sound = _next_field(sampler, fields, s, f"field {way * len(fields)}")
         if not is_sound:
             cause = f"the fields s = {last.s:.4g} and {field.s:.4g} disagree near A = {reached[0]:.4g}"
             apart = Caution("runs-disagree", f"{cause}, so what lies further out is withheld; use more clones")

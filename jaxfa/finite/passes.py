@@ -84,9 +84,8 @@ def _resampled(words: Array, cloud: Cloud) -> tuple[Cloud, Array]:
     populations, clones = shape = cloud.log_weights.shape
     parents, log_weights = jax.vmap(one)(jax.random.split(_key(words, 2), populations), *cloud[1:])
     parents = (parents + clones * jnp.arange(populations, dtype=jnp.int32)[:, None]).ravel()
-    return Cloud(
-        jnp.asarray(cloud.configs)[parents], log_weights, cloud.totals.ravel()[parents].reshape(shape)
-    ), parents
+    configs: Any = jnp.asarray(cloud.configs)[parents]
+    return Cloud(configs, log_weights, cloud.totals.ravel()[parents].reshape(shape)), parents
 
 
 _resample = Compiled(_resampled, SOON_COMPILED)

@@ -222,7 +222,7 @@ def _law(states: States, low: int, high: int) -> np.ndarray:
     if len(amounts) * len(states.targets) > MOST_ENTRIES:
         raise too_large(f"it has {len(states.targets):,} jumps, for each of {len(amounts):,} values of A")
 
-    def jumping(rates: np.ndarray, increments: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def jumping(rates: np.ndarray, increments: np.ndarray, x: Any) -> np.ndarray:
         places = np.arange(len(amounts)) - increments.astype(int)[:, None]
         later = x[states.targets[:, None], places % len(amounts)] * (places // len(amounts) == 0)
         return states.total @ (rates[:, None] * later)
