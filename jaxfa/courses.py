@@ -23,7 +23,7 @@ from jaxfa.diffusions.series import SeriesPotential
 from jaxfa.diffusions.survey import SLOPES
 from jaxfa.diffusions.system import EquationSystem
 from jaxfa.errors import ModelError, RunError, SettingError, require_positive
-from jaxfa.finite.passes import Course, first_configs, rows_of
+from jaxfa.finite.passes import Course, fixed_starts, rows_of
 from jaxfa.jumps.models.base import Model
 from jaxfa.jumps.timed.controls import control_for
 from jaxfa.jumps.timed.system import PeriodicJumps, TimedJumps
@@ -40,11 +40,11 @@ class Pilot(NamedTuple):
     events: float  # of a clone
 
 
-def _pilot(system: System, knots: np.ndarray, refinement: int = 1) -> Pilot:
+def _pilot(system: System, knots: np.ndarray) -> Pilot:
     clones = int(np.clip(PILOT_ENTRIES // system.blank().size, 32, 512))
-    system.check(starts := np.asarray(first_configs(system, np.zeros(2, np.uint32), clones)))
-    course, seed = Course(system, knots, None), np.random.SeedSequence(refinement)
-    rows = list(rows_of(course, 0.0, course.no_control, starts, 1, seed, refinement))
+    system.check(starts := fixed_starts(system, clones))
+    course, seed = Course(system, knots, None), np.random.SeedSequence(1)
+    rows = list(rows_of(course, 0.0, course.no_control, starts, 1, seed))
     events = sum(float(row.moved.events.mean()) for row in rows)
     return Pilot(np.array([starts, *(row.moved.configs for row in rows)]), rows[-1].cloud.totals[0], events)
 
@@ -57,7 +57,7 @@ def _knots(system: System, configs: np.ndarray, duration: float, rows: float) ->
 
 
 def _first_knots(system: System, duration: float) -> np.ndarray:
-    return _knots(system, np.asarray(first_configs(system, np.zeros(2, np.uint32), 16)), duration, 0)
+    return _knots(system, fixed_starts(system, 16), duration, 0)
 
 
 @jit_unoptimised
@@ -116,7 +116,7 @@ def _diffusing(model: Any, duration: float, step: float | None) -> Course:
     )
     model_program(system)
     knots = _first_knots(system, duration)
-    system.check(np.asarray(first_configs(system, np.zeros(2, np.uint32), 16)))
+    system.check(fixed_starts(system, 16))
     if step is None:
         system, pilot = _with_a_step(system.with_step(duration / FEWEST_ROWS), knots)
     else:
@@ -164,5 +164,5 @@ def course_of(model: Any, duration: float, step: float | None = None) -> Course:
 @float64_on_cpu()
 def periodic_jumps(model: Varying) -> PeriodicJumps:
     model_program(system := TimedJumps.of(model, period := period_of(model)))
-    require_period(model, np.asarray(first_configs(system, np.zeros(2, np.uint32), 16)), period)
+    require_period(model, fixed_starts(system, 16), period)
     return PeriodicJumps(model, system.duration, *jax.device_get(_jumping(system)[1:3]))

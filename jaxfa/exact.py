@@ -98,4 +98,4 @@ def distribution(
         raise SettingError("between", f"cannot be reached: all of its values {cause}")
     warnings = [Caution("out-of-reach", f"the values that are left out {cause}")] * bool(is_missing.any())
     settings = {"model": type(model).__name__, "seed": 0, START: start, BINS: bins.described(duration, True)}
-    return finite_result(0.0, settings, 0, warnings, averages={"log_probability": found})
+    return finite_result(0.0, settings, warnings, averages={"log_probability": found})

@@ -210,11 +210,11 @@ def result_type(settings: dict[str, Any]) -> type[Result]:
     return next((kind for name, kind in kinds.items() if settings.get(name)), Result)
 
 
-def finite_result(s: float, settings: dict[str, Any], jumps: int = 0, warnings: Any = (), **values: Any) -> Any:
+def finite_result(s: float, settings: dict[str, Any], warnings: Any = (), **values: Any) -> Any:
     """A `FiniteResult` or a `Distribution`, with these of its fields."""
     names = "scgf", "scgf_error", "scgf_raw", "mean", "mean_error", "mean_raw", "relaxation_time"
     values |= dict.fromkeys(names, math.nan) | {"control": None, "history": History(*np.zeros((3, 0)))}
-    return result_type(settings)(s=s, settings=settings, jumps=jumps, warnings=tuple(warnings), **values)
+    return result_type(settings)(s=s, settings=settings, jumps=0, warnings=tuple(warnings), **values)
 
 
 def result_from(

@@ -213,4 +213,4 @@ def distribution(
     settings |= _chosen(sampler, fields, {"average log_probability": np.nan_to_num(law.bias.allowance).tolist()})
     settings |= {BINS: edges.described(duration, is_integer), "all fields": [field.s for field in fields]}
     found = Average(law.log_probabilities - math.log(edges.width), law.errors)
-    return finite_result(0.0, settings, 0, warnings, averages={"log_probability": found}, identity=identity)
+    return finite_result(0.0, settings, warnings, averages={"log_probability": found}, identity=identity)

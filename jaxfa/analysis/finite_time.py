@@ -39,10 +39,10 @@ def at_time(steps: np.ndarray, known: np.ndarray, clock: Clock, time: float) -> 
     low, high = float(steps[max(low - 1, 0)]), float(steps[min(high + 1, len(steps) - 1)])
     stride = math.ceil(math.sqrt(low + 1) / 8)  # far less than the width of the law
     log_z, means, variances = smooth(every := np.arange(low, high + 1, stride)).T
-    return _mixed(_terms(every, log_z, usual) + math.log(stride * len(every)), means, variances)
+    return mixed(_terms(every, log_z, usual) + math.log(stride * len(every)), means, variances)
 
 
-def _mixed(log_z: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def mixed(log_z: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The log of the mean Z, and the mean and the variance of A with each part weighted by its Z."""
     mean = (shares := softmax(log_z)) @ means
     return np.array(
@@ -55,7 +55,7 @@ def moments_from(log_z: np.ndarray, means: np.ndarray, variances: np.ndarray) ->
 
     It is Z that is averaged, since log Z is biased. An error is widened to the spread of Student's distribution.
     """
-    values, count = _mixed(log_z, means, variances), len(log_z)
+    values, count = mixed(log_z, means, variances), len(log_z)
     shares, misses = softmax(log_z), means - values[1]
     shifts = -shares / (1 - shares) * np.array([misses, variances + misses**2 - values[2]])
     left_out = np.array([np.log1p(-shares), shifts[0], shifts[1] - shifts[0] ** 2])

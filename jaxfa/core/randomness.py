@@ -28,6 +28,10 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
+def key_of(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def subkey(key: Array, first: Array | int, second: Array | int) -> Array:
     """A new key for two counters. It does the job of `jax.random.fold_in`, whose loop is slow to compile and run."""
     words = threefry(key, jnp.asarray(first), jnp.asarray(second))

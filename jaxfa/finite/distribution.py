@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxfa.analysis.diagnosis import Caution
+from jaxfa.analysis.finite_time import mixed
 from jaxfa.analysis.step_bias import Bias, step_bias
 from jaxfa.core.scales import MOST_EXPONENT
 from jaxfa.errors import SettingError
@@ -60,8 +61,8 @@ def law_of(fields: list[Field], bins: Bins, order: float) -> Law:
 
 
 def _mean_and_spread(field: Field) -> tuple[float, float]:
-    shares, (_, means, variances, _) = softmax(field.found.log_z), field.found
-    return shares @ means, math.sqrt(shares @ (variances + (means - shares @ means) ** 2))
+    _, mean, variance = mixed(*field.found[:3])
+    return mean, math.sqrt(variance)
 
 
 def _mismatch(inner: Field, outer: Field) -> float:

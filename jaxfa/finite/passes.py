@@ -16,6 +16,7 @@ from jaxfa.core.control import flatten
 from jaxfa.core.dynamics import Stretch
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.periodic import between_knots
+from jaxfa.core.randomness import key_of
 from jaxfa.core.system import System
 from jaxfa.errors import RunError
 
@@ -60,12 +61,17 @@ class Row(NamedTuple):
 
 
 def _key(words: Array, number: int) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
+    return jax.random.fold_in(key_of(words), number)
 
 
 @jit_unoptimised
 def first_configs(system: System, words: Any, count: int) -> Array:
     return jax.vmap(system.start, (0, None))(jax.random.split(_key(words, 0), count), jnp.array(jnp.nan))
+
+
+def fixed_starts(system: System, count: int) -> np.ndarray:
+    """Starts that are the same in every run."""
+    return np.asarray(first_configs(system, np.zeros(2, np.uint32), count))
 
 
 _moved = Compiled(

@@ -160,7 +160,7 @@ class Sampler:
     def run(self, name: str, start: Field, judge: Callable[[Field], Field | bool], budget: float) -> Field:
         """Learn, and measure until the `judge` is content. It may also give a field with which to begin again.
 
-        Replicas that are uneven get more clones. The `budget` of work limits that too, unless seconds are given.
+        Replicas that are uneven get more clones. The `budget` of work limits that too.
         """
 
         def step(field: Field) -> Field | None:

@@ -19,6 +19,7 @@ from jaxfa.core.control import Enriched, flatten
 from jaxfa.core.custom import as_potential
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.population import MAX_STEPS, Population
+from jaxfa.core.randomness import key_of
 from jaxfa.core.rows import Rows, Schedule, follow
 from jaxfa.core.system import Events, System, own_order
 from jaxfa.core.tally import EXCESS, MEASURED, ORDER, amounts_at
@@ -33,10 +34,6 @@ Stream = enum.IntEnum("Stream", "START SEARCH LEARNING SCOUTING PROBING MEASURIN
 Label = tuple[int, ...]
 T = TypeVar("T")
 INVALID_MEASURE = "invalid-measure: a measured function is not finite on one of the clones"
-
-
-def key_of(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @jit_unoptimised

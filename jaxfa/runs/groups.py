@@ -12,13 +12,14 @@ from jaxfa.analysis.batches import Tally
 from jaxfa.compilation import Compiled
 from jaxfa.core.fusion import CPU_OPTIONS
 from jaxfa.core.population import MAX_STEPS, Population
+from jaxfa.core.randomness import key_of
 from jaxfa.core.rows import Rows, Schedule
 from jaxfa.core.strata import Strata
 from jaxfa.core.tally import ADDED, MEASURED, MOST_EXPONENT, Centres, Lineages, lineage_sums, local_sums
 from jaxfa.core.trial import Trial, values_by_row
 from jaxfa.errors import RunError
 from jaxfa.host.journal import stacked, unstacked
-from jaxfa.runs.engine import INVALID_MEASURE, Engine, Label, key_of
+from jaxfa.runs.engine import INVALID_MEASURE, Engine, Label
 from jaxfa.runs.starts import CORES
 
 FEWEST_ROWS = 16  # from which anything can be estimated

@@ -20,10 +20,11 @@ from jaxfa.analysis.tails import through_the_lag, unseen
 from jaxfa.compilation import SOON_COMPILED, Compiled
 from jaxfa.core.custom import as_potential
 from jaxfa.core.measures import FINAL
+from jaxfa.core.randomness import key_of
 from jaxfa.core.tally import ADDED, GROWTH, LAGS, MEASURED, STEPS
 from jaxfa.core.trial import DEPTH, Trial, probe
 from jaxfa.host.journal import unstacked
-from jaxfa.runs.engine import Engine, Stream, key_of
+from jaxfa.runs.engine import Engine, Stream
 from jaxfa.runs.groups import Group, values_at
 from jaxfa.runs.scouts import TWIN, Sighting, contenders, likeness, may_yet_win
 from jaxfa.runs.settings import CALL_WORK

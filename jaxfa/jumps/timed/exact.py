@@ -20,7 +20,7 @@ from jaxfa.core.protocols import knots_for, require_period
 from jaxfa.core.varying import at_time, period_of
 from jaxfa.errors import ModelError, RunError, SettingError
 from jaxfa.finite.bins import Bins
-from jaxfa.finite.passes import first_configs
+from jaxfa.finite.passes import first_configs, fixed_starts
 from jaxfa.jumps.exact.evaluation import widened
 from jaxfa.jumps.exact.limits import too_large
 from jaxfa.jumps.exact.search import keys_of
@@ -165,7 +165,7 @@ def _starts(system: TimedJumps) -> tuple[np.ndarray, np.ndarray]:
     keys = jax.random.split(jax.random.key(0), 2)
     try:
         eqx.filter_eval_shape(jax.vmap(lambda key: system.start(key, jnp.zeros(())), out_axes=None), keys)
-        return np.asarray(first_configs(system, np.zeros(2, np.uint32), 1)), np.ones((1, 1))
+        return fixed_starts(system, 1), np.ones((1, 1))
     except ValueError:  # JAX refuses to leave the batch out of a value that depends on it
         numbers: dict[bytes, int] = {}
     counts = np.zeros((GROUPS, MOST_STATES + DRAWS))
@@ -198,7 +198,7 @@ def from_the_start(model: Any, s: float, time: float) -> FiniteTime:
 def floquet(model: Any, s: float) -> Floquet:
     """From the top eigenvalue of one period's evolution, by repeating that period."""
     with _timed(model, period := period_of(model)) as system:
-        require_period(model, starts := np.asarray(first_configs(system, np.zeros(2, np.uint32), 16)), period)
+        require_period(model, starts := fixed_starts(system, 16), period)
         states = States(system, starts)
         links = sparse.csr_array(
             (np.ones(len(states.targets)), (states.sources, states.targets)), 2 * (len(states.configs),)

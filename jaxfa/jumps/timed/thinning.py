@@ -33,7 +33,6 @@ class _Clone(NamedTuple):
     span: Array
     log_weight: Array
     added: Array
-    jumps: Array
     turns: Array
 
 
@@ -82,12 +81,11 @@ def _travel(model: Varying, key: Array, s: Array, control: Any, times: Array, co
             jnp.where(is_rough, span / 2, 2 * span),
             jnp.where(clone.turns < MOST_TURNS, clone.log_weight + gained, jnp.nan),
             clone.added + added,
-            clone.jumps + go,
             clone.turns + 1,
         )
 
-    zero, none = jnp.zeros_like(length), jnp.int32(0)
-    first = _Clone(config, zero, length, zero, zero, none, none)
+    zero = jnp.zeros_like(length)
+    first = _Clone(config, zero, length, zero, zero, jnp.int32(0))
     return lax.while_loop(lambda clone: (clone.elapsed < length) & jnp.isfinite(clone.log_weight), turn, first)
 
 

@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 
 from jaxfa.compilation import Compiled, jit_unoptimised
 from jaxfa.core.fusion import CPU_OPTIONS, stored
-from jaxfa.core.randomness import uniform_pair
+from jaxfa.core.randomness import key_of, uniform_pair
 from jaxfa.core.system import Order, System
 
 MOST_RUNGS = 512
@@ -87,7 +87,7 @@ def _proposals(system: System, height: Order, moves: Moves, configs: Array, trie
 def walk(
     system: System, height: Order, moves: Moves, ladder: Ladder, holds: Holds, configs: Array, words: Array, tries: Any
 ) -> Array:
-    key, numbers = jax.random.wrap_key_data(words, impl="threefry2x32"), jnp.arange(len(configs))
+    key, numbers = key_of(words), jnp.arange(len(configs))
 
     def outside(rung: Array) -> Array:
         return jnp.abs(rung - rung.clip(holds.lowest, holds.highest))
